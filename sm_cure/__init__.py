@@ -1,0 +1,52 @@
+"""Cure-rate survival models for statsmodels."""
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from sm_cure import datasets, priors, simulate
+from sm_cure.design.covariates import Covariate, GeneralLocation
+from sm_cure.design.recurrent import gap_times
+from sm_cure.exceptions import BoundaryWarning, DroppedRowsWarning, FollowUpWarning, SeparationWarning
+from sm_cure.likelihood.steps import Piecewise
+from sm_cure.likelihood.transforms import BoxCox, Logarithmic
+from sm_cure.models.joint import CureJoint
+from sm_cure.models.latent_class import CureLatentClass
+from sm_cure.models.mixture import CureMixture
+from sm_cure.models.promotion import CurePromotionTime
+from sm_cure.results.common import load
+from sm_cure.results.fitted import CureResults
+from sm_cure.results.posterior import BayesResults
+from sm_cure.studies.comparison import compare_models, likelihood_ratio_test
+from sm_cure.studies.evidence import cure_test, follow_up_test, plateau
+from sm_cure.studies.grids import compare_transforms, sensitivity
+
+__version__ = "0.1.0"
+__all__ = [
+    "BayesResults",
+    "BoundaryWarning",
+    "BoxCox",
+    "ConvergenceWarning",
+    "Covariate",
+    "CureJoint",
+    "CureLatentClass",
+    "CureMixture",
+    "CurePromotionTime",
+    "CureResults",
+    "DroppedRowsWarning",
+    "FollowUpWarning",
+    "GeneralLocation",
+    "Logarithmic",
+    "Piecewise",
+    "SeparationWarning",
+    "compare_models",
+    "compare_transforms",
+    "cure_test",
+    "datasets",
+    "follow_up_test",
+    "gap_times",
+    "likelihood_ratio_test",
+    "load",
+    "plateau",
+    "priors",
+    "sensitivity",
+    "simulate",
+]

@@ -80,6 +80,10 @@ class UnknownArgumentError(ValueError, TypeError):
     """A keyword that the call does not take; Python's habit and this package's both catch it."""
 
 
+class NotAvailableError(ValueError, AttributeError):
+    """A result that this kind of fit does not have; `hasattr` is false for it."""
+
+
 def refuse_unknown(given: Iterable[str], known: Iterable[str], caller: str) -> None:
     """Refuse keywords that `caller` would not use."""
     known = list(known)

@@ -1,0 +1,82 @@
+"""Grouping factors of random terms: their levels, their nesting and the order within an AR(1) chain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_cure._types import Array
+from sm_cure.design import frames
+from sm_cure.design.formula import RandomTerm
+from sm_cure.design.matrices import evaluate
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A grouping factor; `codes` index `levels`, row by row."""
+
+    name: str
+    parts: tuple[str, ...]
+    levels: pd.Index
+    codes: Array
+
+
+def labels(parts: tuple[str, ...], frame: pd.DataFrame, namespace: Mapping[str, Any]) -> pd.Categorical:
+    """Each row's level of a factor; that of `a:b` is a tuple."""
+    columns = [evaluate(code, frame, namespace) for code in parts]
+    if len(columns) == 1:
+        return frames.categorical(columns[0]).remove_unused_categories()
+    return frames.categorical(pd.Series(list(zip(*columns)), dtype=object))
+
+
+def nested_factors(
+    terms: list[RandomTerm], frame: pd.DataFrame, namespace: Mapping[str, Any]
+) -> list[Factor]:
+    """The distinct factors, outermost first. Each must be nested in the one before it."""
+    found = []
+    for parts in dict.fromkeys(term.factor for term in terms):
+        values, name = labels(parts, frame, namespace), ":".join(parts)
+        frames.require(values.codes < 0, frame.index, f"The grouping factor {name!r} is missing")
+        if len(values.categories) < 2:
+            raise ValueError(
+                f"The grouping factor {name!r} has only one level, so it has no variance to estimate."
+            )
+        found.append(Factor(name, parts, values.categories, values.codes.astype(int)))
+    found.sort(key=lambda factor: len(factor.levels))
+    for outer, inner in zip(found, found[1:]):
+        parent = np.empty(len(inner.levels), int)
+        parent[inner.codes] = outer.codes
+        frames.require(
+            parent[inner.codes] != outer.codes,
+            frame.index,
+            f"The factors {outer.name!r} and {inner.name!r} are crossed, not nested: a level of {inner.name!r} "
+            f"occurs under two levels of {outer.name!r}, as",
+            f"If labels restart within each {outer.name}, write (1 | {outer.name}:{inner.name}).",
+        )
+        if len(outer.levels) == len(inner.levels):
+            raise ValueError(
+                f"The factors {outer.name!r} and {inner.name!r} form the same groups. Use one of them."
+            )
+    return found
+
+
+def chain_positions(code: str, factor: Factor, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Array:
+    """Numbers that sort the rows of each AR(1) chain. Only the order counts: successive rows are one step apart."""
+    values = frames.plain(pd.Series(evaluate(code, frame, namespace)))
+    if values.dtype == "category" and not values.cat.ordered and isinstance(values.cat.categories[0], str):
+        raise ValueError(f"The AR(1) order {code!r} is text. Use numbers, dates or an ordered categorical.")
+    position = frames.categorical(values).codes
+    frames.require(position < 0, frame.index, f"The AR(1) order {code!r} is missing")
+    repeated = pd.DataFrame({"group": factor.codes, "position": position}).duplicated(keep=False).to_numpy()
+    frames.require(
+        repeated, frame.index, f"The AR(1) order {code!r} is repeated within a level of {factor.name!r}"
+    )
+    if np.bincount(factor.codes).max() < 2:
+        raise ValueError(
+            f"ar1({code} | {factor.name}) needs a level of {factor.name!r} with two or more rows."
+        )
+    return position.astype(np.int64)

@@ -1,0 +1,293 @@
+"""Design matrices. Patsy decides the coding; this module builds, checks and standardises the columns."""
+
+from __future__ import annotations
+
+import functools
+import unicodedata
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+from patsy.splines import BS
+
+from sm_cure._types import Array
+from sm_cure.design import formula, frames
+from sm_cure.exceptions import listing
+
+MAX_COLUMNS = 500
+
+
+class _ExtendedSpline(BS):
+    """Patsy's `bs`, continued as a straight line past its outer knots, where candidate values may lie."""
+
+    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        x, low, high = np.asarray(x, float), self._all_knots.min(), self._all_knots.max()
+        inner = np.clip(x, low, high)
+        basis = super().transform(inner, *args, **kwargs)
+        outside = np.flatnonzero(x != inner)
+        if len(outside):
+            step = np.sign(x - inner)[outside] * (high - low) * 1e-7
+            slope = (basis[outside] - super().transform(inner[outside] - step, *args, **kwargs)) / step[
+                :, None
+            ]
+            basis[outside] += slope * (x - inner)[outside, None]
+        return basis
+
+
+def _factor(data: Any, contrast: Any = None, levels: Any = None) -> Any:
+    """Patsy's `C`, without its loop over the rows."""
+    return patsy.builtins.C(frames.categorical(data), contrast, levels)
+
+
+_BUILT_IN = {"np": np, "C": _factor, "bs": patsy.stateful_transform(_ExtendedSpline)}
+
+
+class _Columns(dict[str, Any]):
+    """What an expression sees of a table. `rows_for` gives the rows that a stateful transform learns from."""
+
+    def __init__(self, frame: pd.DataFrame, rows_for: Callable[[str], pd.DataFrame] | None = None) -> None:
+        index = pd.RangeIndex(len(frame))
+        super().__init__({name: pd.Series(frame[name].array, index, name=name, copy=False) for name in frame})
+        self.update({unicodedata.normalize("NFKC", name): self[name] for name in frame})
+        self["observed"] = lambda column: self[indicator(column.name)].astype(float)
+        self.rows_for = rows_for
+
+    def without_calls(self, code: str) -> dict[str, Any]:
+        """A column named `center` or `C` must not hide the function that `code` calls."""
+        called = {name for name, is_called in formula.names_in(code) if is_called} - {"observed"}
+        return {name: column for name, column in self.items() if name not in called}
+
+
+class _Factor(patsy.EvalFactor):
+    def memorize_chunk(self, state: Any, which_pass: int, data: Any) -> None:
+        super().memorize_chunk(state, which_pass, _Columns(data.rows_for(self.code)).without_calls(self.code))
+
+    def eval(self, memorize_state: Any, data: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return super().eval(memorize_state, data.without_calls(self.code))
+
+
+def indicator(column: str) -> str:
+    """The name of the hidden column that says where `column` was observed."""
+    return f"observed({column})"
+
+
+def _environment(namespace: Mapping[str, Any]) -> patsy.EvalEnvironment:
+    own = {name: value for name, value in namespace.items() if value is not getattr(patsy, name, None)}
+    return patsy.EvalEnvironment([own, _BUILT_IN, vars(patsy.builtins)])
+
+
+def evaluate(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Any:
+    """The value of one expression."""
+    if code in frame.columns:
+        return frame[code]
+    try:
+        with np.errstate(all="ignore"):
+            return _environment(namespace).eval(
+                code.strip(), inner_namespace=_Columns(frame).without_calls(code)
+            )
+    except Exception as error:
+        _blame_text([code], frame)
+        raise ValueError(f"Cannot evaluate {code!r}: {error}") from error
+
+
+def _blame_text(codes: list[str], frame: pd.DataFrame) -> None:
+    """An expression has failed; say so if a column of numbers stored as text is the likely cause."""
+    for name in {name for code in codes for name in formula.columns_in(code, frame.columns)}:
+        if isinstance(frame[name].dtype, pd.CategoricalDtype):
+            frames.refuse_numbers_as_text(name, frame[name].array, frame.index, factor=False)
+
+
+def _filled(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with an observed value in each gap, so that patsy can find each factor's type."""
+    gaps = [name for name in frame if frame[name].isna().any() and frame[name].notna().any()]
+    return frame.assign(**{name: frame[name].fillna(frame[name].dropna().iloc[0]) for name in gaps})
+
+
+class Matrix:
+    """A right side whose levels and stateful transforms have been learnt from the data.
+
+    `absorbed` means that something else, such as a Cox baseline, plays the intercept: the design is then
+    built with one, so that factors keep a reference level, and that column is dropped.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        fixed: str,
+        frame: pd.DataFrame,
+        namespace: Mapping[str, Any],
+        *,
+        absorbed: bool = False,
+        centred: bool = True,
+    ) -> None:
+        self.title, self.absorbed = title, absorbed
+        self.codes = codes = formula.factors(fixed)
+        self.variables = list(
+            dict.fromkeys(n for code in codes for n in formula.columns_in(code, frame.columns))
+        )
+        terms = formula.terms(fixed)
+        if absorbed and () not in terms:
+            terms = ((), *terms)
+        self._info = self._learn(terms, frame, namespace)
+        self.names: list[str] = list(self._info.column_names[absorbed:])
+        self.intercept = () in terms and not absorbed
+        self.centred = centred and () in terms
+        self.terms = {
+            name: np.arange(columns.start, columns.stop) - absorbed
+            for name, columns in self._info.term_name_slices.items()
+            if not (absorbed and name == "Intercept")
+        }
+        self.centre, self.scale = np.zeros(len(self.names)), np.ones(len(self.names))
+        self._standardise(self.build(self._complete(frame, codes)), () in terms)
+
+    @staticmethod
+    def _complete(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
+        needed = {
+            n for code in codes if not formula.handles_gaps(code) for n in formula.columns_in(code, frame)
+        }
+        gaps = frame[list(needed)].isna().any(axis=1).to_numpy()
+        return frame[~gaps] if gaps.any() else frame
+
+    def _learn(self, terms: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> patsy.DesignInfo:
+        codes = list(dict.fromkeys(code for term in terms for code in term))
+        for name in self.variables:
+            column = frame[name]
+            bare = any(code.replace('"', "'") in (name, f"Q({name!r})") for code in codes)
+            if bare and isinstance(column.dtype, pd.CategoricalDtype):
+                frames.refuse_numbers_as_text(name, column.array, frame.index)
+            if bare and column.dtype.kind in "mM":
+                raise ValueError(f"Column {name!r} holds dates or durations. Convert it to a number first.")
+        data = _Columns(_filled(frame), lambda code: self._complete(frame, [code]))
+        self._refuse_wide(terms, frame)
+        termlist = [patsy.Term([_Factor(code) for code in term]) for term in terms]
+        try:
+            return patsy.design_matrix_builders([termlist], lambda: iter([data]), _environment(namespace))[0]
+        except (patsy.PatsyError, TypeError, ValueError) as error:
+            _blame_text(codes, frame)
+            raise ValueError(f"Cannot build the {self.title} design: {error}") from error
+
+    def _refuse_wide(self, terms: Any, frame: pd.DataFrame) -> None:
+        """Count the dummies before patsy allocates their contrast matrix."""
+        for term in terms:
+            width = 1
+            for code in term:
+                names = formula.columns_in(code, frame.columns)
+                call = code.replace(" ", "")
+                if len(names) == 1 and (
+                    call.startswith((f"C({names[0]})", f"C({names[0]},", "C(Q("))
+                    or (frame[names[0]].dtype == "category" and (code == names[0] or call.startswith("Q(")))
+                ):
+                    width *= max(frame[names[0]].nunique() - 1, 1)
+            self._check_width(width, ":".join(term))
+
+    def _check_width(self, width: int, what: str) -> None:
+        if width > MAX_COLUMNS:
+            raise ValueError(
+                f"{what} would make {width} columns in the {self.title} design, and the limit is {MAX_COLUMNS}. "
+                "Merge levels, or use a random term such as (1 | id) for an identifier."
+            )
+
+    def _standardise(self, matrix: Array, has_constant: bool) -> None:
+        """Choose each column's centre and scale, and refuse columns that carry no information of their own."""
+        if not self.names:
+            return
+        if not len(matrix):
+            raise ValueError(
+                f"No row has all of {listing(self.variables)}, which the {self.title} design needs."
+            )
+        low, high, mean = matrix.min(axis=0), matrix.max(axis=0), matrix.mean(axis=0)
+        size = np.maximum(abs(low), abs(high))
+        constant = high - low <= 1e-13 * size
+        constant[: self.intercept] = False
+        for name, bad in zip(self.names, constant & (has_constant | (size == 0))):
+            if bad:
+                raise ValueError(
+                    f"{name!r} is constant in the {self.title} design, so it has no coefficient."
+                )
+        if self.centred:
+            self.centre = np.where(np.arange(len(mean)) < self.intercept, 0.0, mean)
+        # A dummy keeps its own unit, so that a step of 1 means the same for a rare level as for a common one.
+        two_valued = (
+            ((matrix == low) | (matrix == high)).all(axis=0) & (high > low) & (self.centred | (low == 0))
+        )
+        matrix -= self.centre
+        self.scale = np.where(
+            two_valued, high - low, np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
+        )
+        self._refuse_collinear(matrix.T @ matrix)
+
+    def _refuse_collinear(self, gram: Array) -> None:
+        length = np.sqrt(np.diag(gram))
+        values, vectors = np.linalg.eigh(gram / np.outer(length, length))
+        if values[0] < 1e-12 * values[-1]:
+            involved = [name for name, load in zip(self.names, vectors[:, 0]) if abs(load) > 1e-4]
+            raise ValueError(
+                f"The {self.title} design has collinear columns: {listing(involved, 8)}. Drop one of them; "
+                "for powers or products of a large number, such as a year, centre it first."
+            )
+
+    def build(self, frame: pd.DataFrame, strict: bool = True) -> Array:
+        """The standardised matrix. Unless `strict`, a term that cannot be evaluated is NaN there."""
+        self._check_width(len(self.names), "The formula")
+        data = _Columns(frame)
+        values = {factor: self._values(factor, data, frame) for factor in self._info.factor_infos}
+        columns: list[Any] = []
+        for subterms in self._info.term_codings.values():
+            for subterm in subterms:
+                parts = [
+                    subterm.contrast_matrices[factor].matrix[values[factor]]
+                    if factor in subterm.contrast_matrices
+                    else values[factor]
+                    for factor in subterm.factors
+                ]
+                # In patsy's order, the leftmost factor varies fastest.
+                columns += functools.reduce(
+                    lambda left, right: [a * b for b in right.T for a in left], parts, [1.0]
+                )
+        matrix = np.empty((len(frame), len(self.names)), order="F")
+        for at, column in enumerate(columns[self.absorbed :]):
+            matrix[:, at] = (column - self.centre[at]) / self.scale[at]
+            if strict:
+                frames.require(
+                    ~np.isfinite(matrix[:, at]), frame.index, f"{self.names[at]} is not a finite number"
+                )
+        return matrix
+
+    def _values(self, factor: Any, data: _Columns, frame: pd.DataFrame) -> Array:
+        """A numeric factor's columns, or a categorical one's codes."""
+        info = self._info.factor_infos[factor]
+        try:
+            value = factor.eval(info.state, data)
+        except patsy.PatsyError as error:
+            _blame_text([factor.code], frame)
+            raise ValueError(f"Cannot evaluate {factor.code!r}: {error}") from error
+        if hasattr(value, "contrast"):
+            value = value.data
+        if np.ndim(value) == 0 or len(value) != len(frame):
+            raise ValueError(f"{factor.code!r} does not give one value for each of the {len(frame)} rows.")
+        if info.type == "numerical":
+            if np.ndim(value) == 1:
+                return frames.numbers(value, factor.code, frame.index)[:, None]
+            return np.asarray(value, float)
+        return level_codes(value, info.categories, factor.code, frame.index)
+
+
+def level_codes(values: Any, levels: Any, name: str, index: pd.Index) -> Array:
+    """The position of each value among the fitted `levels`."""
+    seen = frames.categorical(values)
+    known = {level: at for at, level in enumerate(levels)}
+    codes = np.array([*(known.get(level, -1) for level in seen.categories), -1])[seen.codes]
+    frames.require(seen.codes < 0, index, f"{name} is missing")
+    if (codes < 0).any():
+        unseen = listing(map(repr, seen[codes < 0].unique().tolist()))
+        frames.require(
+            codes < 0,
+            index,
+            f"{name} has the unseen level {unseen}",
+            f"The fitted levels are {listing(levels, 10)}.",
+        )
+    return codes

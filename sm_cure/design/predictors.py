@@ -1,0 +1,45 @@
+"""One submodel's fixed part: its matrix and its offsets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_cure._types import Array, Arrays
+from sm_cure.design import formula, frames
+from sm_cure.design.matrices import Matrix, evaluate
+
+
+class Predictor:
+    """Builds `arrays[key]` and, if there are offsets, `arrays[key + ".offset"]`."""
+
+    def __init__(
+        self, key: str, matrix: Matrix, offsets: tuple[str, ...], columns: Any, namespace: Mapping[str, Any]
+    ) -> None:
+        self.key, self.matrix, self.offsets, self.namespace = key, matrix, offsets, namespace
+        self.variables = [
+            *matrix.variables,
+            *(n for code in offsets for n in formula.columns_in(code, columns)),
+        ]
+
+    def arrays(self, frame: pd.DataFrame, strict: bool, built: dict[int, Array]) -> Arrays:
+        """`built` holds the matrices already made for `frame`; submodels often share one."""
+        if id(self.matrix) not in built:
+            built[id(self.matrix)] = self.matrix.build(frame, strict)
+        arrays = {self.key: built[id(self.matrix)]}
+        for code in self.offsets:
+            offset = frames.numbers(evaluate(code, frame, self.namespace), f"offset({code})", frame.index)
+            frames.require(
+                ~np.isfinite(offset) & strict, frame.index, f"offset({code}) is not a finite number"
+            )
+            arrays[f"{self.key}.offset"] = arrays.get(f"{self.key}.offset", 0.0) + offset
+        return arrays
+
+
+def build(predictors: Any, frame: pd.DataFrame, strict: bool = True) -> Arrays:
+    """The arrays of several predictors on one table."""
+    built: dict[int, Array] = {}
+    return {key: value for part in predictors for key, value in part.arrays(frame, strict, built).items()}

@@ -1,0 +1,151 @@
+"""The left side of the formula: times, events and the other per-row parts of the outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_cure._types import Array
+from sm_cure.design import frames
+from sm_cure.design.matrices import evaluate
+from sm_cure.exceptions import listing
+
+WEIGHTS, BACKGROUND = "(weights)", "(background_hazard)"
+_TIE_TOLERANCE = 5e-10
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An event at `time`, censoring at `time`, or, where `upper` is finite, an event in (time, upper]."""
+
+    time: Array
+    event: Array
+    weights: Array
+    entry: Array | None = None
+    upper: Array | None = None
+    background: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: Any) -> Outcome:
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Outcome(**{name: None if part is None else part[rows] for name, part in parts.items()})  # type: ignore[arg-type]
+
+    def exact(self) -> tuple[Array, Array]:
+        """Times and event flags with each interval replaced by its midpoint, for starts and checks."""
+        if self.upper is None:
+            return self.time, self.event
+        bounded = np.isfinite(self.upper)
+        return np.where(bounded, (self.time + self.upper) / 2, self.time), self.event | bounded
+
+    @property
+    def n_events(self) -> float:
+        return float(self.weights[self.exact()[1]].sum())
+
+
+def merge_ties(time: Array) -> Array:
+    """Give times that differ only by rounding error the same value."""
+    distinct, where = np.unique(time, return_inverse=True)
+    # A difference of two dates carries the rounding error of the dates, not of the difference.
+    slack = _TIE_TOLERANCE * (distinct[1:] + np.minimum(np.median(distinct), 1e3 * distinct[1:]))
+    fresh = np.append(True, np.diff(distinct) > slack)
+    return time if fresh.all() else distinct[fresh][np.cumsum(fresh) - 1][where]
+
+
+def _events(values: Any, code: str, index: pd.Index, one_two: bool | None) -> Array:
+    column = frames.plain(pd.Series(values))
+    if column.dtype == "category" and any(isinstance(level, str) for level in column.cat.categories):
+        raise ValueError(
+            f"The event {code!r} holds text: {listing(map(repr, column.cat.categories))}. "
+            f"Name the event, as in {code} == {column.cat.categories[-1]!r}."
+        )
+    status = frames.numbers(column, code, index)
+    frames.require(np.isnan(status), index, f"The event {code!r} is missing")
+    seen = np.unique(status)
+    if one_two or (one_two is None and set(seen) == {1, 2}):
+        status = status - 1
+    frames.require(
+        ~np.isin(status, (0, 1)),
+        index,
+        f"The event {code!r} takes the values {listing(f'{value:g}' for value in seen)}, which is neither 0/1 nor "
+        "1/2, first",
+        f"Name the event, as in {code} == {seen[-1]:g}.",
+    )
+    return status == 1
+
+
+def _times(
+    code: str, frame: pd.DataFrame, namespace: Mapping[str, Any], open_end: float | None = None
+) -> Array:
+    time = frames.numbers(evaluate(code, frame, namespace), code, frame.index)
+    if open_end is None:
+        frames.require(~np.isfinite(time), frame.index, f"The time {code!r} is infinite or not a number")
+    else:
+        time = np.where(np.isnan(time) | (time == open_end), max(open_end, 0), time)
+    frames.require(time < 0, frame.index, f"The time {code!r} is negative")
+    return time
+
+
+def _per_row(frame: pd.DataFrame, column: str) -> Array | None:
+    if column not in frame:
+        return None
+    values = frames.numbers(frame[column], column.strip("()"), frame.index)
+    frames.require(values < 0, frame.index, f"{column.strip('()')} is negative")
+    frames.require(~np.isfinite(values), frame.index, f"{column.strip('()')} is not finite")
+    return values
+
+
+def read_outcome(
+    function: str,
+    codes: list[str],
+    frame: pd.DataFrame,
+    namespace: Mapping[str, Any],
+    one_two: bool | None = None,
+) -> Outcome:
+    """Evaluate and check `Surv(...)` or `Interval(...)`. `one_two` says whether events are coded 1/2."""
+    index, entry, upper = frame.index, None, None
+    if function == "Interval":
+        time, upper = _times(codes[0], frame, namespace, -np.inf), _times(codes[1], frame, namespace, np.inf)
+        frames.require(np.isinf(time), index, f"The lower end {codes[0]!r} is infinite")
+        event = np.isfinite(upper) & (abs(upper - time) <= _TIE_TOLERANCE * time)
+        frames.require(
+            (upper < time) & ~event, index, f"The lower end {codes[0]!r} is after the upper end {codes[1]!r}"
+        )
+        upper = np.where(event, np.inf, upper)
+        upper = upper if np.isfinite(upper).any() else None
+    else:
+        time = merge_ties(_times(codes[-2], frame, namespace))
+        event = _events(evaluate(codes[-1], frame, namespace), codes[-1], index, one_two)
+        if len(codes) == 3:
+            entry = _times(codes[0], frame, namespace)
+            late = (entry > time * (1 + _TIE_TOLERANCE)) | (event & (entry >= time) & (entry > 0))
+            frames.require(late, index, f"The entry {codes[0]!r} is not before the exit {codes[1]!r}")
+            entry = entry if entry.any() else None
+    weights = _per_row(frame, WEIGHTS)
+    outcome = Outcome(
+        time,
+        event,
+        np.ones(len(time)) if weights is None else weights,
+        entry,
+        upper,
+        _per_row(frame, BACKGROUND),
+    )
+    if outcome.n_events == 0:
+        raise ValueError(
+            f"There are no events: {function}({', '.join(codes)}) is censored in all {len(time)} rows."
+        )
+    if outcome.upper is not None and outcome.background is not None:
+        raise ValueError(
+            "background_hazard cannot be combined with Interval(...): it needs exact event times."
+        )
+    return outcome
+
+
+def coded_one_two(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> bool:
+    """Whether the whole table codes events as 1/2, which a subset of its rows may not show."""
+    return set(pd.unique(pd.Series(evaluate(code, frame, namespace)).dropna())) == {1, 2}

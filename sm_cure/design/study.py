@@ -1,0 +1,228 @@
+"""A study: the learnt designs of all submodels, and the arrays that they give on a set of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sm_cure._types import Array, Arrays
+from sm_cure.design import covariates as chains
+from sm_cure.design import formula, grouping
+from sm_cure.design.incomplete import Gaps, Incomplete
+from sm_cure.design.matrices import Matrix
+from sm_cure.design.predictors import Predictor, build
+from sm_cure.design.response import Outcome, read_outcome
+from sm_cure.design.table import Table, read_new
+
+if TYPE_CHECKING:
+    from sm_cure.design.visits import Timeline
+
+
+@dataclass(frozen=True)
+class Submodel:
+    """A right side, and whether a baseline plays its intercept."""
+
+    side: formula.RightSide
+    absorbed: bool = False
+
+
+@dataclass(frozen=True)
+class RandomPart:
+    """A random term of one submodel, with the design of its effects."""
+
+    submodel: str
+    term: formula.RandomTerm
+    predictor: Predictor
+    factor: grouping.Factor
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Arrays for one fit, sorted so that each group's rows are adjacent.
+
+    Attributes
+    ----------
+    order : ndarray
+        The position in the study's table of each row.
+    groups, levels : dict
+        For each grouping factor, outermost first: each row's group, numbered from 0 in row order, and
+        each group's position among the factor's levels.
+    visits, visit_owner
+        The joint model's marker arrays, and the row that each visit belongs to.
+    """
+
+    outcome: Outcome
+    arrays: Arrays
+    order: Array
+    groups: dict[str, Array] = field(default_factory=dict)
+    levels: dict[str, Array] = field(default_factory=dict)
+    gaps: Gaps | None = None
+    visits: Arrays | None = None
+    visit_owner: Array | None = None
+    timeline: Timeline | None = None
+
+
+def expressions(
+    submodels: Mapping[str, Submodel], covariates: Any, missingness: Any
+) -> tuple[list[str], list[str]]:
+    """All the right-side expressions of a model, and the columns that have a covariate model."""
+    chain = chains.covariate_chain(covariates)
+    modelled = [link.column for link in chain]
+    sides = [submodel.side for submodel in submodels.values()] + [link.side for link in chain]
+    if any(map(chains.indicators_in, sides)):
+        raise ValueError("observed(...) may appear only in missingness= formulas.")
+    sides += [link.side for link in chains.missingness_chain(missingness, modelled)]
+    return [
+        *(code for side in sides for code in side.expressions()),
+        *map(formula.quoted, modelled),
+    ], modelled
+
+
+class Study:
+    """The outcome, predictors, random terms and covariate models of one table."""
+
+    def __init__(
+        self,
+        table: Table,
+        left: str,
+        submodels: Mapping[str, Submodel],
+        covariates: Any = None,
+        missingness: Any = None,
+        supports: Mapping[str, str] | None = None,
+    ) -> None:
+        self.table, self.frame, self.namespace = table, table.frame, table.namespace
+        self.response = formula.response_call(left)
+        self.outcome = read_outcome(*self.response, self.frame, self.namespace, table.one_two)
+        self._matrices: dict[Any, Matrix] = {}
+        self.incomplete = self._incomplete(submodels, covariates, missingness, supports or {})
+        self.predictors = {
+            key: self._predictor(key, submodel.side.fixed, submodel.side.offsets, absorbed=submodel.absorbed)
+            for key, submodel in submodels.items()
+        }
+        terms = [(key, term) for key, submodel in submodels.items() for term in submodel.side.random]
+        self.factors = grouping.nested_factors([term for _, term in terms], self.frame, self.namespace)
+        factors = {factor.name: factor for factor in self.factors}
+        self.random = [
+            RandomPart(
+                key, term, self._predictor(f"{key}|{at}", term.effects, centred=False), factors[term.label]
+            )
+            for at, (key, term) in enumerate(terms)
+        ]
+        self.position = self._chain_position()
+
+    def _learning_frame(self, key: str) -> pd.DataFrame:
+        return self.frame
+
+    def _predictor(self, key: str, fixed: str, offsets: tuple[str, ...] = (), **options: bool) -> Predictor:
+        frame = self._learning_frame(key)
+        signature = (fixed, id(frame), *options.items())
+        if signature not in self._matrices:
+            title = key.split("|")[0] + " random-effects" * ("|" in key)
+            self._matrices[signature] = Matrix(title, fixed, frame, self.namespace, **options)
+        return Predictor(key, self._matrices[signature], offsets, frame.columns, self.namespace)
+
+    def _incomplete(
+        self,
+        submodels: Mapping[str, Submodel],
+        covariates: Any,
+        missingness: Any,
+        supports: Mapping[str, str],
+    ) -> Incomplete | None:
+        chain = chains.covariate_chain(covariates)
+        if not chain:
+            return None
+        codes, modelled = expressions(submodels, covariates, missingness)
+        outcome = {name for code in self.response[1] for name in formula.columns_in(code, self.frame.columns)}
+        grouped = [
+            c for s in submodels.values() for term in s.side.random for c in (*term.factor, term.order or "0")
+        ]
+        for code in [*self.response[1], *grouped]:
+            for name in formula.columns_in(code, modelled):
+                raise ValueError(
+                    f"{name!r} is part of the outcome or of a grouping, so covariates= cannot model it."
+                )
+        for link in chain:
+            for name in {n for code in link.side.expressions() for n in formula.columns_in(code, outcome)}:
+                raise ValueError(
+                    f"The model for {link.column!r} is circular: it uses {name!r}, which is part of the outcome. "
+                    "The likelihood already lets the outcome inform the missing values."
+                )
+        links = chains.missingness_chain(missingness, modelled)
+        return Incomplete(covariates, chain, links, self.frame, self.namespace, codes, supports)
+
+    def _chain_position(self) -> Array | None:
+        chained = {(part.term.order, part.factor.name): part for part in self.random if part.term.order}
+        if len(chained) > 1:
+            raise ValueError("All ar1(...) terms must have the same order and the same grouping factor.")
+        for (order, _), part in chained.items():
+            if part.factor is not self.factors[-1]:
+                raise ValueError(f"ar1(...) must be on the innermost factor, {self.factors[-1].name!r}.")
+            if (self.outcome.weights != 1).any():
+                raise ValueError(
+                    "weights cannot be combined with ar1(...): a repeated row repeats its order."
+                )
+            return grouping.chain_positions(order or "", part.factor, self.frame, self.namespace)
+        return None
+
+    def all_predictors(self) -> list[Predictor]:
+        return [*self.predictors.values(), *(part.predictor for part in self.random)]
+
+    def sample(
+        self, rows: Array | None = None, copy: Array | None = None, weights: Array | None = None
+    ) -> Sample:
+        """Arrays for the given rows. Rows of one group count as separate groups if their `copy` differs."""
+        rows = np.arange(len(self.frame)) if rows is None else rows
+        codes = [factor.codes[rows] for factor in self.factors]
+        keys = [
+            *([] if copy is None else [copy]),
+            *codes,
+            *([] if self.position is None else [self.position[rows]]),
+        ]
+        # Sorting by time keeps each block of rows within a short stretch of a Cox baseline.
+        sort = np.lexsort(keys[::-1]) if codes else np.argsort(self.outcome.time[rows], kind="stable")
+        order = rows[sort]
+        outcome = self.outcome.take(order)
+        if weights is not None:
+            outcome = replace(outcome, weights=weights[sort])
+        groups, levels = {}, {}
+        for factor, code in zip(self.factors, codes):
+            fresh = np.diff(code[sort], prepend=-1) != 0
+            if copy is not None:
+                fresh |= np.diff(copy[sort], prepend=-1) != 0
+            groups[factor.name], levels[factor.name] = np.cumsum(fresh) - 1, code[sort][fresh]
+        return self._with_arrays(Sample(outcome, {}, order, groups, levels))
+
+    def _with_arrays(self, sample: Sample) -> Sample:
+        frame = self.frame.iloc[sample.order]
+        if self.incomplete is None:
+            return replace(sample, arrays=build(self.all_predictors(), frame))
+        return replace(sample, gaps=self.incomplete.gaps(frame, self.all_predictors()))
+
+    def units(self) -> tuple[Array, pd.Index]:
+        """Each row's independent unit, and the units' labels."""
+        if self.factors:
+            return self.factors[0].codes, self.factors[0].levels
+        return np.arange(len(self.frame)), self.frame.index
+
+    def read_new(self, new: Any, predictors: list[Predictor]) -> pd.DataFrame:
+        """Checked rows to predict for; the fitted rows if `new` is None."""
+        if new is None:
+            return self.frame
+        variables = [name for predictor in predictors for name in predictor.variables]
+        codes = [code for predictor in predictors for code in predictor.matrix.codes]
+        may_lack = {
+            n for code in codes if formula.handles_gaps(code) for n in formula.columns_in(code, variables)
+        }
+        modelled = [] if self.incomplete is None else [column.name for column in self.incomplete.columns]
+        frame = read_new(new, list(dict.fromkeys(variables)), self.frame, {*may_lack, *modelled})
+        if self.incomplete is None or not frame[frame.columns.intersection(modelled)].isna().any(axis=None):
+            return frame
+        variables += [
+            *modelled,
+            *(n for part in self.incomplete.covariates for n in part.predictor.variables),
+        ]
+        return read_new(new, list(dict.fromkeys(variables)), self.frame, {*may_lack, *modelled})

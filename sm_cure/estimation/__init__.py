@@ -1,0 +1,1 @@
+"""Layer 4: optimisers, covariance estimators and samplers."""

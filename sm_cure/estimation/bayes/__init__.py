@@ -1,0 +1,1 @@
+"""Bayesian fitting: priors on the parameter vector, the posterior, and its samplers."""

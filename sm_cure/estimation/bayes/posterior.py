@@ -1,0 +1,155 @@
+"""The posterior density in unconstrained coordinates, and its mode."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from sm_cure._types import Array
+from sm_cure.estimation import starts
+from sm_cure.estimation.bayes.prior import JointPrior
+from sm_cure.estimation.maximum import refine
+from sm_cure.estimation.problem import Problem
+from sm_cure.integration.likelihood import CHAIN, Likelihood, Point
+
+NODE_ERROR = 0.03
+"""The error in the log-likelihood that is allowed across the posterior; it reweights draws by about that share."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Where to centre the sampler and the quadrature. If `readapt`, the nodes move at each evaluation."""
+
+    mode: Array
+    root: Array
+    levels: dict[str, int]
+    readapt: bool
+
+
+def require_bayes(problem: Problem) -> None:
+    model = problem.model
+    if model.marker is not None:
+        raise ValueError("fit_bayes does not support CureJoint. Use fit().")
+    if model.cox:
+        raise ValueError(
+            "fit_bayes does not support baseline='cox'. Use Piecewise(...) or a parametric baseline."
+        )
+    if len(problem.study.factors) > 1 or any(effect.axis == CHAIN for effect in model.effects):
+        raise ValueError(
+            "fit_bayes supports one level of random effects, and neither nested factors nor ar1(...)."
+        )
+
+
+class Posterior:
+    """z is x, with standard deviations as logs, and each class's log theta as the log of its gap to the next."""
+
+    def __init__(self, problem: Problem, priors: Any, prior_only: bool, plan: Plan | None = None) -> None:
+        self.prior, self.prior_only = JointPrior(problem, priors), prior_only
+        if prior_only and not self.prior.proper:
+            raise ValueError("prior_only=True needs proper priors, not Flat or Jeffreys.")
+        self.problem, model = problem, problem.model
+        self.sds = np.flatnonzero([kind == "sd" for kind in model.layout.kinds])
+        self.theta = model.classes.log_theta if model.classes else np.zeros(0, int)
+        self.logged = np.append(self.sds, self.theta[:-1])
+        self.likelihood, self.readapt = problem.likelihood(plan and plan.levels), bool(plan and plan.readapt)
+        if plan:
+            self.likelihood.adapt(Point(self.to_x(plan.mode)), 0.01)
+
+    def to_x(self, z: Array) -> Array:
+        x = z.copy()
+        x[..., self.logged] = np.exp(np.minimum(z[..., self.logged], 50))
+        for lower, higher in zip(self.theta[-2::-1], self.theta[:0:-1]):
+            x[..., lower] = x[..., higher] - x[..., lower]
+        return x
+
+    def to_z(self, x: Array) -> Array:
+        z = x.copy()
+        z[..., self.theta[:-1]] = np.diff(x[..., self.theta])
+        z[..., self.logged] = np.log(np.maximum(z[..., self.logged], 1e-300))
+        return z
+
+    def at(self, x: Array, readapt: bool | None = None) -> Likelihood:
+        """The likelihood with nodes fit for `x`. They depend on `x` alone, as a sampler needs."""
+        if not (self.readapt if readapt is None else readapt):
+            return self.likelihood
+        base = self.likelihood
+        moved = Likelihood(base.model, base.sample, base.levels, base.seed, base)
+        moved.adapt(Point(x), 0.3)
+        return moved
+
+    def log_density(self, x: Array) -> float:
+        """The log posterior density of `x`, up to the marginal likelihood."""
+        with np.errstate(all="ignore"):
+            value = self.prior.log_density(x)[0] + (
+                0 if self.prior_only else self.at(x).evaluate(Point(x), 0).value
+            )
+        return value if np.isfinite(value) else -np.inf
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            x = self.to_x(z)
+            value, slope = self.prior.log_density(x)
+            if not self.prior_only:
+                out = self.at(x).evaluate(Point(x), 1)
+                value, slope = value + out.value, slope + out.score
+            slope[self.theta] = np.cumsum(slope[self.theta])
+            slope[self.theta[:-1]] *= -1
+            slope[self.logged] = slope[self.logged] * np.exp(z[self.logged]) + 1
+            value += z[self.logged].sum()
+            return (float(value), slope) if np.isfinite(value + slope.sum()) else (-np.inf, np.zeros(len(z)))
+
+    def _climb(self, x: Array) -> tuple[float, Array]:
+        def downhill(z: Array) -> tuple[float, Array]:
+            value, slope = self(z)
+            return min(-value, 1e100), -slope
+
+        z = self.to_z(x)
+        for _ in range(20):
+            self.likelihood.adapt(Point(self.to_x(z)), 0.1)
+            before, found = (
+                self(z)[0],
+                optimize.minimize(downhill, z, jac=True, method="L-BFGS-B", options={"maxcor": 30}),
+            )
+            z = found.x
+            if not self.likelihood.adaptive or -found.fun - before < 0.1:
+                break
+        return -found.fun, z
+
+    def plan(self, rng: np.random.Generator) -> Plan:
+        """The mode, the Laplace approximation's scale, and a quadrature that holds across the posterior."""
+        model, first = self.problem.model, starts.start(self.likelihood)
+        points = [first, *(starts.scattered(first, model, rng) for _ in range(4 * (len(self.theta) > 1)))]
+        z = max((self._climb(point.x) for point in points), key=lambda found: found[0])[1]
+        curvature = np.array(
+            [(self(z - step)[1] - self(z + step)[1]) / 2e-4 for step in 1e-4 * np.eye(len(z))]
+        )
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        root = vectors / np.sqrt(np.maximum(abs(values), 0.1)) @ vectors.T
+        readapt = False
+        if self.likelihood.adaptive and not self.prior_only:
+            self.likelihood = refine(self.likelihood, Point(self.to_x(z)), loosen=20)[0]
+            probes = self.to_x(z + 1.3 * rng.standard_normal((12, len(z))) @ root)
+            for attempt in range(3):
+                self.likelihood.adapt(Point(self.to_x(z)), 0.01)
+                errors = self.node_errors(probes)
+                if readapt := max(errors.values(), default=0) > NODE_ERROR:
+                    finer = self.likelihood.refined(max(errors, key=errors.__getitem__))
+                    if finer is not None and attempt < 2:
+                        self.likelihood = finer
+                        continue
+                break
+        return Plan(z, root, dict(self.likelihood.levels), readapt)
+
+    def node_errors(self, points: Array) -> dict[str, float]:
+        """For each integral, the spread over `points` of its error against a finer, freshly adapted rule."""
+        errors = {}
+        for axis in self.likelihood.levels:
+            finer, changes = self.likelihood.refined(axis) or self.likelihood.fresh(), []
+            for x in points:
+                finer.adapt(Point(x), 0.3)
+                changes.append(finer.evaluate(Point(x), 0).value - self.at(x).evaluate(Point(x), 0).value)
+            errors[axis] = float(np.std(changes))
+        return errors

@@ -1,0 +1,190 @@
+"""The user's priors and the defaults, as one density on the internal scale."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sm_cure import priors
+from sm_cure._types import Array
+from sm_cure.estimation.bayes.propriety import refuse_improper
+from sm_cure.estimation.problem import Problem
+from sm_cure.estimation.starts import row_arrays
+from sm_cure.exceptions import suggestion
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.likelihood.families import Normal as NormalFamily
+from sm_cure.priors import Prior
+
+_POSITIVE_KINDS = ("log", "sd")
+
+
+def log_chance_ordered(gammas: list[priors.Gamma]) -> float:
+    """log P(theta_1 < theta_2 < ...) for independent gammas, by nested integration over their quantiles."""
+    shares = special.expit(np.linspace(-25, 25, 6001))
+    grid = np.unique([special.gammaincinv(gamma.shape, shares) / gamma.rate for gamma in gammas])
+    below = np.ones(len(grid) + 2)
+    for gamma in gammas:
+        mass = np.diff([0, *special.gammainc(gamma.shape, gamma.rate * grid), 1])
+        below = np.append(0, np.cumsum(mass * (below[1:] + below[:-1]) / 2))
+    return float(np.log(below[-1]))
+
+
+class JointPrior:
+    """Defaults apply on the internal scale, so they do not depend on units; the user's apply on theirs."""
+
+    def __init__(self, problem: Problem, given: Any) -> None:
+        if given is not None and not isinstance(given, Mapping):
+            raise ValueError(
+                f"priors must be a dict, such as {{'incidence': priors.Normal(0, 2)}}, not {given!r}."
+            )
+        self.problem, self.layout = problem, problem.model.layout
+        self.chosen: dict[int, Prior] = {}
+        self.constant, self.tilt = 0.0, np.zeros(len(self.layout))
+        selections = [(self._select(key, prior), key, prior) for key, prior in dict(given or {}).items()]
+        for index, key, prior in sorted(
+            selections, key=lambda item: (item[1] in self.layout.names, -len(item[0]))
+        ):
+            self._assign(index, key, prior)
+        refuse_improper(problem, [at for at, prior in self.chosen.items() if isinstance(prior, priors.Flat)])
+        self.proper = not any(
+            isinstance(prior, priors.Flat | priors.Jeffreys) for prior in self.chosen.values()
+        )
+        arrays = row_arrays(Likelihood(problem.model, problem.sample, integrate=False))
+        self.defaults = {
+            at: self._default(at, arrays) for at in range(len(self.layout)) if at not in self.chosen
+        }
+        own = dict(self.chosen)
+        self._order_classes(own)
+        self.cells = np.array([at for at, prior in own.items() if isinstance(prior, priors.Dirichlet)], int)
+        self._tilt_covariances()
+        self.groups = [*self._grouped(own, True), *self._grouped(self.defaults, False)]
+        self.constant += np.log(self.layout.scale[list(self.chosen)]).sum()
+
+    def _select(self, key: str, prior: Any) -> Array:
+        layout, model = self.layout, self.problem.model
+        if not isinstance(prior, Prior) or isinstance(prior, priors.TruncatedPoisson):
+            raise ValueError(
+                f"priors[{key!r}] must be one of sm_cure.priors (TruncatedPoisson needs a range of n_classes)."
+            )
+        blocks = {name: layout.block(name) for name in [*layout.blocks, *model.coefficients]}
+        for group, prefix in {
+            "membership": "class",
+            "covariates": "covariate_",
+            "missingness": "missingness_",
+        }.items():
+            members = np.flatnonzero([block.startswith(prefix) for block in layout.blocks])
+            if len(members) or (group == "membership" and model.classes):
+                blocks[group] = members
+        if self.problem.study.incomplete and self.problem.study.incomplete.location:
+            blocks["cells"] = layout.block("covariate_cell")
+            blocks["covariates"] = np.setdiff1d(blocks["covariates"], blocks["cells"])
+        elif isinstance(prior, priors.Dirichlet | priors.Jeffreys):
+            raise ValueError(
+                f"{prior} needs covariates=GeneralLocation(...). For complete cases, use cho(general_location=False)."
+            )
+        blocks |= {"cure": blocks["incidence"]} if "incidence" in blocks else {}
+        needs = {priors.Dirichlet: "cells", priors.Jeffreys: "covariates", priors.OrderedGamma: "theta"}
+        if needs.get(type(prior), key) != key:
+            raise ValueError(
+                f"{type(prior).__name__} is a prior for the block {needs[type(prior)]!r}, not for {key!r}."
+            )
+        if key in blocks:
+            return blocks[key]
+        names = {name: at for at, name in enumerate(layout.names) if layout.blocks[at] != "theta"}
+        if prior._positive:  # "baseline_shape" for "baseline_log_shape"
+            names |= {
+                "".join(name.rsplit("log_", 1)): at for name, at in names.items() if layout.kinds[at] == "log"
+            }
+        if key not in names:
+            raise ValueError(
+                f"priors has the key {key!r}, which is no parameter and no block.{suggestion(key, [*names, *blocks])} "
+                f"The blocks are {', '.join(blocks)}; the thetas take a prior only as a block."
+            )
+        return np.array([names[key]])
+
+    def _assign(self, index: Array, key: str, prior: Prior) -> None:
+        kinds = np.array(self.layout.kinds)[index]
+        if isinstance(prior, priors.Dirichlet | priors.Jeffreys | priors.OrderedGamma):
+            suits = np.ones(len(index), bool)
+        elif prior._positive:
+            suits = np.isin(kinds, _POSITIVE_KINDS)
+        else:  # in a block that has coefficients, it is for those
+            suits = ~np.isin(kinds, _POSITIVE_KINDS) if set(kinds) - {*_POSITIVE_KINDS} else kinds == "log"
+        if len(index) and not suits.any():
+            advice = "Use Normal or StudentT." if prior._positive else "Use HalfNormal, Gamma or LogNormal."
+            raise ValueError(
+                f"{prior} does not suit {key!r}: its range is wrong, or the posterior improper. {advice}"
+            )
+        for at in index[suits]:
+            if isinstance(self.chosen.get(at), priors.Dirichlet | priors.Jeffreys):
+                raise ValueError(
+                    f"{self.layout.names[at]} is already covered by the joint prior {self.chosen[at]}."
+                )
+            self.chosen[int(at)] = prior
+
+    def _default(self, at: int, arrays: Any) -> Prior:
+        block, kind, model = self.layout.blocks[at], self.layout.kinds[at], self.problem.model
+        if kind == "sd":
+            return priors.HalfNormal(1)
+        if block.startswith(("covariate_", "missingness_")):
+            return priors.Normal(0, {"intercept": 10, "log": 2.5}.get(kind, 5))
+        if kind == "intercept" or (block == "baseline" and not model.baseline.has_intercept):
+            offset = arrays.get(f"{'latency' if block == 'baseline' else block}.offset", 0.0)
+            return priors.Normal(0.0 - np.mean(offset), 2.5)
+        return priors.Normal(0, {"baseline": 1, "random": 1, "theta": 1.5}.get(block, 2.5))
+
+    def _order_classes(self, own: dict[int, Prior]) -> None:
+        """Truncating to the ordered set divides the density by that set's chance."""
+        if self.problem.model.classes is None:
+            return
+        theta = self.problem.model.classes.log_theta
+        prior = own.get(theta[0])
+        if isinstance(prior, priors.OrderedGamma):
+            gammas = prior._gammas(len(theta))
+            own.update(zip(theta, gammas))
+            self.constant -= log_chance_ordered(gammas)
+        else:
+            self.constant += special.gammaln(len(theta) + 1)
+
+    def _tilt_covariances(self) -> None:
+        """Jeffreys' |Sigma|**(-(p + 1) / 2), times the Jacobian from Sigma to the chain of regressions."""
+        normals = [family for family in self.problem.model.covariates if isinstance(family, NormalFamily)]
+        for j, family in enumerate(normals):
+            if isinstance(self.chosen.get(family.log_sd[0]), priors.Jeffreys):
+                self.tilt[family.log_sd] = len(normals) - 1 - 2 * j
+
+    def _grouped(self, assigned: dict[int, Prior], user: bool) -> list[tuple[Array, Prior, bool, bool]]:
+        groups: dict[tuple[Prior, bool], list[int]] = {}
+        for at, prior in assigned.items():
+            if not isinstance(prior, priors.Dirichlet | priors.Jeffreys):
+                groups.setdefault((prior, prior._positive and self.layout.kinds[at] == "log"), []).append(at)
+        return [(np.array(index), prior, logged, user) for (prior, logged), index in groups.items()]
+
+    def log_density(self, x: Array) -> tuple[float, Array]:
+        """The log density of `x`, normalised if the prior is proper, and its gradient."""
+        values, slopes = (x, self.layout.to_user(x)), (self.tilt.copy(), np.zeros(len(x)))
+        total = self.constant + self.tilt @ x
+        for index, prior, logged, user in self.groups:
+            value = values[user][index]
+            log, slope = prior._log_density(np.exp(value) if logged else value)
+            total += np.sum(log + value) if logged else log.sum()
+            slopes[user][index] += slope * np.exp(value) + 1 if logged else slope
+        if len(self.cells):
+            weight, logits = self.chosen[self.cells[0]].concentration, np.append(0, x[self.cells])  # type: ignore[attr-defined]
+            logs = logits - np.logaddexp.reduce(logits)
+            total += weight * logs.sum()
+            slopes[0][self.cells] += weight * (1 - len(logs) * np.exp(logs[1:]))
+        return float(total), slopes[0] + slopes[1] @ self.layout.jacobian(x)
+
+    def described(self) -> list[str]:
+        """Each parameter's prior in words."""
+        words = []
+        for at, kind in enumerate(self.layout.kinds):
+            if at in self.chosen:
+                words.append(str(self.chosen[at]) + " on exp" * (self.chosen[at]._positive and kind == "log"))
+            else:
+                words.append(f"{self.defaults[at]}, standardised")
+        return words

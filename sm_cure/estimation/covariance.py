@@ -1,0 +1,118 @@
+"""Covariances of the parameters, and of any function of them and of a Cox baseline."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sm_cure._types import Array
+from sm_cure.estimation.newton import Local
+from sm_cure.integration.likelihood import Likelihood
+
+
+class Covariance:
+    """`params` is on the internal scale. A Cox baseline's cumulative values err by -response @ (the
+    parameters' error), plus an error of their own, whose moments `_own` gives.
+    """
+
+    params: Array
+    response: Array | None = None
+
+    def _own(self, rows: sparse.csr_array) -> tuple[Array, Array | None]:
+        """The variance of `rows @ error`, and its covariance with the parameters if there is any."""
+        raise NotImplementedError
+
+    def _single(self, columns: Array) -> tuple[Array, Array | None]:
+        assert self.response is not None
+        return self._in_pieces(sparse.eye_array(len(self.response), format="csr")[columns])
+
+    def _in_pieces(self, rows: sparse.csr_array) -> tuple[Array, Array | None]:
+        size = max(1, 2_000_000 // rows.shape[1])
+        variances, crosses = zip(*(self._own(rows[at : at + size]) for at in range(0, rows.shape[0], size)))
+        return np.concatenate(variances), None if crosses[0] is None else np.concatenate(crosses)  # type: ignore[arg-type]
+
+    def variance(self, gradient: Array, step_gradient: sparse.csr_array | None = None) -> Array:
+        """The delta-method variance of each row's function, given its two gradients."""
+        extra = 0.0
+        if step_gradient is not None and self.response is not None:
+            rows = sparse.csr_array(step_gradient[:, : len(self.response)])
+            rows.eliminate_zeros()
+            gradient = gradient - rows @ self.response
+            if np.diff(rows.indptr).max() > 1:
+                extra, cross = self._in_pieces(rows)
+            elif rows.nnz:
+                columns = np.unique(rows.indices)
+                own, cross = self._single(columns)
+                rows = rows[:, columns]
+                extra, cross = rows.power(2) @ own, None if cross is None else rows @ cross
+            else:
+                cross = None
+            if cross is not None:
+                extra = extra + 2 * np.sum(cross * gradient, axis=1)
+        return np.maximum(np.sum((gradient @ self.params) * gradient, axis=1) + extra, 0)
+
+
+class Observed(Covariance):
+    """The inverse of the observed information, unless `params` replaces its parameter block."""
+
+    def __init__(self, local: Local, params: Array | None = None) -> None:
+        self.params = local.covariance() if params is None else params
+        self.steps, self.response = local.reduced.steps, local.reduced.response
+
+    def _own(self, rows: sparse.csr_array) -> tuple[Array, Array | None]:
+        assert self.steps is not None
+        dense = rows.toarray().T
+        return np.sum(dense * self.steps.solve(dense), axis=0), None
+
+    def _single(self, columns: Array) -> tuple[Array, Array | None]:
+        if self.steps is not None and self.steps.banded:
+            return self.steps.tridiagonal.inverse_diagonal()[columns], None
+        return super()._single(columns)
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Each unit's cluster, or None if each is its own; `factor` multiplies the covariance."""
+
+    codes: Array | None = None
+    factor: float = 1.0
+
+
+class Sandwich(Covariance):
+    """The robust covariance, from each cluster's influence on the estimates."""
+
+    def __init__(self, local: Local, likelihood: Likelihood, clusters: Clusters) -> None:
+        self.steps, self.response = local.reduced.steps, local.reduced.response
+        scores, step_scores = likelihood.unit_scores(local.point)
+        weights, units = likelihood.unit_weights(), np.arange(len(scores))
+        # A unit of weight w is w independent copies, but a cluster holds all of those copies together.
+        entries = (
+            (np.sqrt(weights), (units, units))
+            if clusters.codes is None
+            else (weights, (clusters.codes, units))
+        )
+        totals = sparse.csr_array(entries) * np.sqrt(clusters.factor)
+        scores = totals @ scores
+        if step_scores is not None and self.response is not None:
+            self.step_scores = totals @ step_scores[:, : len(self.response)]
+            scores = scores - self.step_scores @ self.response
+        self.influence = scores @ local.covariance()
+        self.params = self.influence.T @ self.influence
+
+    def _own(self, rows: sparse.csr_array) -> tuple[Array, Array | None]:
+        assert self.steps is not None
+        influence = self.step_scores @ self.steps.solve(rows.toarray().T)
+        return np.sum(influence**2, axis=0), influence.T @ self.influence
+
+
+class Explicit(Covariance):
+    """A given covariance of the parameters and of a few knots, between which `basis` interpolates the baseline."""
+
+    def __init__(self, params: Array, response: Array, knots: Array, basis: sparse.csr_array) -> None:
+        self.params, self.response, self.knots, self.basis = params, basis @ response, knots, basis
+
+    def _own(self, rows: sparse.csr_array) -> tuple[Array, Array | None]:
+        loadings = (rows @ self.basis).toarray()
+        return np.sum((loadings @ self.knots) * loadings, axis=1), None

@@ -1,0 +1,157 @@
+"""The information matrix of a Cox baseline, solved in linear time, and its elimination."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.linalg import LinAlgError, lapack
+
+from sm_cure._types import Array
+from sm_cure.integration.derivatives import Derivatives
+from sm_cure.likelihood.steps import CoxBaseline
+
+DENSE_STEPS = 500
+"""Up to this many event times, clustered data are solved directly; beyond it, by conjugate gradients."""
+
+
+def differences(values: Array) -> Array:
+    """values[k] - values[k + 1]: a gradient in the jumps, as a gradient in their running sums."""
+    return values - np.append(values[1:], 0)
+
+
+class Tridiagonal:
+    """A positive definite tridiagonal matrix; LinAlgError if it is not one."""
+
+    def __init__(self, diagonal: Array, beside: Array) -> None:
+        # LAPACK's wrapper needs two rows or more, so add an unconnected one.
+        self.diagonal, self.beside = np.append(diagonal, 1.0), np.append(beside, 0.0)
+        self.pivots, self.multipliers, failed = lapack.dpttrf(self.diagonal, self.beside)
+        if failed or not np.isfinite(self.pivots).all():
+            raise LinAlgError("not positive definite")
+
+    def solve(self, right: Array) -> Array:
+        padded = np.zeros((len(right) + 1, right.shape[1]), order="F")
+        padded[:-1] = right
+        return lapack.dpttrs(self.pivots, self.multipliers, padded, overwrite_b=True)[0][:-1]
+
+    def inverse_diagonal(self) -> Array:
+        backward = lapack.dpttrf(self.diagonal[::-1], self.beside[::-1])[0][::-1]
+        return (1 / (self.pivots + backward - self.diagonal))[:-1]
+
+
+class StepInformation:
+    """Minus the Hessian in the baseline's cumulative values; a normalised baseline's last one is fixed at 1.
+
+    The events give a tridiagonal matrix, of the given `stiffness` per jump, and the rows add to its diagonal.
+    Only clusters couple distant values.
+    """
+
+    def __init__(self, out: Derivatives, stiffness: Array, size: int) -> None:
+        self.size, keep = size, slice(1, size + 1)
+        own = (stiffness + np.append(stiffness[1:], 0))[:size]
+        self.diagonal, self.beside = own - out.step_diagonal[keep], -stiffness[1:size]
+        coupling = out.summed_coupling()
+        self.coupling = None if coupling is None else coupling[keep, keep]
+        self.factors = [(matrix[:, keep], weight) for matrix, weight in out.factors]
+        self.banded = self.coupling is None and not self.factors
+        self.dense = None
+        if self.banded:
+            self.tridiagonal = Tridiagonal(self.diagonal, self.beside)
+        elif size <= DENSE_STEPS or isinstance(self.coupling, np.ndarray):
+            self.dense = linalg.cho_factor(self._matrix(), check_finite=False)
+        else:
+            self.tridiagonal = Tridiagonal(np.maximum(own, self.diagonal), self.beside)
+
+    def _matrix(self) -> Array:
+        matrix = np.diag(self.diagonal) + np.diag(self.beside, 1) + np.diag(self.beside, -1)
+        if self.coupling is not None:
+            matrix -= self.coupling.toarray() if sparse.issparse(self.coupling) else self.coupling  # type: ignore[union-attr]
+        for factor, weight in self.factors:
+            matrix -= factor.T @ (factor.toarray() * weight[:, None])
+        return matrix
+
+    def _times(self, vectors: Array) -> Array:
+        product = self.diagonal[:, None] * vectors
+        product[1:] += self.beside[:, None] * vectors[:-1]
+        product[:-1] += self.beside[:, None] * vectors[1:]
+        if self.coupling is not None:
+            product -= self.coupling @ vectors
+        for factor, weight in self.factors:
+            product -= factor.T @ (weight[:, None] * (factor @ vectors))
+        return product
+
+    def solve(self, right: Array) -> Array:
+        if self.dense is not None:
+            return linalg.cho_solve(self.dense, right, check_finite=False)
+        return self.tridiagonal.solve(right) if self.banded else self._conjugate_gradients(right)
+
+    def _conjugate_gradients(self, right: Array) -> Array:
+        """All columns at once. Unlike SciPy's, it reports a direction of negative curvature."""
+        solution, residual = np.zeros_like(right), right.copy()
+        direction = self.tridiagonal.solve(residual)
+        first = size = np.sum(residual * direction, axis=0)
+        for _ in range(1000):
+            active = size > 1e-22 * first
+            if not active.any():
+                return solution
+            product = self._times(direction)
+            curvature = np.sum(direction * product, axis=0)
+            if not (curvature[active] > 0).all():
+                break
+            length = active * size / np.where(active, curvature, 1)
+            solution += length * direction
+            residual -= length * product
+            smoothed = self.tridiagonal.solve(residual)
+            previous, size = size, np.sum(residual * smoothed, axis=0)
+            direction = smoothed + active * size / np.where(active, previous, 1) * direction
+        raise LinAlgError("not positive definite")
+
+
+@dataclass
+class Reduced:
+    """The score and information in the parameters, once any Cox baseline follows them to its best values.
+
+    A step d in the parameters goes with the step `drift - response @ d` in the cumulative baseline, and
+    `remaining` is that baseline's own share of the Newton decrement.
+    """
+
+    score: Array
+    information: Array
+    steps: StepInformation | None = None
+    response: Array | None = None
+    drift: Array | None = None
+    remaining: float = 0.0
+    damped: bool = False
+
+    def log_jump_step(self, step: Array, jumps: Array, drift: float = 1.0) -> Array:
+        change = np.zeros(len(jumps) + 1)
+        if self.response is not None and self.drift is not None:
+            change[1 : len(self.drift) + 1] = drift * self.drift - self.response @ step
+        return np.diff(change) / jumps
+
+
+def reduce(out: Derivatives, cox: CoxBaseline | None, jumps: Array | None, exact: bool = False) -> Reduced:
+    """Eliminate the baseline by a Schur complement, stiffening it if its own block is indefinite."""
+    size = 0 if cox is None else len(cox.times) - cox.normalised
+    if cox is None or jumps is None or not size:
+        return Reduced(out.score, -out.hessian)
+    counts = cox.counts
+    if not exact:  # the curvature in the logs of the jumps, where that is the larger
+        expected = -np.cumsum(out.step_score[:0:-1])[::-1] * jumps
+        counts = np.maximum(counts, expected + cox.normalised * (counts.sum() - expected.sum()) * jumps)
+    right = np.empty((size, len(out.score) + 1), order="F")
+    right[:, :-1] = -out.step_cross[1 : size + 1]
+    right[:, -1] = (out.step_score[1:] + differences(cox.counts / jumps))[:size]
+    for damping in (0, *(0.05 * 4.0 ** np.arange(16))):
+        try:
+            steps = StepInformation(out, counts / jumps**2 * (1 + damping), size)
+            solved = steps.solve(right)
+        except LinAlgError:
+            continue
+        removed = right.T @ solved
+        information = -out.hessian - (removed[:-1, :-1] + removed[:-1, :-1].T) / 2
+        score = out.score - removed[:-1, -1]
+        return Reduced(score, information, steps, solved[:, :-1], solved[:, -1], removed[-1, -1], damping > 0)
+    return Reduced(out.score, -out.hessian, remaining=np.inf, damped=True)

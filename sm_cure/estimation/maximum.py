@@ -1,0 +1,216 @@
+"""Maximum likelihood: Newton's method, with the quadrature checked and refined at the optimum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from sm_cure._types import Array
+from sm_cure.estimation import starts
+from sm_cure.estimation.newton import TOLERANCE, Constraint, Local, Newton, Optimum
+from sm_cure.integration.likelihood import GAPS, Likelihood, Point
+
+QUADRATURE_TOLERANCE = 2e-4
+"""The error allowed in the log-likelihood, per 1,000 rows or part of that."""
+QUASI_RANDOM_TOLERANCE = 2e-2
+
+
+@dataclass
+class Fit:
+    """What an estimator found. `flat` has a column for each direction in which the likelihood is level."""
+
+    likelihood: Likelihood
+    point: Point
+    converged: bool
+    iterations: int
+    method: str
+    flat: Array
+    local: Local | None = None
+    integration_error: float = 0.0
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def _scale(likelihood: Likelihood) -> float:
+    return max(1.0, float(likelihood.sample.outcome.weights.sum()) / 1000)
+
+
+def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[Likelihood, float]:
+    """Add nodes, one integral at a time, until more would not matter. Also returns the remaining error."""
+    error, units = 0.0, None
+    for axis in reversed(list(likelihood.levels)):
+        rough = axis == GAPS and likelihood.candidates is not None and likelihood.candidates.quasi_random
+        tolerance = (QUASI_RANDOM_TOLERANCE if rough else QUADRATURE_TOLERANCE) * _scale(likelihood) * loosen
+        change = None
+        while finer := likelihood.refined(axis):
+            units = likelihood.evaluate(point, 0).units if units is None else units
+            finer.adapt(point, 0.5)
+            better = finer.evaluate(point, 0).units
+            change = max(abs(np.sum(better - units)), np.linalg.norm(better - units))
+            if change < tolerance:
+                break
+            likelihood, units = finer, better
+        if change is None and likelihood.levels[axis]:  # no finer rule: the one below bounds the error
+            coarser = likelihood.with_level(axis, likelihood.levels[axis] - 1)
+            change = abs(coarser.evaluate(point, 0).value - likelihood.evaluate(point, 0).value)
+        unchecked = np.nan if likelihood.most_levels[axis] > 1 else 0.0
+        error += unchecked if change is None else change
+    return likelihood, float(error)
+
+
+def _explore(likelihood: Likelihood, point: Point, constraint: Constraint, maxiter: int) -> Optimum:
+    """Get near the maximum. A missingness model starts from the fit that is missing at random."""
+    model, loose, used = likelihood.model, 0.05 * _scale(likelihood), 0
+    slopes = [at for family in model.missingness for at in family.index[family.matrix.intercept :]]
+    if slopes and not point.x[slopes].any():
+        at_random = Constraint(model.layout, {**dict.fromkeys(slopes, 0.0), **constraint.values})
+        first = Newton(likelihood, at_random, adapting=True).run(point, maxiter, 10 * loose)
+        point, used = first.point, first.iterations
+    optimum = Newton(likelihood, constraint, adapting=True).run(point, maxiter - used, loose)
+    optimum.iterations += used
+    return optimum
+
+
+def maximise(
+    likelihood: Likelihood,
+    point: Point,
+    constraint: Constraint,
+    maxiter: int = 200,
+    tolerance: float = TOLERANCE,
+) -> Fit:
+    model, used, error, checked = likelihood.model, 0, 0.0, None
+    if likelihood.adaptive or model.missingness:
+        optimum = _explore(likelihood, point, constraint, maxiter)
+        point, used = optimum.point, optimum.iterations
+    for _ in range(30):
+        x = _canonical(likelihood, point, constraint)
+        if not np.array_equal(x, point.x):
+            likelihood, point = likelihood.fresh(), Point(x, point.jumps)
+        likelihood.adapt(point, 0.02)
+        shaping = [kind in ("sd", "loading", "rho") or not model.effects for kind in model.layout.kinds]
+        if checked is None or np.max(abs(x - checked)[shaping], initial=0) > 0.15:
+            (likelihood, error), checked = refine(likelihood, point), x
+        optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance)
+        point, used = optimum.point, used + optimum.iterations
+        settled = optimum.gain < max(1e-6, tolerance) or not (likelihood.adaptive or likelihood.levels)
+        if used >= maxiter or (
+            settled and np.allclose(_canonical(likelihood, point, constraint), point.x, 0, 0)
+        ):
+            break
+    converged = optimum.converged and settled
+    return Fit(
+        likelihood, point, converged, used, "newton", optimum.local.flat_directions(), optimum.local, error
+    )
+
+
+def _canonical(likelihood: Likelihood, point: Point, constraint: Constraint) -> Array:
+    x = likelihood.model.canonical(point.x)
+    return x if np.allclose(constraint.restore(x), x, 1e-9, 1e-12) else point.x
+
+
+def best_of(
+    likelihood: Likelihood, points: list[Point], constraint: Constraint, maxiter: int, tolerance: float
+) -> Fit:
+    """Maximise from several starts, and finish the best."""
+    tried = [Newton(likelihood, constraint).run(point, maxiter, 1e-5) for point in points]
+    values = [optimum.local.value for optimum in tried]
+    best = tried[int(np.argmax(values))]
+    fit = maximise(likelihood, best.point, constraint, maxiter - best.iterations, tolerance)
+    fit.iterations += best.iterations
+    fit.details["start_loglikes"] = values
+    return fit
+
+
+class Profile:
+    """The log-likelihood as a function of the parameters alone: nodes settled, any Cox baseline at its best."""
+
+    def __init__(self, likelihood: Likelihood, jumps: Array | None = None) -> None:
+        self.likelihood, self._jumps = likelihood.fresh(), jumps
+        self._point: Point | None = None
+
+    def point(self, x: Array) -> Point:
+        if self._point is not None and np.array_equal(x, self._point.x):
+            return self._point
+        if self._point is None or np.max(abs(x - self._point.x), initial=0) > 0.5:
+            self.likelihood, jumps = self.likelihood.fresh(), self._jumps if self._point is None else None
+        else:
+            jumps = self._point.jumps
+        likelihood, layout = self.likelihood, self.likelihood.model.layout
+        point = Point(x.copy(), starts.start_jumps(likelihood, x) if jumps is None else jumps)
+        held = Constraint(layout, dict(enumerate(layout.to_user(x))))
+        for _ in range(20):
+            likelihood.adapt(point, 1e-7)
+            if point.jumps is None:
+                break
+            optimum = Newton(likelihood, held).run(point, 200, 1e-18)
+            point = Point(point.x, optimum.point.jumps)
+            if optimum.gain < 1e-10 or not likelihood.adaptive:
+                break
+        self._point = point
+        return point
+
+    def value(self, x: Array) -> float:
+        point = self.point(x)
+        return self.likelihood.evaluate(point, 0).value
+
+    def score(self, x: Array) -> Array:
+        point = self.point(x)
+        return self.likelihood.evaluate(point, 1).score
+
+    def local(self, x: Array) -> Local:
+        point = self.point(x)
+        out = self.likelihood.evaluate(point, 2)
+        return Local(self.likelihood, point, out, Constraint(self.likelihood.model.layout), exact=True)
+
+
+class _Adapter(LikelihoodModel):
+    """Shows a profile, on the internal scale, to statsmodels' optimisers."""
+
+    def __init__(self, profile: Profile) -> None:
+        super().__init__(profile.likelihood.sample.outcome.time)
+        self.profile = profile
+
+    def loglike(self, params: Array) -> float:
+        value = self.profile.value(params)
+        return value if np.isfinite(value) else -1e300
+
+    def score(self, params: Array) -> Array:
+        return self.profile.score(params)
+
+    def hessian(self, params: Array) -> Array:
+        return -self.profile.local(params).reduced.information
+
+
+STATSMODELS_OPTIONS: dict[str, dict[str, Any]] = {
+    "bfgs": {"gtol": 1e-8, "norm": np.inf},
+    "lbfgs": {"pgtol": 1e-9, "factr": 10.0, "m": 20, "maxfun": 15000},
+    "cg": {"gtol": 1e-8, "norm": np.inf},
+    "ncg": {"avextol": 1e-9},
+    "nm": {"xtol": 1e-7, "ftol": 1e-13, "maxfun": None},
+    "powell": {"xtol": 1e-7, "ftol": 1e-14, "maxfun": None},
+    "minimize": {"min_method": "BFGS", "tol": 1e-8},
+}
+"""The optimisers of statsmodels, with their options; its own tolerances stop short on these models."""
+
+
+def by_statsmodels(
+    likelihood: Likelihood, point: Point, method: str, maxiter: int, options: dict[str, Any]
+) -> Fit:
+    """Let statsmodels search, and then judge its answer by the Newton decrement."""
+    x, error, iterations = point.x, 0.0, 0
+    for _ in range(4):
+        profile = Profile(likelihood)
+        settings = {**STATSMODELS_OPTIONS[method], **options}
+        found = _Adapter(profile).fit(
+            x, method, maxiter, disp=False, skip_hessian=True, warn_convergence=False, **settings
+        )
+        x = likelihood.model.canonical(found.params)
+        iterations += found.mle_retvals.get("iterations", found.mle_retvals.get("gcalls", 0))
+        local, levels = profile.local(x), likelihood.levels
+        likelihood, error = refine(profile.likelihood, local.point)
+        if likelihood.levels == levels:
+            break
+    converged = local.concave and local.decrement < 1e-5
+    return Fit(likelihood, local.point, converged, iterations, method, local.flat_directions(), local, error)

@@ -1,0 +1,103 @@
+"""Herring and Ibrahim's (2002) Monte Carlo EM, and their imputation estimator of the variance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.estimation.conditional import Completed, Sampler
+from sm_cure.estimation.maximum import Fit, refine
+from sm_cure.estimation.newton import Constraint, Local, Newton
+from sm_cure.integration.likelihood import CHAIN, Likelihood, Point
+from sm_cure.workers import progress_bar
+
+WINDOW = 20
+BURN_IN = 30
+
+
+def require_sampler(likelihood: Likelihood, what: str) -> None:
+    """Refuse a model whose unseen parts the Gibbs sampler does not cover."""
+    model = likelihood.model
+    if model.marker or model.classes or len(likelihood.axes) > 1 or CHAIN in likelihood.levels:
+        raise ValueError(
+            f"{what} covers missing covariates and one level of random effects, without ar1(...)."
+        )
+    if not (model.covariates or model.effects):
+        raise ValueError(f"{what} needs covariates= or a random term: this model has nothing to sample.")
+    if (likelihood.sample.outcome.weights != 1).any():
+        raise ValueError(
+            f"{what} cannot be combined with weights: each copy of a row needs a draw of its own."
+        )
+
+
+def _average(points: list[Point]) -> Point:
+    jumps = None if points[0].jumps is None else np.mean([point.jumps for point in points], axis=0)  # type: ignore[arg-type]
+    return Point(np.mean([point.x for point in points], axis=0), jumps)
+
+
+def monte_carlo_em(
+    likelihood: Likelihood,
+    point: Point,
+    constraint: Constraint,
+    maxiter: int,
+    samples: int,
+    burn_in: int,
+    rng: np.random.Generator,
+    progress: bool | None,
+) -> Fit:
+    """The estimate is the mean of the last 20 iterates.
+
+    Steps of a Monte Carlo EM never become small, and are no guide to the distance left. It has converged
+    when the observed-data Newton step from that mean is within three Monte Carlo errors of 0.
+    """
+    recent: list[Point] = []
+    for iteration in progress_bar(range(1, maxiter + 1), None, "Monte Carlo EM", progress):
+        draws = Sampler(likelihood, point).draw(point, burn_in, samples, rng)
+        complete = Newton(Completed(likelihood, draws), constraint).run(point, 10, 1e-5).local
+        point = complete.point
+        recent = [*recent[1 - WINDOW :], point]
+        if iteration < maxiter and (iteration <= WINDOW or iteration % 5):
+            continue
+        mean = _average(recent)
+        likelihood.adapt(mean, 0.02)
+        likelihood, integration_error = refine(likelihood, mean)
+        local = Local(likelihood, mean, likelihood.evaluate(mean, 2), constraint)
+        covariance = local.covariance()
+        missing = complete.reduced.information - local.reduced.information
+        stickiness = (2 - draws.acceptance) / draws.acceptance
+        noise = covariance @ missing @ covariance * stickiness / (samples * len(recent))
+        allowed = 3 * np.sqrt(np.diag(noise).clip(0)) + 0.005 * np.sqrt(np.diag(covariance))
+        converged = (
+            local.concave and len(recent) == WINDOW and bool((abs(local.step(np.inf)[0]) <= allowed).all())
+        )
+        if converged:
+            break
+    jacobian = likelihood.model.layout.jacobian(mean.x)
+    details = {"monte_carlo_error": np.sqrt(np.diag(jacobian @ noise @ jacobian.T).clip(0)).tolist()}
+    return Fit(
+        likelihood,
+        mean,
+        converged,
+        iteration,
+        "mcem",
+        local.flat_directions(),
+        local,
+        integration_error,
+        details,
+    )
+
+
+def imputation_covariance(
+    likelihood: Likelihood, point: Point, constraint: Constraint, m: int, rng: np.random.Generator
+) -> Array:
+    """Rubin's rule over `m` imputations at fixed estimates (section 3.4), on the internal scale."""
+    sampler, estimates, within = Sampler(likelihood, point), [], []
+    for _ in range(m):
+        optimum = Newton(Completed(likelihood, sampler.draw(point, BURN_IN, 1, rng)), constraint).run(
+            point, 100, 1e-8
+        )
+        if not optimum.converged:
+            raise ValueError("cov_type='imputation' failed: the fit to an imputed data set did not converge.")
+        estimates.append(optimum.point.x)
+        within.append(optimum.local.covariance())
+    return np.mean(within, axis=0) + (1 + 1 / m) * np.cov(estimates, rowvar=False)

@@ -1,0 +1,191 @@
+"""The one optimiser: Newton's method with a trust radius, judged by the Newton decrement."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.estimation.information import Reduced, reduce
+from sm_cure.integration.derivatives import Derivatives
+from sm_cure.integration.likelihood import Objective, Point
+from sm_cure.likelihood.layout import Layout
+
+TOLERANCE = 1e-13
+"""The default bound on the decrement, which is the squared distance to the maximum in standard errors."""
+FLAT = 1e-6
+"""An eigenvalue of the information below this, on the internal scale, means a standard error over 1,000."""
+
+
+class Constraint:
+    """Holds some parameters at given values on the user's scale."""
+
+    def __init__(self, layout: Layout, values: Mapping[int, float] | None = None) -> None:
+        self.layout, self.values = layout, dict(values or {})
+        self.held = np.array(list(self.values), int)
+        self.free = np.setdiff1d(np.arange(len(layout)), self.held)
+
+    def restore(self, x: Array) -> Array:
+        if not len(self.held):
+            return x
+        x, params = x.copy(), self.layout.to_user(x)
+        params[self.held] = list(self.values.values())
+        x[self.held] = self.layout.to_internal(params)[self.held]
+        return x
+
+    def project(self, x: Array, reduced: Reduced) -> tuple[Array, Array, Array]:
+        """A basis of the allowed moves, and the score and information along them."""
+        basis = np.eye(len(x))[:, self.free]
+        if not len(self.held):
+            return basis, reduced.score, reduced.information
+        basis[self.held] = -(self.layout.jacobian(x) / self.layout.scale[:, None])[
+            np.ix_(self.held, self.free)
+        ]
+        pull = np.zeros(len(x))
+        pull[self.held] = reduced.score[self.held] / self.layout.scale[self.held]
+        return (
+            basis,
+            basis.T @ reduced.score,
+            basis.T @ (reduced.information + self.layout.curvature(x, pull)) @ basis,
+        )
+
+
+class Local:
+    """The quadratic model of the log-likelihood at one point, in the eigenvectors of the information."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        point: Point,
+        out: Derivatives,
+        constraint: Constraint,
+        exact: bool = False,
+    ) -> None:
+        self.point, self.value = point, out.value
+        self.reduced = reduce(out, objective.model.cox, point.jumps, exact)
+        basis, score, information = constraint.project(point.x, self.reduced)
+        self.curvatures, vectors = np.linalg.eigh(information)
+        self.vectors, self.slopes = basis @ vectors, vectors.T @ score
+        self.flat = abs(self.curvatures) < FLAT
+        self.slopes[self.flat & (abs(self.slopes) < FLAT)] = 0
+        self.sizes = np.maximum(abs(self.curvatures), FLAT / 1e4)
+        self.decrement = float(np.sum(self.slopes**2 / self.sizes) + self.reduced.remaining)
+        self.concave = not self.reduced.damped and bool((self.curvatures > -FLAT).all())
+
+    def step(self, radius: float) -> tuple[Array, float, bool]:
+        """The step, the slope along it, and whether the radius has shortened it."""
+        shift, lengths = 0.0, self.slopes / self.sizes
+        while (norm := np.linalg.norm(lengths)) > 1.05 * radius:
+            shift += (norm / radius - 1) * norm**2 / np.sum(lengths**2 / (self.sizes + shift))
+            lengths = self.slopes / (self.sizes + shift)
+        if len(lengths) and self.curvatures[0] < -FLAT and self.decrement < 1e-4:  # leave a saddle
+            lengths[0] = np.copysign(max(abs(lengths[0]), 0.5), self.slopes[0])
+        return self.vectors @ lengths, float(self.slopes @ lengths + self.reduced.remaining), shift > 0
+
+    def covariance(self) -> Array:
+        return (self.vectors / self.sizes) @ self.vectors.T
+
+    def flat_directions(self) -> Array:
+        return np.linalg.qr(self.vectors[:, self.flat])[0]
+
+
+@dataclass
+class Optimum:
+    """Where the optimiser stopped. `gain` is how far the log-likelihood rose from the start."""
+
+    local: Local
+    converged: bool
+    iterations: int
+    gain: float
+
+    @property
+    def point(self) -> Point:
+        return self.local.point
+
+
+def _finite(out: Derivatives) -> bool:
+    parts = [out.value, out.score, out.step_score]
+    parts += [out.hessian, out.step_cross, out.step_diagonal] if out.order == 2 else []
+    with np.errstate(all="ignore"):
+        return all(np.isfinite(np.sum(part)) for part in parts)
+
+
+class Newton:
+    """Maximises `objective`. If `adapting`, quadrature nodes follow every trial point."""
+
+    def __init__(
+        self, objective: Objective, constraint: Constraint | None = None, adapting: bool = False
+    ) -> None:
+        self.objective, self.adapting = objective, adapting
+        self.constraint = constraint or Constraint(objective.model.layout)
+        self.radius = 2.0
+
+    def _evaluate(self, point: Point, order: int) -> Derivatives:
+        if self.adapting:
+            self.objective.adapt(point, 0.5)
+        return self.objective.evaluate(point, order)
+
+    def _moved(self, local: Local, step: Array, length: float, drift: float = 1.0) -> Point:
+        jumps, cox = local.point.jumps, self.objective.model.cox
+        if cox is not None and jumps is not None:
+            jumps = jumps * np.exp(np.clip(length * local.reduced.log_jump_step(step, jumps, drift), -5, 5))
+            jumps = jumps / jumps.sum() if cox.normalised else jumps
+        return Point(self.constraint.restore(local.point.x + length * step), jumps)
+
+    def _search(self, local: Local) -> tuple[Point, Derivatives] | None:
+        step, slope, shortened = local.step(self.radius)
+        noise = 1e-13 * (abs(local.value) + 100) * (1 if local.concave else -1)
+        for halvings in range(8 if self.adapting else 30):
+            point = self._moved(local, step, 0.5**halvings)
+            out = self._evaluate(point, 0 if halvings else 2)
+            if out.value >= local.value + 1e-4 * slope * 0.5**halvings - noise and _finite(out):
+                break
+        else:
+            return None
+        if halvings:
+            self.radius = max(self.radius / 2, 0.5)
+        elif shortened:
+            self.radius = min(self.radius * 2, 16)
+        elif local.concave and FLAT < slope < 0.01 and out.value - local.value > 0.6 * slope:
+            # The gain beats the quadratic model's, as when a coefficient runs off: save the many equal steps.
+            further = self._moved(local, step, 3.0)
+            if not self.adapting and self.objective.evaluate(further, 0).value > out.value:
+                return self._accepted(further, None)
+        return self._accepted(point, out if out.order == 2 else None)
+
+    def _accepted(self, point: Point, out: Derivatives | None) -> tuple[Point, Derivatives] | None:
+        out = out or self.objective.evaluate(point, 2)
+        return (point, out) if _finite(out) else None
+
+    def _retreat(self, local: Local) -> tuple[Point, Derivatives] | None:
+        """A plateau may lie beyond the maximum, so look back along it before believing it."""
+        flat = local.flat_directions()
+        back = -flat @ (flat.T @ local.point.x)
+        for length in (0.5, 0.75, 0.9) if np.max(abs(back), initial=0) > 2 else ():
+            point = self._moved(local, back, length, drift=0)
+            if self.objective.evaluate(point, 0).value > local.value + 1e-4:
+                return self._accepted(point, None)
+        return None
+
+    def run(self, start: Point, maxiter: int, tolerance: float = TOLERANCE) -> Optimum:
+        point = Point(self.constraint.restore(start.x), start.jumps)
+        out = self._evaluate(point, 2)
+        if not _finite(out):
+            raise ValueError(
+                "The log-likelihood is not finite at the starting values. Pass other start_params."
+            )
+        first, iterations, stalls = out.value, 0, 0
+        while True:
+            local = Local(self.objective, point, out, self.constraint)
+            # Rounding error can hold the decrement above a very small tolerance.
+            done = local.concave and (local.decrement < tolerance or (stalls >= 3 and local.decrement < 1e-7))
+            found = None
+            if iterations < maxiter:
+                found = self._retreat(local) if done else self._search(local)
+                done |= found is None and local.concave and local.decrement < 1e-7
+            if found is None:
+                return Optimum(local, done, iterations, local.value - first)
+            stalls = stalls + 1 if found[1].value - out.value < 1e-9 else 0
+            (point, out), iterations = found, iterations + 1

@@ -1,0 +1,201 @@
+"""A model on its data, and the choice of estimator for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.design.study import Sample, Study
+from sm_cure.estimation import maximum, monte_carlo, starts
+from sm_cure.estimation.maximum import STATSMODELS_OPTIONS, Fit
+from sm_cure.estimation.newton import TOLERANCE, Constraint
+from sm_cure.estimation.reml import iterate
+from sm_cure.exceptions import choose, count, proportion, refuse_unknown
+from sm_cure.integration.likelihood import CHAIN, Likelihood, Point
+from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.structures import Mixture, Transformed
+from sm_cure.workers import seeds
+
+METHODS = ["ml", "newton", "reml", "mcem", *STATSMODELS_OPTIONS]
+_OPTIONS = {
+    "ml": ["tol"],
+    "reml": ["tol", "accelerate", "start_variance", "start_rho", "start_weight", "trace", "progress"],
+    "mcem": ["samples", "burn_in", "progress"],
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    study: Study
+    model: RowModel
+    sample: Sample
+
+    def resampled(self, sample: Sample) -> Problem:
+        return Problem(self.study, self.model.bound_to(sample.outcome), sample)
+
+    def _dimensions(self) -> tuple[int, int, int]:
+        """The number of shared effects, of factors that carry them, and of AR(1) terms."""
+        shared = [effect for effect in self.model.effects if effect.axis != CHAIN]
+        return (
+            sum(e.size for e in shared),
+            len({e.axis for e in shared}),
+            len(self.model.effects) - len(shared),
+        )
+
+    def exact_applies(self) -> bool:
+        effects, factors, chains = self._dimensions()
+        return effects <= 1 and chains == 1 if chains else effects <= 4 and factors <= 2
+
+    def reml_applies(self) -> bool:
+        model = self.model
+        plain = isinstance(model.structure, Mixture) or model.structure == Transformed()
+        return bool(plain and model.cox and model.effects and not model.covariates and not model.marker)
+
+    def default_method(self) -> str:
+        """Exact maximum likelihood, unless its integral is large and REML is at hand."""
+        effects, factors, _ = self._dimensions()
+        small = (
+            self.exact_applies() and effects <= (3 if factors == 1 else 2) and len(self.sample.groups) <= 2
+        )
+        small &= not (CHAIN in {effect.axis for effect in self.model.effects} and len(self.sample.groups) > 1)
+        return "ml" if small or not self.reml_applies() else "reml"
+
+    def likelihood(self, levels: Any = None, seed: int = 0) -> Likelihood:
+        if not self.exact_applies():
+            raise ValueError(
+                "The exact likelihood covers up to four random effects on one or two nested factors, or one "
+                "ar1(...) term with one other effect; this model has more. "
+                + (
+                    "Use method='reml'."
+                    if self.reml_applies()
+                    else "method='reml' has no such limit, but needs "
+                    "CureMixture with baseline='cox' and no covariates=."
+                )
+            )
+        return Likelihood(self.model, self.sample, levels, seed)
+
+    def in_table_order(self, values: Array) -> Array:
+        """Per-row values of the sorted sample, in the order of the table."""
+        return values[np.argsort(self.sample.order)]
+
+    def unit_positions(self) -> Array:
+        """Where each of the sample's units stands among `study.units()`."""
+        if self.model.marker is None and self.sample.levels:
+            return next(iter(self.sample.levels.values()))
+        return self.sample.order
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to fit. `fixed` maps parameter positions to values on the user's scale."""
+
+    method: str
+    maxiter: int | None = None
+    fixed: dict[int, float] = field(default_factory=dict)
+    seed: int = 0
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+def as_seed(seed: Any) -> int:
+    """One plain integer that stands for `seed`; 0 if there is none."""
+    if seed is None or (isinstance(seed, int) and seed >= 0):
+        return int(seed or 0)
+    stream = seeds(seed, 1)[0]
+    return int(seed) if isinstance(seed, np.integer) else int(stream.generate_state(1)[0])
+
+
+def read_request(
+    problem: Problem, method: Any, maxiter: Any, fixed: Any, seed: Any, options: dict[str, Any]
+) -> Request:
+    model = problem.model
+    method = problem.default_method() if method is None else choose("method", method, METHODS)
+    method = "ml" if method == "newton" else method
+    known = _OPTIONS.get(method) or list(STATSMODELS_OPTIONS[method])
+    known = known + ["n_starts"] * (method == "ml" and model.classes is not None)
+    common = ["start_params", "method", "maxiter", "cov_type", "cov_kwds", "fixed", "seed", "disp"]
+    refuse_unknown(options, [*common, *known], f"fit(method={method!r})")
+    held = {model.layout.position(name): float(value) for name, value in dict(fixed or {}).items()}
+    if held and method not in ("ml", "mcem"):
+        raise ValueError(f"fixed= needs method='ml' or 'mcem', not {method!r}.")
+    if not np.isfinite(list(held.values())).all():
+        raise ValueError(f"fixed= needs finite values, not {fixed}.")
+    if "tol" in options and not 0 < options["tol"] <= 0.01:
+        raise ValueError(
+            f"tol bounds a squared distance in standard errors, and must be in (0, 0.01], not {options['tol']}."
+        )
+    if method == "reml" and not problem.reml_applies():
+        raise ValueError(
+            "method='reml' needs CureMixture with baseline='cox' and a random term, and no covariates=. "
+            "Use the default, exact maximum likelihood."
+        )
+    return Request(
+        method, None if maxiter is None else count("maxiter", maxiter, 0), held, as_seed(seed), options
+    )
+
+
+def estimate(problem: Problem, request: Request, x: Array | None = None) -> Fit:
+    """Fit from `x`, on the internal scale, or from the default start."""
+    model, method, options = problem.model, request.method, request.options
+    if method == "reml":
+        return _reml(problem, request, x)
+    likelihood, constraint = problem.likelihood(seed=request.seed), Constraint(model.layout, request.fixed)
+    point = starts.start(likelihood) if x is None else Point(x, starts.start_jumps(likelihood, x))
+    maxiter = {"ml": 200, "mcem": 300}.get(method, 20_000) if request.maxiter is None else request.maxiter
+    rng = np.random.default_rng(request.seed)
+    if method == "mcem":
+        monte_carlo.require_sampler(likelihood, "method='mcem'")
+        sizes = (
+            count("samples", options.get("samples", 200), 2),
+            count("burn_in", options.get("burn_in", 20), 0),
+        )
+        steps = count("maxiter", maxiter)
+        return monte_carlo.monte_carlo_em(
+            likelihood, point, constraint, steps, *sizes, rng, options.get("progress")
+        )
+    if method != "ml":
+        return maximum.by_statsmodels(likelihood, point, method, maxiter, options)
+    tolerance = options.get("tol", TOLERANCE)
+    if model.classes is None:
+        return maximum.maximise(likelihood, point, constraint, maxiter, tolerance)
+    number = count("n_starts", options.get("n_starts", 10 if x is None and model.classes.membership else 1))
+    points = [point, *(starts.scattered(point, model, rng) for _ in range(number - 1))]
+    return maximum.best_of(likelihood, points, constraint, maxiter, tolerance)
+
+
+def _reml(problem: Problem, request: Request, x: Array | None) -> Fit:
+    model, options, outcome = problem.model, request.options, problem.sample.outcome
+    likelihood = Likelihood(model, problem.sample, integrate=False)
+    x = starts.start(likelihood).x if x is None else x.copy()
+    if "start_rho" in options and not any(effect.angle is not None for effect in model.effects):
+        raise ValueError("start_rho is given, but the model has no ar1(...) term.")
+    for effect in model.effects:
+        rho = 0.0
+        if effect.angle is not None:
+            rho = options.get("start_rho", np.clip(np.sin(x[effect.angle]), -0.999, 0.999))
+            if not -1 < rho < 1:
+                raise ValueError(f"start_rho must lie strictly between -1 and 1, not {rho}.")
+            x[effect.angle] = np.arcsin(rho)
+        if "start_variance" in options:
+            if not 0 < options["start_variance"] < np.inf:
+                raise ValueError(f"start_variance must be positive, not {options['start_variance']}.")
+            x[np.diag(effect.index)] = np.sqrt(options["start_variance"] / (1 - rho**2)) / effect.scale
+    uncured = starts.uncured_weights(outcome)[0] if model.has_cure else np.ones(len(outcome))
+    if "start_weight" in options:
+        if not model.has_cure:
+            raise ValueError(
+                "start_weight is a censored row's chance of being uncured, and cure=False has none."
+            )
+        uncured = np.where(outcome.event, 1, proportion("start_weight", options["start_weight"]))
+    accelerate = bool(options.get("accelerate", True))
+    settings = iterate.Settings(
+        count("maxiter", (200 if accelerate else 5000) if request.maxiter is None else request.maxiter),
+        options.get("tol", 1e-9),
+        accelerate,
+        uncured,
+        choose("trace", options.get("trace", "auto"), ["auto", "exact", "approximate"]),
+        options.get("progress"),
+    )
+    return iterate.fit_reml(likelihood, Point(x, starts.start_jumps(likelihood, x)), settings)

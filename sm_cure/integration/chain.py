@@ -1,0 +1,153 @@
+"""The AR(1) frailty, integrated out by a forward-backward pass.
+
+The chain lives on Gauss-Hermite nodes, and its transition is Mehler's expansion: the n-th Hermite function
+is multiplied by rho**n. That stays exact as rho reaches 1 or -1, where a gridded normal kernel would fail.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import linalg, sparse
+
+from sm_cure._types import Array
+from sm_cure.integration.derivatives import Derivatives, Scores, sum_by
+from sm_cure.integration.parts import Part
+
+
+@lru_cache
+def hermite_basis(size: int) -> tuple[Array, Array]:
+    """The nodes, and the orthogonal matrix of Hermite functions (by row) at them."""
+    return linalg.eigh_tridiagonal(np.zeros(size), np.sqrt(np.arange(1.0, size)))
+
+
+def _transitions(size: int, angle: float) -> Array:
+    """The transition matrix, and its two derivatives in the angle."""
+    rho, cosine, power = np.sin(angle), np.cos(angle), np.arange(size)
+    slope = power * rho ** np.maximum(power - 1, 0)
+    bend = power * (power - 1) * rho ** np.maximum(power - 2, 0)
+    basis = hermite_basis(size)[1]
+    return np.array(
+        [(basis.T * f) @ basis for f in (rho**power, slope * cosine, bend * cosine**2 - slope * rho)]
+    )
+
+
+class OverChain(Part):
+    """Integrates the inner node axis along each group's rows, which are in order."""
+
+    def __init__(self, part: Part, group: Array, angle: float, angle_index: int) -> None:
+        self.part, self.group, self.angle_index = part, group, angle_index
+        size = part.value.shape[2]
+        self.root = hermite_basis(size)[1][0]
+        length = np.bincount(group)
+        self.size, longest_first = len(length), np.argsort(-length, kind="stable")
+        starts = (np.cumsum(length) - length)[longest_first]
+        # The rows at each place in the chains; each set's chains are the first of the set before.
+        self.places = [starts[: np.count_nonzero(length > k)] + k for k in range(length.max())]
+        self.kernels = _transitions(size, angle)
+        top = part.value.max(axis=2, keepdims=True)
+        self.emission = np.exp(part.value - top)
+        self.before = np.empty_like(self.emission)
+        for k, rows in enumerate(self.places):
+            self.before[rows] = self._move(self._after(rows - 1), 0) if k else self.root
+            # Truncation can leave a negative trace where an outer node has no weight anyway.
+            scale = np.maximum(abs(self._after(rows) @ self.root), 1e-100)[..., None]
+            self.emission[rows] /= scale
+            top[rows] += np.log(scale)
+        self.value = sum_by(group, self.size, top)
+
+    def _after(self, rows: Array) -> Array:
+        return self.emission[rows] * self.before[rows]
+
+    def _move(self, values: Array, derivative: int) -> Array:
+        """Apply the transition, or one of its derivatives, to the last axis of `values`."""
+        return (values.reshape(-1, len(self.root)) @ self.kernels[derivative]).reshape(values.shape)
+
+    @cached_property
+    def _ahead(self) -> Array:
+        """Each row's emission times the backward message."""
+        message = np.broadcast_to(self.root, self.emission.shape).copy()
+        for rows in self.places[:0:-1]:
+            message[rows - 1] = self._move(self.emission[rows] * message[rows], 0)
+        return self.emission * message
+
+    @cached_property
+    def posterior(self) -> Array:
+        return self._ahead * self.before
+
+    @cached_property
+    def _angle_scores(self) -> Array:
+        scores = np.zeros(self.emission.shape[:2])
+        for rows in self.places[1:]:
+            scores[rows] = np.sum(self._ahead[rows] * self._move(self._after(rows - 1), 1), axis=2)
+        return sum_by(self.group, self.size, scores)
+
+    @cached_property
+    def _scores(self) -> tuple[Scores, Scores]:
+        inner = self.part.scores()
+        by_row = np.einsum("rag,ragp->rap", self.posterior, inner.dense)
+        mean = Scores(sum_by(self.group, self.size, by_row)[:, :, None])
+        mean.dense[:, :, 0, self.angle_index] += self._angle_scores
+        if inner.steps is not None:
+            mean.steps = np.sum(self.posterior * inner.steps, axis=2, keepdims=True)
+            mean.owner, mean.index = self.group, inner.index
+        return inner, mean
+
+    def scores(self) -> Scores:
+        return self._scores[1]
+
+    def accumulate(self, weight: Array, out: Derivatives) -> None:
+        self.weight = weight[self.group] * self.posterior
+        self.part.accumulate(self.weight, out)
+        if out.order:
+            out.score[self.angle_index] += np.sum(weight[..., 0] * self._angle_scores)
+        if out.order == 2:
+            self._add_score_products(weight[self.group], out)
+            out.add_square(-weight, self.scores())
+
+    def _add_score_products(self, weight: Array, out: Derivatives) -> None:
+        """Add E[s s'] for each chain's total score s, by carrying the forward message's derivative along.
+
+        With a Cox baseline, each place so far adds a column to that derivative, for its row's own step.
+        """
+        inner, angle, size = self._scores[0], self.angle_index, len(out.score)
+        cox = inner.steps is not None
+        half, pairs, carried = np.zeros((size, size)), [], np.zeros(0)
+        for k, rows in enumerate(self.places):
+            own = np.moveaxis(inner.dense[rows], 3, 1)
+            columns = np.append(np.arange(size), [size + k] * cox).astype(int)
+            if cox:
+                own = np.concatenate([own, inner.entries()[0][rows, None]], axis=1)
+            ahead = self._ahead[rows] * weight[rows]
+            tangent = np.zeros((len(rows), size + cox * (k + 1), *ahead.shape[1:]))
+            with_angle = np.zeros(tangent.shape[:2])
+            if k:
+                carried, after = carried[: len(rows)], self._after(rows - 1)
+                tangent[:, : carried.shape[1]] = self._move(carried, 0)
+                tangent[:, angle] += self._move(after, 1)
+                with_angle[:, : carried.shape[1]] = np.einsum("rpag,rag->rp", carried, self._move(ahead, 1))
+                half[angle, angle] += np.sum(ahead * self._move(after, 2)) / 2
+            fresh = own * (self.before[rows, None] / 2)
+            tangent[:, columns] += fresh
+            left, right = (own * ahead[:, None]), tangent
+            products = left.reshape(*left.shape[:2], -1) @ right.reshape(*right.shape[:2], -1).transpose(
+                0, 2, 1
+            )
+            products[:, angle] += with_angle
+            half += products[:, :size, :size].sum(axis=0)
+            if cox:
+                steps = inner.entries()[2][rows[:, None] + np.arange(-k, 1)]
+                out.add_cross(steps[:, -1], np.arange(size), products[:, size, :size])
+                earlier = products[:, :size, size:].transpose(0, 2, 1).reshape(-1, size)
+                out.add_cross(steps.ravel(), np.arange(size), earlier)
+                pairs.append(
+                    (products[:, size, size:].ravel(), np.repeat(steps[:, -1], k + 1), steps.ravel())
+                )
+            tangent[:, columns] += fresh
+            carried = tangent * self.emission[rows, None]
+        out.hessian += half + half.T
+        if cox:
+            data, first, second = map(np.concatenate, zip(*pairs))
+            places = (np.append(first, second), np.append(second, first))
+            out.coupling.append(sparse.coo_array((np.tile(data, 2), places), (len(out.step_score),) * 2))

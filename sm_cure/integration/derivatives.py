@@ -1,0 +1,148 @@
+"""Containers for scores and Hessians, split between the parameters and a Cox baseline's steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sm_cure._types import Array
+
+
+def sum_by(group: Array, size: int, values: Array, design: Array | None = None) -> Array:
+    """out[g, ..., j] = the sum over records i of group g of values[i, ...] * design[i, j]."""
+    records = len(group)
+    width = 1 if design is None else design.shape[1]
+    flat = values.reshape(records, -1) if records else np.zeros((0, int(np.prod(values.shape[1:]))))
+    if flat.shape[1] == 1:
+        weights = [flat[:, 0]] if design is None else design.T * flat[:, 0]
+        total = np.stack([np.bincount(group, row, size) for row in weights], axis=1)
+    else:
+        data = np.ones(records) if design is None else design.ravel()
+        rows = (group[:, None] * width + np.arange(width)).ravel()
+        total = sparse.csc_array((data, rows, np.arange(records + 1) * width), (size * width, records)) @ flat
+    total = total.reshape(size, width, *values.shape[1:])
+    return total[:, 0] if design is None else np.moveaxis(total, 1, -1)
+
+
+@dataclass
+class Scores:
+    """The score of each record at each node.
+
+    `dense` has shape (records, outer, inner, parameters). Scores in a Cox baseline are sparse: entry e
+    says that record `owner[e]` has the score `steps[e]` in the baseline's value number `index[e]`.
+    """
+
+    dense: Array
+    steps: Array | None = None
+    owner: Array | None = None
+    index: Array | None = None
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        assert self.steps is not None and self.owner is not None and self.index is not None
+        return self.steps, self.owner, self.index
+
+    def step_matrix(self, size: int) -> sparse.csr_array:
+        """The baseline scores, with a row for each record and node."""
+        steps, owner, index = self.entries()
+        nodes = self.dense.shape[1] * self.dense.shape[2]
+        data = np.broadcast_to(steps, (len(owner), *self.dense.shape[1:3])).ravel()
+        rows = (owner[:, None] * nodes + np.arange(nodes)).ravel()
+        return sparse.csr_array((data, (rows, np.repeat(index, nodes))), (len(self.dense) * nodes, size))
+
+
+class Derivatives:
+    """A log-likelihood with its derivatives up to `order`, as they are accumulated.
+
+    The `step_` arrays are in a Cox baseline's cumulative values, with a dummy first entry for the time before
+    the first event. The Hessian in those values is diag(step_diagonal), plus the sparse or dense `coupling`,
+    plus A' diag(w) A for each (A, w) in `factors`. The events' own log jumps are not included.
+    """
+
+    def __init__(self, size: int, steps: int, order: int) -> None:
+        self.order, self.value = order, 0.0
+        self.units = np.zeros(0)
+        self.score, self.step_score = np.zeros(size), np.zeros(steps + 1)
+        if order == 2:
+            self.hessian, self.step_cross = np.zeros((size, size)), np.zeros((steps + 1, size), order="F")
+            self.step_diagonal = np.zeros(steps + 1)
+        self.coupling: list[sparse.sparray | Array] = []
+        self.factors: list[tuple[sparse.csr_array, Array]] = []
+
+    def add_block(self, rows: Array, columns: Array, block: Array, mirror: bool) -> None:
+        self.hessian[rows[:, None], columns] += block
+        if mirror:
+            self.hessian[columns[:, None], rows] += block.T
+
+    @staticmethod
+    def scatter(target: Array, index: Array, values: Array) -> None:
+        """target[index] += values, at a cost that follows the range of `index`, not the size of `target`."""
+        if len(index):
+            low = index.min()
+            total = np.bincount(index - low, values)
+            target[low : low + len(total)] += total
+
+    def add_cross(self, index: Array, columns: Array, values: Array) -> None:
+        for column, part in zip(columns, values.T):
+            self.scatter(self.step_cross[:, column], index, part)
+
+    def add_square(self, weight: Array, scores: Scores) -> None:
+        """Add the weighted sum of the scores' outer products to the Hessian."""
+        weight = np.broadcast_to(weight, scores.dense.shape[:3])
+        size = len(self.score)
+        flat = scores.dense.reshape(weight.size, size)
+        weighted = flat * weight.reshape(-1, 1)
+        self.hessian += weighted.T @ flat
+        if scores.steps is None:
+            return
+        steps, owner, index = scores.entries()
+        if np.array_equal(owner, np.arange(len(weight))):
+            steps = np.broadcast_to(steps, weight.shape)
+            cross = np.einsum("rab,rabp->rp", steps, weighted.reshape(scores.dense.shape))
+            self.add_cross(index, np.arange(size), cross)
+            self.scatter(self.step_diagonal, index, np.einsum("rab,rab,rab->r", weight, steps, steps))
+            return
+        matrix = scores.step_matrix(len(self.step_score))
+        self.step_cross += matrix.T @ weighted
+        rows, columns = matrix.shape
+        if matrix.nnz > 0.05 * rows * columns and columns <= 3001:
+            full = matrix.toarray()
+            self._add_dense((full.T * weight.ravel()) @ full)
+        elif np.sum(np.diff(matrix.indptr).astype(float) ** 2) <= 40 * matrix.nnz:
+            self.coupling.append((matrix.T @ (matrix * weight.reshape(-1, 1))).tocoo())
+        else:  # large clusters: the product would be far larger than its factor
+            self.factors.append((matrix, weight.ravel()))
+
+    def _add_dense(self, matrix: Array) -> None:
+        if self.coupling and isinstance(self.coupling[0], np.ndarray):
+            self.coupling[0] += matrix
+        else:
+            self.coupling.insert(0, matrix)
+
+    def summed_coupling(self) -> sparse.csr_array | Array | None:
+        """The explicit couplings as one matrix."""
+        dense = [part for part in self.coupling if isinstance(part, np.ndarray)]
+        pieces = [part for part in self.coupling if not isinstance(part, np.ndarray)]
+        if not pieces:
+            return dense[0] if dense else None
+        data, rows, columns = (
+            np.concatenate([getattr(p, name) for p in pieces]) for name in ("data", "row", "col")
+        )
+        total = sparse.csr_array((data, (rows, columns)), pieces[0].shape)
+        return total.toarray() + dense[0] if dense else total
+
+    def from_jumps(self) -> None:
+        """Convert derivatives taken in the baseline's jumps to derivatives in their running sums."""
+
+        def difference(values: Array) -> Array:
+            return values - np.concatenate([values[1:], np.zeros_like(values[:1])])
+
+        self.step_score = difference(self.step_score)
+        if self.order == 2:
+            total, coupling = np.diag(self.step_diagonal), self.summed_coupling()
+            total = total if coupling is None else total + coupling
+            for matrix, weight in self.factors:
+                total = total + (matrix.T @ (matrix * weight[:, None])).toarray()
+            self.coupling, self.factors = [difference(difference(np.asarray(total)).T)], []
+            self.step_cross, self.step_diagonal = difference(self.step_cross), np.zeros(len(total))

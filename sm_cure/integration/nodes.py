@@ -1,0 +1,87 @@
+"""Quadrature nodes that follow each unit's posterior mean and covariance (Naylor and Smith, 1982)."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special, stats
+
+from sm_cure._types import Array
+
+LADDERS = {1: (9, 15, 25, 41, 71, 121), 2: (7, 11, 17, 27, 43), 3: (5, 7, 11, 15, 21), 4: (5, 7, 9, 13)}
+"""Gauss-Hermite nodes per dimension at each level of refinement, by the number of dimensions."""
+SOBOL_LADDER = (256, 1024, 4096)
+
+
+@lru_cache(maxsize=64)
+def gauss_hermite(size: int, dimensions: int = 1) -> tuple[Array, Array]:
+    """Nodes, one per row, and log weights for the standard normal distribution."""
+    nodes, weights = special.roots_hermitenorm(size)
+    grid = np.indices((size,) * dimensions).reshape(dimensions, size**dimensions).T
+    return nodes[grid], np.log(weights / weights.sum())[grid].sum(axis=1)
+
+
+@lru_cache(maxsize=16)
+def sobol(size: int, dimensions: int, seed: int) -> tuple[Array, Array]:
+    """Scrambled quasi-random nodes for the standard normal, with its first three moments exactly."""
+    half = special.ndtri(stats.qmc.Sobol(dimensions, seed=seed).random(size // 2).clip(1e-9, 1 - 1e-9))
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.vstack([half, -half]), np.full(size, -np.log(size))
+
+
+class AdaptiveNodes:
+    """A standard rule moved to `mean` and stretched by the triangular `root`, for each of many integrals."""
+
+    def __init__(self, rule: tuple[Array, Array], shape: tuple[int, ...]) -> None:
+        self.standard, log_weight = rule
+        self.dimensions, self.weights = self.standard.shape[1], np.exp(log_weight)
+        self._log_volume = (
+            log_weight + (np.sum(self.standard**2, axis=1) + self.dimensions * np.log(2 * np.pi)) / 2
+        )
+        self.mean = np.zeros((*shape, self.dimensions))
+        self.root = np.tile(np.eye(self.dimensions), (*shape, 1, 1))
+
+    def __len__(self) -> int:
+        return len(self.standard)
+
+    def copy_from(self, other: AdaptiveNodes) -> None:
+        """Start from where another rule for the same integrals has settled."""
+        if other.mean.shape == self.mean.shape:
+            self.mean, self.root = other.mean.copy(), other.root.copy()
+        elif other.mean.ndim == 3:  # the outer rule has changed size: use the nearest of its old nodes
+            nearest = np.linspace(0, other.mean.shape[1] - 1, self.mean.shape[1]).round().astype(int)
+            self.mean, self.root = other.mean[:, nearest], other.root[:, nearest]
+
+    def points(self, which: slice = slice(None)) -> tuple[Array, Array]:
+        """The nodes, and the log of the volume that each stands for."""
+        root = self.root[which]
+        points = self.mean[which][..., None, :] + np.einsum("...ij,qj->...qi", root, self.standard)
+        return points, self._log_volume + np.log(np.einsum("...ii->...i", root)).sum(axis=-1, keepdims=True)
+
+    def normal_points(self, which: slice) -> tuple[Array, Array]:
+        """The nodes, and their log weights for a standard normal prior."""
+        points, log_volume = self.points(which)
+        return points, log_volume - (np.sum(points**2, axis=-1) + self.dimensions * np.log(2 * np.pi)) / 2
+
+    def moments(self, posterior: Array) -> tuple[Array, Array]:
+        """The posterior mean and covariance, in the standard rule's coordinates."""
+        products = self.standard[:, :, None] * self.standard[:, None, :]
+        mean = posterior @ self.standard
+        return mean, np.tensordot(posterior, products, 1) - mean[..., :, None] * mean[..., None, :]
+
+    def recentre(self, posterior: Array, importance: Array | float = 1.0) -> float:
+        """Move to the posterior's moments, and return the largest move in posterior standard deviations."""
+        mean, covariance = self.moments(posterior)
+        lost = ~np.isfinite(mean).all(axis=-1)
+        identity = np.eye(self.dimensions)
+        mean[lost], covariance[lost] = 0, identity
+        # A posterior that falls between the nodes, or beyond them, shows no spread: shrink by degrees.
+        distance = np.abs(mean).max(axis=-1)
+        floor = np.clip(distance / 3, 0.3, 1.2) ** 2
+        smallest = covariance[..., 0, 0] if self.dimensions == 1 else np.linalg.eigvalsh(covariance)[..., 0]
+        covariance += np.maximum(floor - smallest, 0)[..., None, None] * identity
+        stretch = np.sqrt(covariance) if self.dimensions == 1 else np.linalg.cholesky(covariance)
+        self.mean = self.mean + np.einsum("...ij,...j->...i", self.root, mean)
+        self.root = np.einsum("...ij,...jk->...ik", self.root, stretch)
+        return float(np.max(importance * np.maximum(distance, np.abs(stretch - identity).max(axis=(-2, -1)))))

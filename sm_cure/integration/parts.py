@@ -1,0 +1,282 @@
+"""A log-likelihood as a tree of sums and weighted-node integrals.
+
+Every part has a `value` of shape (records, outer nodes, inner nodes). `accumulate(weight, out)` adds the
+weighted sum of the derivatives of that value to `out`, and `scores()` gives them record by record.
+For an integral, with posterior weights, score = E[s] (Fisher) and Hessian = E[H] + Var[s] (Louis).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.integration.derivatives import Derivatives, Scores, sum_by
+from sm_cure.likelihood.jet import Jet
+from sm_cure.likelihood.tape import Slot, Tape, column
+
+
+class Part:
+    value: Array
+
+    def accumulate(self, weight: Array, out: Derivatives) -> None:
+        raise NotImplementedError
+
+    def scores(self) -> Scores:
+        raise NotImplementedError
+
+    def grouped_scores(self, group: Array, size: int, weight: Any) -> Scores:
+        """Weighted sums of the scores within groups of records."""
+        scores = self.scores()
+        total = Scores(sum_by(group, size, scores.dense * np.reshape(weight, (-1, 1, 1, 1))))
+        if scores.steps is not None:
+            steps, owner, total.index = scores.entries()
+            total.steps, total.owner = (
+                steps * np.broadcast_to(weight, (len(group), 1, 1))[owner],
+                group[owner],
+            )
+        return total
+
+    def _fitted(self, weight: Array) -> Array:
+        """The weight summed over the node axes on which this part does not depend."""
+        for axis in (1, 2):
+            if weight.shape[axis] > self.value.shape[axis]:
+                weight = weight.sum(axis=axis, keepdims=True)
+        return weight
+
+
+def _times(values: Any, slot: Slot) -> Any:
+    return values if slot.multiplier is None else values * slot.multiplier
+
+
+def _over_nodes(values: Array, slot: Slot | None = None) -> Array:
+    if slot is not None and slot.multiplier is not None:
+        return np.einsum("rab,rab->r", *np.broadcast_arrays(values, slot.multiplier))
+    return values[:, 0, 0] if values.shape[1:] == (1, 1) else np.einsum("rab->r", values)
+
+
+def _project(values: Array, slot: Slot) -> Array:
+    """design' values, for `values` with the records on the last axis."""
+    return values.sum(axis=-1, keepdims=True) if slot.design is None else values @ slot.design
+
+
+def _weighted(values: Array, slot: Slot) -> Array:
+    return values[None] if slot.design is None else slot.design.T * values
+
+
+class Term(Part):
+    """A leaf: one jet, whose channels `tape` ties to the parameters."""
+
+    def __init__(self, jet: Jet, tape: Tape, records: int) -> None:
+        self.jet, self.tape = jet, tape
+        shape = np.shape(jet.value)
+        self.value = (
+            jet.value
+            if shape[:1] == (records,)
+            else np.broadcast_to(jet.value, (records, *(shape[1:] or (1, 1))))
+        )
+
+    def accumulate(self, weight: Array, out: Derivatives) -> None:
+        weight, tape = self._fitted(weight), self.tape
+        for channel, slope in self.jet.first.items():
+            weighted = weight * slope
+            if channel == tape.step_channel:
+                out.scatter(out.step_score, self._steps(), _over_nodes(weighted))
+            for slot in tape.slots[channel]:
+                part = _project(_over_nodes(weighted, slot), slot)
+                out.score[slot.index] += part
+                if slot.curved and out.order == 2:
+                    out.hessian[slot.index, slot.index] += part
+        for (first, second), curvature in (self.jet.second or {}).items():
+            self._add_curvature(first, second, weight * curvature, out)
+
+    def _steps(self) -> Array:
+        assert self.tape.step_index is not None
+        return self.tape.step_index
+
+    def _add_curvature(self, first: int, second: int, weighted: Array, out: Derivatives) -> None:
+        slots, step = self.tape.slots, self.tape.step_channel
+        if first == second == step:
+            out.scatter(out.step_diagonal, self._steps(), _over_nodes(weighted))
+        elif step in (first, second):
+            for slot in slots[second if first == step else first]:
+                out.add_cross(self._steps(), slot.index, _weighted(_over_nodes(weighted, slot), slot).T)
+        for at, left in enumerate(slots[first]):
+            half = _times(weighted, left)
+            for right in slots[second][at if first == second else 0 :]:
+                block = _project(_weighted(_over_nodes(half, right), left), right)
+                out.add_block(left.index, right.index, block, mirror=first != second or left is not right)
+
+    def scores(self) -> Scores:
+        return self.grouped_scores(None, len(self.value), 1.0)
+
+    def grouped_scores(self, group: Array | None, size: int, weight: Any) -> Scores:
+        total = Scores(np.zeros((size, *self.value.shape[1:], len(self.tape.x))))
+        for channel, slope in self.jet.first.items():
+            slope = np.broadcast_to(slope * weight, self.value.shape)
+            if channel == self.tape.step_channel:
+                total.steps, total.index = slope, self._steps()
+                total.owner = np.arange(size) if group is None else group
+            for slot in self.tape.slots[channel]:
+                if not len(slot.index):
+                    continue
+                values = (
+                    _times(slope, slot)[..., None]
+                    if slot.design is None or group is None
+                    else _times(slope, slot)
+                )
+                if group is not None:
+                    values = sum_by(group, size, values, slot.design)
+                elif slot.design is not None:
+                    values = values * slot.design[:, None, None]
+                run = slice(slot.index[0], slot.index[-1] + 1)
+                total.dense[..., run if run.stop - run.start == len(slot.index) else slot.index] += values
+        return total
+
+
+class Sum(Part):
+    """Weighted sums of records. Each item is (part, its records' groups or None for one each, weights)."""
+
+    def __init__(self, size: int, items: Sequence[tuple[Part, Array | None, Any]]) -> None:
+        self.size = size
+        self.items = [(part, group, column(w) if np.ndim(w) else w) for part, group, w in items]
+        self.value = np.zeros((size, 1, 1))
+        for part, group, weight in self.items:
+            values = part.value * weight
+            self.value = self.value + (values if group is None else sum_by(group, size, values))
+
+    def accumulate(self, weight: Array, out: Derivatives) -> None:
+        for part, group, own in self.items:
+            fitted = part._fitted(weight)
+            part.accumulate((fitted if group is None else fitted[group]) * own, out)
+
+    def scores(self) -> Scores:
+        total, entries = None, []
+        for part, group, weight in self.items:
+            if group is None and np.ndim(weight) == 0 and weight == 1:
+                scores = part.scores()
+            else:
+                scores = part.grouped_scores(
+                    np.arange(self.size) if group is None else group, self.size, weight
+                )
+            total = scores.dense if total is None else total + scores.dense
+            if scores.steps is not None:
+                steps, owner, index = scores.entries()
+                entries.append((np.broadcast_to(steps, (len(owner), *self.value.shape[1:])), owner, index))
+        assert total is not None
+        return Scores(
+            total, *(parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in zip(*entries))
+        )
+
+
+class Integral(Part):
+    """log of the weighted sum of exp(part) over nodes. `posterior` holds the nodes' normalised weights."""
+
+    part: Part
+    posterior: Array
+    weight: Array
+
+    def _spread(self, values: Array) -> Array:
+        """Give each node the value of its integral."""
+        return values
+
+    def _collect(self, values: Array) -> Array:
+        raise NotImplementedError
+
+    def _collect_steps(self, scores: Scores) -> tuple[Array, Array, Array]:
+        raise NotImplementedError
+
+    @cached_property
+    def _scores(self) -> tuple[Scores, Scores]:
+        inner = self.part.scores()
+        mean = Scores(self._collect(inner.dense))
+        if inner.steps is not None:
+            mean.steps, mean.owner, mean.index = self._collect_steps(inner)
+        return inner, mean
+
+    def scores(self) -> Scores:
+        return self._scores[1]
+
+    def accumulate(self, weight: Array, out: Derivatives) -> None:
+        self.weight = self._spread(self._fitted(weight)) * self.posterior
+        self.part.accumulate(self.weight, out)
+        if out.order == 2:
+            inner, mean = self._scores
+            centred = Scores(inner.dense - self._spread(mean.dense), None, inner.owner, inner.index)
+            if inner.steps is not None:
+                centred.steps = inner.steps - self._spread(mean.entries()[0])
+            out.add_square(self.weight, centred)
+
+
+class OverNodes(Integral):
+    """Integrates out one node axis: a random effect or a latent class."""
+
+    def __init__(self, part: Part, log_weight: Any, axis: int) -> None:
+        self.part, self.axis = part, axis
+        joint = part.value + log_weight
+        top = joint.max(axis=axis, keepdims=True)
+        self.posterior = np.exp(joint - top)
+        total = self.posterior.sum(axis=axis, keepdims=True)
+        self.posterior /= total
+        self.value = top + np.log(total)
+
+    def _collect(self, values: Array) -> Array:
+        pattern = "rab,rabp->rbp" if self.axis == 1 else "rab,rabp->rap"
+        return np.expand_dims(np.einsum(pattern, self.posterior, values), self.axis)
+
+    def _collect_steps(self, scores: Scores) -> tuple[Array, Array, Array]:
+        steps, owner, index = scores.entries()
+        return (steps * self.posterior[owner]).sum(axis=self.axis, keepdims=True), owner, index
+
+
+class OverRecords(Integral):
+    """Integrates over runs of records: the candidates for a row's missing covariates. `row` is sorted."""
+
+    def __init__(self, part: Part, log_weight: Array, row: Array) -> None:
+        self.part, self.row = part, row
+        self.starts = np.flatnonzero(np.diff(row, prepend=-1))
+        joint = part.value + column(log_weight)
+        top = np.maximum.reduceat(joint, self.starts)
+        self.posterior = np.exp(joint - top[row])
+        total = np.add.reduceat(self.posterior, self.starts)
+        self.posterior /= total[row]
+        self.value = top + np.log(total)
+
+    def _spread(self, values: Array) -> Array:
+        return values[self.row]
+
+    def _collect(self, values: Array) -> Array:
+        return sum_by(self.row, len(self.starts), values * self.posterior[..., None])
+
+    def _collect_steps(self, scores: Scores) -> tuple[Array, Array, Array]:
+        steps, _, index = scores.entries()
+        return (
+            np.add.reduceat(steps * self.posterior, self.starts),
+            np.arange(len(self.starts)),
+            index[self.starts],
+        )
+
+
+class Function(Part):
+    """f(part), where `jet` is f applied to a variable with the part's value."""
+
+    def __init__(self, part: Part, jet: Jet) -> None:
+        self.part, self.value = part, jet.value
+        self.slope, self.curvature = jet.first.get(0), (jet.second or {}).get((0, 0))
+
+    @cached_property
+    def _inner(self) -> Scores:
+        return self.part.scores()
+
+    def accumulate(self, weight: Array, out: Derivatives) -> None:
+        self.part.accumulate(weight * self.slope, out)
+        if out.order == 2 and self.curvature is not None:
+            out.add_square(weight * self.curvature, self._inner)
+
+    def scores(self) -> Scores:
+        inner, slope = self._inner, np.broadcast_to(self.slope, self.value.shape)
+        steps = None if inner.steps is None else inner.steps * slope[inner.owner]
+        return Scores(inner.dense * slope[..., None], steps, inner.owner, inner.index)

@@ -1,0 +1,113 @@
+"""The integral over time of an intensity whose predictor moves, as in the joint model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sm_cure._types import Array, Arrays
+from sm_cure.design.visits import Timeline
+from sm_cure.integration.candidates import TooManyNodesError
+from sm_cure.likelihood.jet import Jet
+from sm_cure.likelihood.rows import Nodes, RowModel
+from sm_cure.likelihood.structures import Transformed
+from sm_cure.likelihood.tape import Tape, column
+
+LADDER = (6, 12, 24, 48)
+MAX_MOMENTS = 5_000_000
+MAX_EVENT_TIMES = 3000
+
+
+@dataclass(frozen=True)
+class Path:
+    """Moments in time, sorted by subject and time, with the designs there.
+
+    Under a Cox baseline a moment is an event time, and `start` holds its number. Otherwise it stands for the
+    stretch from `start` to `time` if nothing moves within it, or is a quadrature node of the given `weight`.
+    """
+
+    owner: Array
+    time: Array
+    start: Array | None
+    weight: Array | None
+    arrays: Arrays
+
+    def take(self, records: slice, first_owner: int) -> Path:
+        start, weight = (None if part is None else part[records] for part in (self.start, self.weight))
+        arrays = {key: values[records] for key, values in self.arrays.items()}
+        return Path(self.owner[records] - first_owner, self.time[records], start, weight, arrays)
+
+    def increments(self, model: RowModel, tape: Tape, nodes: Nodes) -> Jet:
+        """What each moment adds to the accumulated intensity. The tape's steps are jumps, not their sums."""
+        structure, time = model.structure, column(self.time)
+        assert isinstance(structure, Transformed)
+        xi, eta = model.predictors(tape, self.arrays, nodes)
+        if model.cox:
+            return (xi + eta).exp() * tape.step(column(self.start))
+        total, log_intensity = structure.intensity(xi, *model.baseline.curves(tape, time, eta))
+        if self.weight is not None:
+            return log_intensity.exp() * column(self.weight)
+        return total - structure.intensity(xi, *model.baseline.curves(tape, column(self.start), eta))[0]
+
+
+def _refuse_many(moments: int) -> None:
+    if moments > MAX_MOMENTS:
+        raise TooManyNodesError(
+            f"The time-varying predictor is needed at {moments:,} subject-times, and the limit is {MAX_MOMENTS:,}. "
+            "Use a Piecewise or parametric baseline, or round the event times."
+        )
+
+
+def lay_path(model: RowModel, timeline: Timeline, ends: Array, level: int, freeze: float = np.inf) -> Path:
+    """The moments up to each subject's last time in `ends`, which has a column per time of interest.
+
+    After `freeze` the predictor keeps the value that it had then.
+    """
+    subjects, last = np.arange(len(ends)), ends.max(axis=1)
+    if model.cox:
+        if len(model.cox.times) > MAX_EVENT_TIMES:
+            raise TooManyNodesError(
+                f"A time-varying predictor allows a Cox baseline {MAX_EVENT_TIMES} distinct event times, and there "
+                f"are {len(model.cox.times)}. Use a Piecewise baseline, or round the event times."
+            )
+        counts = model.cox.position(last)
+        _refuse_many(int(counts.sum()))
+        owner = np.repeat(subjects, counts)
+        number = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+        time = model.cox.times[number]
+        return Path(owner, time, number + 1, None, timeline.arrays(owner, time))
+    shared = np.append(model.baseline.cuts, freeze)
+    marks = np.column_stack([ends, np.tile(shared, (len(ends), 1))])
+    owner, time = np.repeat(subjects, marks.shape[1]), marks.ravel()
+    if len(timeline.changes):
+        owner, time = np.append(owner, timeline.owner), np.append(time, timeline.changes[timeline.time])
+    inside = (time > 0) & (time <= last[owner])
+    owner, time = np.unique(np.stack([owner[inside], time[inside]]), axis=1)
+    owner = owner.astype(int)
+    start = np.where(np.diff(owner, prepend=-1) != 0, 0.0, np.roll(time, 1))
+    if not timeline.moving:
+        return Path(owner, time, start, None, timeline.arrays(owner, np.minimum(time, freeze)))
+    owner, time, weight = _quadrature(owner, start, time, LADDER[level])
+    return Path(owner, time, None, weight, timeline.arrays(owner, np.minimum(time, freeze)))
+
+
+def _quadrature(owner: Array, start: Array, stop: Array, size: int) -> tuple[Array, Array, Array]:
+    """Gauss-Legendre in log time on each stretch, except that one from 0 gets the tanh-sinh rule.
+
+    A hazard may be infinite at time 0, and that rule does not mind.
+    """
+    first = start == 0
+    _refuse_many(len(owner) * size + int(first.sum()) * 2 * size)
+    nodes, weights = np.polynomial.legendre.leggauss(size)
+    span = np.log(stop[~first] / start[~first])[:, None]
+    later = start[~first, None] * np.exp(span * (nodes + 1) / 2)
+    grid, step = np.linspace(-4, 2.8, 3 * size, retstep=True)
+    share = special.expit(np.pi * np.sinh(grid))
+    early = stop[first, None] * share
+    early_weight = early * special.expit(-np.pi * np.sinh(grid)) * np.pi * np.cosh(grid) * step
+    owners = np.append(np.repeat(owner[first], len(grid)), np.repeat(owner[~first], size))
+    time, weight = np.append(early, later), np.append(early_weight, later * span * weights / 2)
+    order = np.lexsort([time, owners])
+    return owners[order], time[order], weight[order]

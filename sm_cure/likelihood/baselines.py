@@ -1,0 +1,222 @@
+"""Parametric latency distributions. A subclass with a `name` becomes a value of `baseline=`."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from sm_cure._types import Array
+from sm_cure.design.matrices import Matrix
+from sm_cure.design.response import Outcome
+from sm_cure.likelihood import gamma_tails
+from sm_cure.likelihood.jet import Jet
+from sm_cure.likelihood.layout import Layout
+from sm_cure.likelihood.tape import Tape
+
+BASELINES: dict[str, type[Baseline]] = {}
+
+
+class Baseline:
+    """A distribution of event times, shifted by the latency predictor.
+
+    Attributes
+    ----------
+    effect : str
+        What a latency coefficient is the log ratio of: "hazard" or "time".
+    has_intercept : bool
+        False when the baseline's own parameters play the latency intercept.
+    event_at_zero : bool
+        Whether the density at time 0 is finite and positive.
+    shapes : dict
+        The kind of each of the baseline's own parameters, by name. They all start at 0.
+    """
+
+    name: ClassVar[str]
+    effect: ClassVar[str] = "hazard"
+    has_intercept: ClassVar[bool] = True
+    event_at_zero: ClassVar[bool] = False
+    shapes: ClassVar[dict[str, str]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            BASELINES[cls.name] = cls
+
+    def __init__(self, outcome: Outcome) -> None:
+        time, event = outcome.exact()
+        positive = time[event & (time > 0)]
+        self.unit = float(np.median(positive)) if len(positive) else 1.0
+        self.index = np.zeros(0, int)
+        self.cuts = np.zeros(0)
+
+    def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
+        """Add the baseline's parameters, and record what its time unit does to the latency intercept."""
+        self.index = np.array(
+            [layout.add("baseline", [name], kind)[0] for name, kind in self.shapes.items()], int
+        )
+        if matrix.intercept:
+            self._rescale(layout, latency[0])
+        else:
+            self.unit = 1.0
+
+    def _rescale(self, layout: Layout, intercept: int) -> None:
+        layout.shift[intercept] += np.log(self.unit) * (1 if self.effect == "time" else -1)
+
+    def curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
+        """The cumulative hazard and the log hazard at `time`."""
+        positive = time > 0
+        if positive.all():
+            return self.positive_curves(tape, time, eta)
+        cumulative, log_hazard = self.positive_curves(tape, np.where(positive, time, self.unit * 1e-100), eta)
+        return cumulative * positive, log_hazard
+
+    def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
+        raise NotImplementedError
+
+
+class Exponential(Baseline):
+    """H = exp(eta) t."""
+
+    name, event_at_zero = "exponential", True
+
+    def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
+        return eta.exp() * (time / self.unit), eta - np.log(self.unit)
+
+
+class Weibull(Baseline):
+    """H = exp(eta) t**shape."""
+
+    name, shapes = "weibull", {"log_shape": "log"}
+
+    def _rescale(self, layout: Layout, intercept: int) -> None:
+        layout.bend(intercept, self.index[0], -np.log(self.unit))
+
+    def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
+        log_shape, log_time = tape.scalar(self.index[0]), np.log(time)
+        power = log_shape.exp() * (log_time - np.log(self.unit))
+        return (eta + power).exp(), eta + (power + log_shape - log_time)
+
+
+class Gompertz(Baseline):
+    """h = exp(eta + shape t). A negative shape leaves some patients event-free for ever."""
+
+    name, event_at_zero, shapes = "gompertz", True, {"shape": "shape"}
+
+    def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
+        self.pace = self.unit
+        super().declare(layout, latency, matrix)
+        layout.scale[self.index] /= self.pace
+
+    def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
+        growth = tape.scalar(self.index[0]) * (time / self.pace)
+        return (eta + (_log_exprel(growth) + np.log(time / self.unit))).exp(), eta + growth - np.log(
+            self.unit
+        )
+
+
+def _log_exprel(y: Jet) -> Jet:
+    """log((exp(y) - 1) / y), which is smooth through 0."""
+    small, square = np.abs(y.value) < 0.1, np.minimum(np.abs(y.value), 1) ** 2
+    size = np.where(small, 1.0, np.abs(y.value))
+    rest = -np.expm1(-size)
+    even = np.where(
+        small,
+        y.value / 2 + square * (1 / 24 - square * (1 / 2880 - square * (1 / 181440 - square / 9676800))),
+        np.maximum(y.value, 0) + np.log(rest / size),
+    )
+    slope = np.where(
+        small,
+        y.value * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square / 1209600))),
+        np.sign(y.value) * (1 / rest - 0.5 - 1 / size),
+    )
+    curvature = np.where(
+        small,
+        1 / 12 - square * (1 / 240 - square * (1 / 6048 - square / 172800)),
+        size**-2 - (1 - rest) / rest**2,
+    )
+    return y.apply(even, 0.5 + slope, curvature)
+
+
+class AcceleratedBaseline(Baseline):
+    """log T = eta + Z / precision, for a standard variable Z."""
+
+    effect = "time"
+
+    def log_precision(self, tape: Tape) -> Jet:
+        return tape.scalar(self.index[0])
+
+    def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
+        """The cumulative hazard and the log hazard of Z."""
+        raise NotImplementedError
+
+    def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
+        log_precision, log_time = self.log_precision(tape), np.log(time)
+        z = (log_time - np.log(self.unit) - eta) * log_precision.exp()
+        cumulative, log_hazard = self.standard(tape, z)
+        return cumulative, log_hazard + (log_precision - log_time)
+
+
+class WeibullAft(AcceleratedBaseline):
+    """H = (t / exp(eta))**shape."""
+
+    name, shapes = "weibull_aft", {"log_shape": "log"}
+
+    def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
+        return z.exp(), z
+
+
+class LogLogistic(AcceleratedBaseline):
+    """S = 1 / (1 + (t / exp(eta))**shape)."""
+
+    name, shapes = "loglogistic", {"log_shape": "log"}
+
+    def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
+        return z.softplus(), -(-z).softplus()
+
+
+def log_normal_cdf(z: Jet) -> Jet:
+    value = special.log_ndtr(z.value)
+    if not z.first:
+        return Jet(value)
+    ratio = np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(z.value, 30) / np.sqrt(2))
+    return z.apply(value, ratio, -ratio * (z.value + ratio))
+
+
+class LogNormal(AcceleratedBaseline):
+    """log T is normal with mean eta and standard deviation sigma."""
+
+    name, shapes = "lognormal", {"log_sigma": "log"}
+
+    def log_precision(self, tape: Tape) -> Jet:
+        return -tape.scalar(self.index[0])
+
+    def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
+        cumulative = -log_normal_cdf(-z)
+        return cumulative, cumulative + z.apply(-(z.value**2 + np.log(2 * np.pi)) / 2, -z.value, -1.0)
+
+
+class Gamma(AcceleratedBaseline):
+    """T is gamma with scale exp(eta)."""
+
+    name, shapes = "gamma", {"log_shape": "log"}
+
+    def log_precision(self, tape: Tape) -> Jet:
+        return Jet(0.0)
+
+    def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
+        log_survival, log_density = gamma_tails.law_jets(
+            gamma_tails.log_gamma_law, z, tape.scalar(self.index[0])
+        )
+        return -log_survival, log_density - log_survival
+
+
+class GeneralisedGamma(LogNormal):
+    """Prentice's generalised gamma with location eta, scale sigma and shape Q."""
+
+    name, shapes = "gengamma", {"log_sigma": "log", "Q": "shape"}
+
+    def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
+        law, shape = gamma_tails.generalised_gamma_law, tape.scalar(self.index[1])
+        log_survival, log_density = gamma_tails.law_jets(law, z, shape)
+        return -log_survival, log_density - log_survival

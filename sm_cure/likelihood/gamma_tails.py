@@ -1,0 +1,88 @@
+"""The gamma and generalised gamma laws of a standardised log time, accurate far into the tails.
+
+Each function returns four rows: log survival, log density, and the log density's two derivatives in z.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from sm_cure._types import Array
+from sm_cure.likelihood.jet import EXP_LIMIT, Jet, compose
+
+_NEAR_LOGNORMAL = 0.01
+_STEP = 4e-3
+
+
+def _log_upper(shape: float, log_y: Array) -> Array:
+    y = np.exp(log_y)
+    upper = special.gammaincc(shape, y)
+    result = np.log(np.maximum(upper, 1e-300))
+    near, far = upper > 0.9, upper < 1e-250
+    result[near] = np.log1p(-special.gammainc(shape, y[near]))
+    fraction = y[far]
+    for depth in range(40, 0, -1):  # Legendre's continued fraction
+        fraction = y[far] + 2 * depth - 1 - shape - depth * (depth - shape) / fraction
+    result[far] = shape * log_y[far] - y[far] - special.gammaln(shape) - np.log(fraction)
+    return result
+
+
+def _log_lower(shape: float, log_y: Array) -> Array:
+    y = np.exp(log_y)
+    lower = special.gammainc(shape, y)
+    result = np.log(np.maximum(lower, 1e-300))
+    far = lower < 1e-250
+    series = special.hyp1f1(1, shape + 1, y[far])
+    result[far] = shape * log_y[far] - y[far] - special.gammaln(shape + 1) + np.log(series)
+    return result
+
+
+def log_gamma_law(z: Array, log_shape: float) -> Array:
+    """The law of the log of a unit-scale gamma variable."""
+    shape, z = np.exp(log_shape), np.minimum(z, EXP_LIMIT)
+    y = np.exp(z)
+    return np.stack([_log_upper(shape, z), shape * z - y - special.gammaln(shape), shape - y, -y])
+
+
+def _prentice(z: Array, q: float) -> Array:
+    if q == 0:
+        return np.stack([special.log_ndtr(-z), -(z * z + np.log(2 * np.pi)) / 2, -z, -np.ones_like(z)])
+    shape, qz = q**-2, np.minimum(q * z, EXP_LIMIT)
+    if shape > 50:  # Stirling's series, in place of a difference of large numbers
+        constant = -np.log(2 * np.pi) / 2 - 1 / (12 * shape) + 1 / (360 * shape**3) - 1 / (1260 * shape**5)
+    else:
+        constant = (shape - 0.5) * np.log(shape) - shape - special.gammaln(shape)
+    log_survival = (_log_upper if q > 0 else _log_lower)(shape, qz + np.log(shape))
+    return np.stack([log_survival, constant - shape * (np.expm1(qz) - qz), -np.expm1(qz) / q, -np.exp(qz)])
+
+
+def generalised_gamma_law(z: Array, q: float) -> Array:
+    """Prentice's family: log-normal at q = 0 and Weibull at q = 1."""
+    if abs(q) >= _NEAR_LOGNORMAL or q == 0:
+        return _prentice(z, q)
+    # The incomplete gamma function loses digits at huge shapes, so interpolate across q = 0.
+    knots = _NEAR_LOGNORMAL * np.arange(-2, 3)
+    weights = [np.prod([(q - other) / (knot - other) for other in knots if other != knot]) for knot in knots]
+    return np.tensordot(weights, [_prentice(z, knot) for knot in knots], 1)
+
+
+def law_jets(law: Callable[[Array, float], Array], z: Jet, shape: Jet) -> tuple[Jet, Jet]:
+    """Log survival and log density. Only the shape argument is differentiated numerically."""
+    points = np.asarray(z.value, float)
+    centre = law(points, shape.value)
+    log_survival, log_density, slope, curvature = centre
+    if not (z.first or shape.first):
+        return Jet(log_survival), Jet(log_density)
+    far_left, left, right, far_right = (law(points, shape.value + k * _STEP)[:3] for k in (-2, -1, 1, 2))
+    first = (8 * (right - left) - (far_right - far_left)) / (12 * _STEP)
+    second = (16 * (right + left) - (far_right + far_left) - 30 * centre[:3]) / (12 * _STEP**2)
+    hazard = np.exp(np.minimum(log_density - log_survival, EXP_LIMIT))
+    tail = {(0, 0): -hazard * (slope + hazard), (0, 1): -hazard * (first[1] - first[0]), (1, 1): second[0]}
+    body = {(0, 0): curvature, (0, 1): first[2], (1, 1): second[1]}
+    return (
+        compose(log_survival, (z, shape), (-hazard, first[0]), tail),
+        compose(log_density, (z, shape), (slope, first[1]), body),
+    )

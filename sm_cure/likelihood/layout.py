@@ -1,0 +1,122 @@
+"""The flat parameter vector: its names, its blocks, and the map between the two scales.
+
+Optimisers see `x`, the coefficients of centred and scaled columns, with time in units of a typical
+event time. Users see `params`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.design.matrices import Matrix
+from sm_cure.exceptions import suggestion
+
+
+@dataclass
+class Layout:
+    """params = scale * x + shift + (centring and time-unit corrections to intercepts).
+
+    A parameter's `kind` is "coefficient", "intercept", "log" (the log of a positive quantity), "sd" (a
+    Cholesky diagonal), "loading" (below that diagonal), "rho" (an arcsine) or "shape".
+    """
+
+    names: list[str] = field(default_factory=list)
+    blocks: list[str] = field(default_factory=list)
+    kinds: list[str] = field(default_factory=list)
+    terms: dict[str, Array] = field(default_factory=dict)
+    scale: Array = field(default_factory=lambda: np.zeros(0))
+    shift: Array = field(default_factory=lambda: np.zeros(0))
+    _absorbed: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    _bends: list[tuple[int, int, float]] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def add(self, block: str, names: Sequence[str], kind: str, scale: Any = 1.0, shift: Any = 0.0) -> Array:
+        """Append parameters named `<block>_<name>`, and return their positions."""
+        index = np.arange(len(self), len(self) + len(names))
+        for name in names:
+            if f"{block}_{name}" in self.names:
+                raise ValueError(f"The model has the parameter {block}_{name} twice. Is a term repeated?")
+            self.names.append(f"{block}_{name}")
+        self.blocks += [block] * len(names)
+        self.kinds += [kind] * len(names)
+        self.scale = np.append(self.scale, np.broadcast_to(scale, len(names)))
+        self.shift = np.append(self.shift, np.broadcast_to(shift, len(names)))
+        return index
+
+    def regression(self, block: str, matrix: Matrix, spread: float = 1.0, location: float = 0.0) -> Array:
+        """Coefficients of `matrix`, for a response that was centred at `location` and divided by `spread`."""
+        index = self.add(block, matrix.names, "coefficient", spread / matrix.scale)
+        self.terms.update({f"{block}_{term}": index[columns] for term, columns in matrix.terms.items()})
+        if matrix.intercept:
+            self.kinds[index[0]] = "intercept"
+            self.shift[index[0]] = location
+            self.absorb(index[:1], index, matrix)
+        return index
+
+    def absorb(self, intercepts: Array, index: Array, matrix: Matrix, sign: float = 1.0) -> None:
+        """Let `intercepts` take up the centring of the columns whose coefficients are at `index`."""
+        self._absorbed.append((intercepts, index, -sign * matrix.centre * self.scale[index]))
+
+    def bend(self, target: int, source: int, factor: float) -> None:
+        """Add `factor * exp(x[source])` to one parameter, as a change of time unit does to a Weibull."""
+        self._bends.append((target, source, factor))
+
+    @cached_property
+    def _linear(self) -> Array:
+        matrix = np.diag(self.scale)
+        for intercepts, index, row in self._absorbed:
+            matrix[np.ix_(intercepts, index)] += row
+        return matrix
+
+    def to_user(self, x: Array) -> Array:
+        """`params` for one `x`, or for each row of several."""
+        params = x @ self._linear.T + self.shift
+        for target, source, factor in self._bends:
+            params[..., target] += factor * np.exp(x[..., source])
+        return params
+
+    def to_internal(self, params: Array) -> Array:
+        """The inverse of `to_user`."""
+        x = (params - self.shift) / self.scale
+        # Only intercepts are corrected, and only by other parameters, so one pass is exact.
+        return x - (self.to_user(x) - params) / self.scale * self._corrected()
+
+    def _corrected(self) -> Array:
+        corrected = np.zeros(len(self))
+        for target in [*(entry[0] for entry in self._absorbed), *(entry[0] for entry in self._bends)]:
+            corrected[target] = 1
+        return corrected
+
+    def jacobian(self, x: Array) -> Array:
+        """d params / d x."""
+        matrix = self._linear.copy()
+        for target, source, factor in self._bends:
+            matrix[target, source] += factor * np.exp(x[source])
+        return matrix
+
+    def inverse_jacobian(self, x: Array) -> Array:
+        """d x / d params. The corrections are nilpotent, so no system is solved and no digit lost."""
+        return (2 * np.eye(len(self)) - self.jacobian(x) / self.scale[:, None]) / self.scale
+
+    def curvature(self, x: Array, weights: Array) -> Array:
+        """The sum of `weights` times each parameter's Hessian in `x`."""
+        matrix = np.zeros((len(self), len(self)))
+        for target, source, factor in self._bends:
+            matrix[source, source] += weights[target] * factor * np.exp(x[source])
+        return matrix
+
+    def position(self, name: str) -> int:
+        if name not in self.names:
+            raise ValueError(f"The model has no parameter {name!r}.{suggestion(name, self.names)}")
+        return self.names.index(name)
+
+    def block(self, name: str) -> Array:
+        return np.flatnonzero([block == name for block in self.blocks])

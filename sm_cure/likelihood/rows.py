@@ -1,0 +1,160 @@
+"""A model's row likelihood: predictors, baseline and cure structure put together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from sm_cure._types import Array, Arrays
+from sm_cure.design.response import Outcome
+from sm_cure.design.visits import MARKER
+from sm_cure.likelihood.baselines import Baseline
+from sm_cure.likelihood.effects import Effect
+from sm_cure.likelihood.families import Family, normal_log_density
+from sm_cure.likelihood.jet import Jet, logaddexp, where
+from sm_cure.likelihood.layout import Layout
+from sm_cure.likelihood.steps import CoxBaseline
+from sm_cure.likelihood.structures import Mixture, Structure
+from sm_cure.likelihood.tape import Slot, Tape, column
+
+Nodes = Mapping[str, Array]
+"""Standard normal effects by axis, each of shape (records, outer, inner, dimensions)."""
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Latent classes, laid along the outer node axis. The last is the reference for `membership`."""
+
+    membership: list[Array]
+    log_theta: Array
+
+    def _slots(self, indices: Any, design: Array | None) -> list[Slot]:
+        chosen = np.eye(len(self.log_theta))[:, None, :, None]
+        return [Slot(index, design, chosen[k]) for k, index in enumerate(indices)]
+
+    def logits(self, tape: Tape, arrays: Arrays) -> Jet:
+        zero = np.zeros((len(arrays["membership"]), len(self.log_theta), 1))
+        return tape.linear(self._slots(self.membership, arrays["membership"]), zero)
+
+    def incidence(self, tape: Tape) -> Jet:
+        return tape.linear(self._slots(self.log_theta[:, None], None))
+
+    def make_canonical(self, x: Array) -> None:
+        """Relabel the classes by rising theta."""
+        order = np.argsort(x[self.log_theta], kind="stable")
+        x[self.log_theta] = x[self.log_theta][order]
+        if self.membership:
+            logits = np.vstack([x[np.array(self.membership)], np.zeros(len(self.membership[0]))])[order]
+            x[np.array(self.membership)] = logits[:-1] - logits[-1]
+
+
+@dataclass(frozen=True)
+class Marker:
+    """The joint model's marker, and the association of its random effects with the `target` submodel."""
+
+    log_sd: int
+    spread: float
+    association: Array
+    target: str
+    trajectory: bool
+
+
+@dataclass(frozen=True)
+class RowModel:
+    """Everything needed to evaluate one row, given values for what is unobserved.
+
+    `coefficients` gives the parameter positions of each submodel's design columns. `threshold` and
+    `zero_tail` decide from when a mixture's event-free patients are cured.
+    """
+
+    layout: Layout
+    structure: Structure
+    baseline: Baseline
+    coefficients: dict[str, Array]
+    effects: list[Effect] = field(default_factory=list)
+    covariates: list[Family] = field(default_factory=list)
+    missingness: list[Family] = field(default_factory=list)
+    classes: Classes | None = None
+    marker: Marker | None = None
+    threshold: float = np.inf
+    zero_tail: bool = False
+
+    @property
+    def cox(self) -> CoxBaseline | None:
+        return self.baseline if isinstance(self.baseline, CoxBaseline) else None
+
+    @property
+    def has_cure(self) -> bool:
+        return "incidence" in self.coefficients or self.classes is not None
+
+    def bound_to(self, outcome: Outcome) -> RowModel:
+        """The same model for other rows: a Cox baseline jumps at their event times."""
+        cox, horizon = self.cox, self.threshold * (1 - 1e-12)
+        if cox is not None:
+            cox = CoxBaseline(outcome, cox.normalised, cox.exponential_tail)
+            horizon = min(horizon, cox.times[-1] * (1 + 1e-11)) if self.zero_tail else horizon
+        structure = (
+            replace(self.structure, horizon=horizon)
+            if isinstance(self.structure, Mixture)
+            else self.structure
+        )
+        return replace(self, baseline=cox or self.baseline, structure=structure)
+
+    def canonical(self, x: Array) -> Array:
+        """The conventional one among equivalent parameter vectors."""
+        x = x.copy()
+        for part in [*self.effects, *([self.classes] if self.classes else [])]:
+            part.make_canonical(x)  # type: ignore[attr-defined]
+        return x
+
+    def linear(self, tape: Tape, submodel: str, arrays: Arrays, nodes: Nodes) -> Jet:
+        """One submodel's linear predictor. Effects whose axis is not in `nodes` are 0."""
+        slots = [Slot(self.coefficients[submodel], arrays[submodel])]
+        for effect in self.effects:
+            if effect.submodel == submodel and effect.axis in nodes:
+                slots += effect.slots(arrays, nodes[effect.axis])
+        offset = arrays.get(f"{submodel}.offset")
+        predictor = tape.linear(slots, offset if offset is None or offset.ndim == 3 else column(offset))
+        if self.marker and self.marker.target == submodel and nodes:
+            shared = [(effect, j) for effect in self.effects for j in range(effect.size)]
+            for at, (effect, j) in zip(self.marker.association, shared):
+                design = arrays[effect.key][:, j : j + 1] if self.marker.trajectory else None
+                strength = tape.linear([Slot(at[None], design)])
+                predictor = predictor + strength * tape.linear(effect.component(j, nodes[effect.axis]))
+        return predictor
+
+    def predictors(self, tape: Tape, arrays: Arrays, nodes: Nodes) -> tuple[Jet, Jet]:
+        """The incidence and latency predictors."""
+        if self.classes:
+            xi = self.classes.incidence(tape)
+        else:
+            xi = self.linear(tape, "incidence", arrays, nodes) if self.has_cure else Jet(0.0)
+        return xi, self.linear(tape, "latency", arrays, nodes)
+
+    def outcome(self, tape: Tape, xi: Jet, eta: Jet, outcome: Outcome) -> Jet:
+        """Each row's log-likelihood, before any allowance for delayed entry."""
+        time, event = column(outcome.time), column(outcome.event)
+        cumulative, log_hazard = self.baseline.curves(tape, time, eta)
+        loglike = self.structure.loglike(xi, cumulative, log_hazard, time, event)
+        if outcome.background is not None:
+            rate = column(outcome.background) * event
+            log_rate = np.log(rate, out=np.full(rate.shape, -np.inf), where=rate > 0)
+            loglike = logaddexp(loglike, self.structure.log_survival(xi, cumulative, time) + log_rate)
+        if outcome.upper is not None:
+            bounded = column(np.isfinite(outcome.upper))
+            later = self.baseline.curves(
+                tape, np.where(bounded, column(outcome.upper), time + self.baseline.unit), eta
+            )
+            loglike = where(bounded, self.structure.log_between(xi, cumulative, later[0], time), loglike)
+        return loglike
+
+    def log_survival(self, tape: Tape, xi: Jet, eta: Jet, time: Array) -> Jet:
+        return self.structure.log_survival(xi, self.baseline.curves(tape, time, eta)[0], time)
+
+    def marker_log_density(self, tape: Tape, visits: Arrays, nodes: Nodes) -> Jet:
+        assert self.marker is not None
+        residual = self.linear(tape, MARKER, visits, nodes) - column(visits[f"{MARKER}.y"])
+        return normal_log_density(residual, tape.scalar(self.marker.log_sd)) - np.log(self.marker.spread)

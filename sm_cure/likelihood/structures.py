@@ -1,0 +1,114 @@
+"""Cure structures: how an incidence predictor and a latency distribution make a population's survival."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.likelihood.baselines import log_normal_cdf
+from sm_cure.likelihood.jet import Jet, logaddexp
+from sm_cure.likelihood.transforms import HAZARDS, Transform, transformed
+
+
+def _logit(xi: Jet) -> tuple[Jet, Jet]:
+    log_cured = -xi.softplus()
+    return log_cured + xi, log_cured
+
+
+def _cloglog(xi: Jet) -> tuple[Jet, Jet]:
+    rate = xi.exp()
+    return rate.log1mexp(), -rate
+
+
+LINKS: dict[str, Callable[[Jet], tuple[Jet, Jet]]] = {
+    "logit": _logit,
+    "probit": lambda xi: (log_normal_cdf(xi), log_normal_cdf(-xi)),
+    "cloglog": _cloglog,
+}
+"""The log chances of being uncured and of being cured."""
+
+
+def _barred(condition: Any) -> Array:
+    return np.where(condition, -np.inf, 0.0)
+
+
+class Structure:
+    """`xi` is the incidence predictor; `cumulative` and `log_hazard` are the latency distribution's."""
+
+    def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Any) -> Jet:
+        """The log density where `event`, and the log survival elsewhere."""
+        raise NotImplementedError
+
+    def log_cure(self, xi: Jet) -> Jet:
+        raise NotImplementedError
+
+    def log_survival(self, xi: Jet, cumulative: Jet, time: Array) -> Jet:
+        return self.loglike(xi, cumulative, Jet(0.0), time, np.False_)
+
+    def log_between(self, xi: Jet, lower: Jet, upper: Jet, time: Array) -> Jet:
+        """The log chance of an event between the times at which the cumulative hazard is `lower` and `upper`."""
+        start = self.log_survival(xi, lower, time)
+        return start + (start - self.log_survival(xi, upper, time)).log1mexp()
+
+
+@dataclass(frozen=True)
+class Mixture(Structure):
+    """S = 1 - pi + pi exp(-H). Anyone event-free at `horizon` is cured."""
+
+    link: str
+    horizon: float = np.inf
+
+    def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Any) -> Jet:
+        log_uncured, log_cured = LINKS[self.link](xi)
+        still_waiting = log_uncured - cumulative
+        if np.isfinite(self.horizon):
+            still_waiting = still_waiting + _barred((time >= self.horizon) & ~event)
+        return logaddexp(still_waiting, log_cured + _barred(event)) + log_hazard * (event * 1.0)
+
+    def log_cure(self, xi: Jet) -> Jet:
+        return LINKS[self.link](xi)[1]
+
+    def log_between(self, xi: Jet, lower: Jet, upper: Jet, time: Array) -> Jet:
+        return LINKS[self.link](xi)[0] - lower + (upper - lower).log1mexp()
+
+
+@dataclass(frozen=True)
+class Transformed(Structure):
+    """S = exp(-G(A)), where A accumulates an intensity over time. Here A is the latency's H: no cure."""
+
+    transform: Transform = HAZARDS
+
+    def intensity(self, xi: Jet, cumulative: Jet, log_hazard: Jet) -> tuple[Jet, Jet]:
+        """A, and the log of its derivative in time."""
+        return cumulative, log_hazard
+
+    def given_total(self, total: Jet, event: Any) -> Jet:
+        """The part of the log-likelihood that depends on A."""
+        size, log_slope = transformed(self.transform, total)
+        return -size if self.transform == HAZARDS else log_slope * (event * 1.0) - size
+
+    def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Any) -> Jet:
+        total, log_intensity = self.intensity(xi, cumulative, log_hazard)
+        return self.given_total(total, event) + log_intensity * (event * 1.0)
+
+    def log_cure(self, xi: Jet) -> Jet:
+        return Jet(-np.inf)
+
+
+@dataclass(frozen=True)
+class PromotionTime(Transformed):
+    """A = exp(xi) F. F is 1 - exp(-H), or H itself if that is `normalised` to end at 1."""
+
+    normalised: bool = False
+
+    def intensity(self, xi: Jet, cumulative: Jet, log_hazard: Jet) -> tuple[Jet, Jet]:
+        if self.normalised:
+            return xi.exp() * cumulative, xi + log_hazard
+        return xi.exp() * -(-cumulative).expm1(), xi + (log_hazard - cumulative)
+
+    def log_cure(self, xi: Jet) -> Jet:
+        return self.given_total(xi.exp(), np.False_)

@@ -1,0 +1,81 @@
+"""How each channel of a `Jet` depends on the parameters.
+
+Every array here has three axes: records, outer nodes and inner nodes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.likelihood.jet import Jet
+
+
+def column(values: Any) -> Array:
+    """One value per record, shaped to broadcast over the nodes."""
+    return np.reshape(values, (-1, 1, 1))
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A channel's derivative in `x[index]` is `design` times `multiplier`; None stands for ones.
+
+    `curved` marks a sum of exponentials, whose second derivative is diagonal and equals its first.
+    """
+
+    index: Array
+    design: Array | None = None
+    multiplier: Array | None = None
+    curved: bool = False
+
+
+class Tape:
+    """Hands out the variables of one evaluation, and remembers what each stands for.
+
+    Parameters
+    ----------
+    x : ndarray
+        The parameters, on the internal scale.
+    steps : ndarray or None
+        Values of a nonparametric baseline at its event times, after a leading zero.
+    order : int
+        How many derivatives to carry.
+    """
+
+    def __init__(self, x: Array, steps: Array | None = None, order: int = 0) -> None:
+        self.x, self.steps, self.order = x, steps, order
+        self.slots: list[Sequence[Slot]] = []
+        self.step_channel: int | None = None
+        self.step_index: Array | None = None
+
+    def variable(self, value: Any, slots: Sequence[Slot]) -> Jet:
+        if self.order == 0:
+            return Jet(value)
+        self.slots.append(slots)
+        return Jet(value, {len(self.slots) - 1: 1.0}, {} if self.order == 2 else None)
+
+    def scalar(self, index: int) -> Jet:
+        """One parameter by itself."""
+        return self.variable(self.x[index], [Slot(np.array([index]))])
+
+    def linear(self, slots: Sequence[Slot], offset: Any = None) -> Jet:
+        """A channel that is linear in its parameters."""
+        slots = [slot for slot in slots if len(slot.index)]
+        value = offset
+        for slot in slots:
+            part = self.x[slot.index[0]] if slot.design is None else column(slot.design @ self.x[slot.index])
+            part = part if slot.multiplier is None else part * slot.multiplier
+            value = part if value is None else value + part
+        value = 0.0 if value is None else value
+        return self.variable(value, slots) if slots else Jet(value)
+
+    def step(self, index: Array) -> Jet:
+        """The nonparametric baseline's value at `index`. A record can touch only one such value."""
+        assert self.steps is not None and self.step_channel is None
+        if self.order:
+            self.step_channel, self.step_index = len(self.slots), index.ravel()
+        return self.variable(self.steps[index], [])

@@ -1,0 +1,1 @@
+"""The four model classes, which wire the layers together."""

@@ -1,0 +1,1 @@
+"""Layer 5: estimates on the user's scale, predictions and summaries."""

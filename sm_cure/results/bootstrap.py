@@ -1,0 +1,130 @@
+"""The nonparametric bootstrap over whole units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import LinAlgError
+
+from sm_cure import workers
+from sm_cure._types import Array
+from sm_cure.design.study import Sample, Study
+from sm_cure.estimation.problem import Request, estimate
+from sm_cure.exceptions import issue, listing, proportion
+from sm_cure.results.notes import flat_parameters
+
+
+@dataclass(frozen=True)
+class BootstrapResults:
+    """Bootstrap replicates. Like statsmodels' result, it unpacks as `mean, std, draws`.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        The estimates of each replicate that succeeded, indexed by its number.
+    failures : Series
+        The reason for each replicate that did not.
+    """
+
+    draws: pd.DataFrame
+    failures: pd.Series
+
+    @property
+    def params(self) -> pd.Series:
+        """The replicates' means."""
+        return self.draws.mean()
+
+    @property
+    def bse(self) -> pd.Series:
+        """The replicates' standard deviations."""
+        return self.draws.std()
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that failed."""
+        return len(self.failures)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The replicates' covariance."""
+        return self.draws.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals of level 1 - alpha."""
+        half = proportion("alpha", alpha) / 2
+        return self.draws.quantile([half, 1 - half]).T.set_axis([0, 1], axis=1)
+
+    def __len__(self) -> int:
+        return 3
+
+    def __getitem__(self, position: int) -> Any:
+        return (self.params, self.bse, self.draws)[position]
+
+    def __repr__(self) -> str:
+        return f"{len(self.draws)} replicates, {self.n_failed} failed\n{pd.DataFrame({'mean': self.params, 'std': self.bse})}"
+
+
+def _resample(study: Study, unit: Array, repeated: bool, rng: np.random.Generator) -> Sample:
+    """If `repeated`, each row is a unit that stands for as many as its weight."""
+    if repeated:
+        weights = study.outcome.weights
+        total = max(round(weights.sum()), 1)
+        counts = rng.multinomial(total, weights / weights.sum())
+        rows = np.flatnonzero(counts)
+        return study.sample(rows, weights=counts[rows].astype(float))
+    counts = np.bincount(rng.integers(unit.max() + 1, size=unit.max() + 1), minlength=unit.max() + 1)[unit]
+    rows = np.repeat(np.arange(len(unit)), counts)
+    return study.sample(rows, copy=np.arange(len(rows)) - np.searchsorted(rows, rows))
+
+
+def _replicate(shared: tuple[Any, Request, Array, Array | None], seed: np.random.SeedSequence) -> Array | str:
+    model, request, x, clusters = shared
+    problem = model._problem
+    repeated = clusters is None and (problem.model.marker is not None or not problem.study.factors)
+    unit = problem.study.units()[0] if clusters is None else clusters
+    try:
+        sample = _resample(problem.study, unit, repeated, np.random.default_rng(seed))
+        if not sample.outcome.n_events:
+            return "no events"
+        fit = estimate(problem.resampled(sample), request, x)
+    except (ValueError, LinAlgError) as error:
+        return str(error)
+    layout, flat = problem.model.layout, flat_parameters(fit)
+    loose = [
+        at for at in [*flat.running, *flat.undetermined] if layout.kinds[at] not in ("sd", "loading", "rho")
+    ]
+    if loose:
+        return f"no finite estimate of {listing(layout.names[at] for at in loose)}"
+    return layout.to_user(fit.point.x) if fit.converged else "did not converge"
+
+
+def bootstrap(
+    model: Any,
+    request: Request,
+    x: Array,
+    clusters: Array | None,
+    nrep: int,
+    seed: Any,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> BootstrapResults:
+    found = workers.run(
+        _replicate, (model, request, x, clusters), workers.seeds(seed, nrep), n_jobs, "Bootstrap", progress
+    )
+    failures = pd.Series(
+        {at: item for at, item in enumerate(found) if isinstance(item, str)}, dtype=object, name="reason"
+    )
+    kept = [at for at in range(nrep) if at not in failures.index]
+    draws = pd.DataFrame(
+        [found[at] for at in kept], pd.Index(kept, name="replicate"), model._problem.model.layout.names, float
+    )
+    if len(failures):
+        reasons = listing((f"{reason} ({number})" for reason, number in failures.value_counts().items()), 3)
+        text = (
+            f"{len(failures)} of {nrep} bootstrap replicates failed: {reasons}. They are left out, which makes the "
+            "standard errors too small; see the result's failures."
+        )
+        issue([("ConvergenceWarning", text)])
+    return BootstrapResults(draws, failures)

@@ -1,0 +1,39 @@
+"""Completed data sets, drawn from the conditional distribution of the gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from sm_cure.estimation.conditional import Sampler
+from sm_cure.estimation.monte_carlo import BURN_IN, require_sampler
+from sm_cure.estimation.problem import Problem
+from sm_cure.exceptions import NotAvailableError
+from sm_cure.integration.likelihood import Likelihood, Point
+
+
+def require_covariates(problem: Problem, what: str) -> None:
+    if problem.study.incomplete is None:
+        raise NotAvailableError(f"{what} needs a model fitted with covariates=.")
+
+
+def completed_frames(
+    problem: Problem, likelihood: Likelihood, centre: Point, points: Iterable[Point], rng: np.random.Generator
+) -> list[pd.DataFrame]:
+    """One table per point: the fitted rows, with all the caller's columns if the fit still has them."""
+    require_sampler(likelihood, "impute")
+    table, gaps, sampler, frames = problem.study.table, problem.sample.gaps, Sampler(likelihood, centre), []
+    assert gaps is not None
+    for point in points:
+        draws = sampler.draw(point, BURN_IN, 1, rng)
+        rows = np.argsort(problem.sample.order)
+        filled = gaps.filled(rows, draws.working[draws.records[0, rows]])
+        frame = (table.frame if table.source is None else table.source.iloc[table.positions]).copy()
+        for column in gaps.columns:
+            values = filled[column.name]
+            keeps_type = column.name in frame and not column.continuous
+            frame[column.name] = (values.astype(frame[column.name].dtype) if keeps_type else values).array
+        frames.append(frame)
+    return frames

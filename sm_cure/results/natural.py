@@ -1,0 +1,158 @@
+"""Functions of the parameters that people read: variances, baseline parameters, ratios, cell tables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sm_cure._types import Array
+from sm_cure.design.incomplete import CELL
+from sm_cure.design.predictors import build
+from sm_cure.estimation.problem import Problem
+from sm_cure.likelihood.families import Multinomial, Normal
+from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.structures import Mixture, Transformed
+from sm_cure.likelihood.tape import Tape
+from sm_cure.likelihood.transforms import HAZARDS, ODDS
+
+Named = dict[str, tuple[float, str]]
+"""Values by name, each with the scale on which its interval is symmetric."""
+
+
+def variance_components(model: RowModel, x: Array) -> Named:
+    found: Named = {}
+    for effect in model.effects:
+        root = effect.root(x) * effect.scale[:, None]
+        matrix, label = root @ root.T, effect.label
+        if effect.angle is not None:
+            rho = np.sin(x[effect.angle])
+            found[f"{label}_ar1_marginal_variance"] = matrix[0, 0], "variance"
+            found[f"{label}_ar1_innovation_variance"] = (
+                matrix[0, 0] * np.cos(x[effect.angle]) ** 2,
+                "variance",
+            )
+            found[f"{label}_ar1_rho"] = rho, "correlation"
+            continue
+        found.update(
+            {f"{label}_{name}_variance": (matrix[j, j], "variance") for j, name in enumerate(effect.names)}
+        )
+        for j, d in zip(*np.nonzero(np.tril(effect.index >= 0, -1))):
+            pair, size = f"{label}_{effect.names[d]}_{effect.names[j]}", np.sqrt(matrix[j, j] * matrix[d, d])
+            found[f"{pair}_covariance"] = matrix[j, d], "real"
+            found[f"{pair}_correlation"] = matrix[j, d] / size if size else 0.0, "correlation"
+    if model.marker is not None:
+        found["longitudinal_residual_variance"] = (
+            (np.exp(x[model.marker.log_sd]) * model.marker.spread) ** 2,
+            "variance",
+        )
+    return found
+
+
+def baseline_parameters(model: RowModel, x: Array) -> Named:
+    layout, params, found = model.layout, model.layout.to_user(x), {}
+    for at in model.baseline.index:
+        name = layout.names[at].removeprefix("baseline_")
+        found[name.removeprefix("log_")] = (
+            (np.exp(params[at]), "positive") if layout.kinds[at] == "log" else (params[at], "real")
+        )
+    return found
+
+
+def class_cure_rates(model: RowModel, x: Array) -> Named:
+    assert model.classes is not None
+    return {
+        f"class{k + 1}": (rate, "survival")
+        for k, rate in enumerate(np.exp(-np.exp(x[model.classes.log_theta])))
+    }
+
+
+def cell_table(problem: Problem, x: Array) -> Named:
+    """The general location model's cell probabilities, means and covariances, from its chain of regressions."""
+    incomplete, tape = problem.study.incomplete, Tape(x)
+    assert incomplete is not None
+    cells, logits = incomplete.cells, np.zeros(1)
+    normals = [family for family in problem.model.covariates if isinstance(family, Normal)]
+    names = [family.response.name for family in normals]
+    for family in problem.model.covariates:
+        if isinstance(family, Multinomial):
+            logits = np.append(0, x[family.index])
+    # Each regression is linear in the earlier columns, so its values at 0 and at unit steps give it whole.
+    probes = np.vstack([np.zeros(len(names)), np.diag([family.response.spread for family in normals])])
+    frame = cells.iloc[np.repeat(np.arange(len(cells)), len(probes))]
+    frame = frame.assign(
+        **dict(zip(names, np.tile(probes, (len(cells), 1)).T)),
+        **{CELL: pd.Categorical(frame.index, cells.index)},
+    )
+    arrays = build([family.regression.predictor for family in normals], frame)
+    shape = (len(cells), len(names))
+    intercepts, sds, slopes = np.zeros(shape), np.zeros(shape), np.zeros((*shape, len(names)))
+    for j, family in enumerate(normals):
+        means = family.response.natural(
+            family.predictor(tape, arrays, family.index).value.reshape(len(cells), -1) - family.unabsorbed
+        )
+        intercepts[:, j], slopes[:, j] = means[:, 0], (means[:, 1:] - means[:, :1]) / probes.sum(axis=0)
+        sds[:, j] = np.exp(x[family.log_sd]) * family.response.spread
+    found: Named = {}
+    for at, (cell, chance) in enumerate(zip(cells.index, special.softmax(logits))):
+        spread = np.linalg.inv(np.eye(len(names)) - slopes[at])
+        mean, covariance = spread @ intercepts[at], (spread * sds[at] ** 2) @ spread.T
+        found[f"{cell}: probability"] = chance, "chance"
+        found.update({f"{cell}: mean of {name}": (value, "real") for name, value in zip(names, mean)})
+        for i, j in zip(*np.triu_indices(len(names))):
+            label = f"variance of {names[i]}" if i == j else f"covariance of {names[i]} and {names[j]}"
+            found[f"{cell}: {label}"] = covariance[i, j], "positive" if i == j else "real"
+    return found
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """A block's heading in the summary, and what the exponential of one of its coefficients is, if anything."""
+
+    heading: str
+    ratio: str | None = None
+
+
+def _outcome_meanings(model: RowModel) -> tuple[Meaning, Meaning]:
+    structure, ratio = model.structure, f"{model.baseline.effect} ratio"
+    direction = "positive = " + ("later" if model.baseline.effect == "time" else "earlier") + " events"
+    if isinstance(structure, Mixture):
+        scale, own = {
+            "logit": ("log odds", "odds ratio"),
+            "cloglog": ("cloglog", "ratio of -log(cure rate)"),
+        }.get(structure.link, (structure.link, None))
+        incidence = Meaning(f"Incidence: {scale} of being uncured; positive = fewer cures", own)
+        return incidence, Meaning(f"Latency: log {ratio} among the uncured; {direction}", ratio)
+    assert isinstance(structure, Transformed)
+    own = {HAZARDS: "hazard ratio", ODDS: "odds ratio"}.get(structure.transform, "ratio of theta")  # type: ignore[arg-type]
+    incidence = Meaning(f"Incidence: log theta, for being uncured (log {own}); positive = fewer cures", own)
+    if model.has_cure:
+        return incidence, Meaning(f"Latency: log {ratio} of the promotion times; {direction}", ratio)
+    if model.baseline.effect == "hazard":
+        ratio = own.replace("theta", "intensities")
+    return incidence, Meaning(f"Latency: log {ratio}, with nobody cured; {direction}", ratio)
+
+
+def meanings(model: RowModel) -> dict[str, Meaning]:
+    found = dict(zip(("incidence", "latency"), _outcome_meanings(model)))
+    found["baseline"] = Meaning("Baseline")
+    if model.marker is not None:
+        found["longitudinal"] = Meaning("Longitudinal: change in the marker's mean")
+        heading = f"Association: change in the {model.marker.target} predictor per unit of random effect"
+        found["association"] = Meaning(heading, found[model.marker.target].ratio)
+    if model.classes is not None:
+        last = len(model.classes.log_theta)
+        found["theta"] = Meaning("Classes: log theta; a class's cure rate is exp(-theta)")
+        for k in range(1, last):
+            found[f"class{k}"] = Meaning(
+                f"Membership: log odds of class {k} against class {last}, the highest risk", "odds ratio"
+            )
+    for family in model.covariates:
+        found[family.key] = Meaning(
+            f"Covariate model for {family.response.name.strip('()')}: {family.meaning}"
+        )
+    for family in model.missingness:
+        found[family.key] = Meaning(f"Missingness model: log odds of {family.response.name}")
+    return found

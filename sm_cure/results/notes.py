@@ -1,0 +1,209 @@
+"""What is wrong with a fit, in words: each note becomes a warning and a line under the summary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sm_cure._types import Array
+from sm_cure.estimation import follow_up
+from sm_cure.estimation.maximum import Fit
+from sm_cure.exceptions import Note, listing
+from sm_cure.integration.likelihood import Likelihood, Point
+from sm_cure.likelihood.baselines import Gompertz
+from sm_cure.likelihood.jet import Jet
+from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.tape import Tape
+
+ZERO_SD, UNIT_CORRELATION = 2e-3, 1 - 1e-5
+_INTEGRATION_ERROR = 0.05
+
+
+@dataclass(frozen=True)
+class Flat:
+    """The parameters that run to infinity, with their signs, and those that the data leave undetermined."""
+
+    running: dict[int, float]
+    undetermined: list[int]
+
+
+def flat_parameters(fit: Fit) -> Flat:
+    layout, x = fit.likelihood.model.layout, fit.point.x
+    to_user = layout.jacobian(x) / layout.scale[:, None]
+    bounded = np.array([kind in ("sd", "loading", "rho") for kind in layout.kinds], bool)
+    # On the internal scale 0 is neutral, so the level part of the estimate is how far it has run.
+    travelled = to_user @ fit.flat @ (fit.flat.T @ (x * ~bounded))
+    far = np.max(abs(fit.flat @ (fit.flat.T @ (x * ~bounded))), initial=0)
+    running = {
+        int(at): float(np.sign(travelled[at])) for at in np.flatnonzero(abs(travelled) > 0.2 * far) if far > 2
+    }
+    level = np.flatnonzero(np.linalg.norm(to_user @ fit.flat, axis=1) > 0.05)
+    return Flat(running, [int(at) for at in level if at not in running])
+
+
+def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Note], set[int]]:
+    problems, explained = [], set()
+    for effect in model.effects:
+        root = effect.root(x)
+        for j, name in enumerate(effect.names):
+            if abs(root[j, j]) < ZERO_SD:
+                explained |= {*effect.index.ravel().tolist(), effect.angle or -1}
+                if effect.index[j, j] not in held:
+                    none = np.linalg.norm(root[j]) < ZERO_SD
+                    problems.append(
+                        f"{effect.label}_{name} has " + ("variance 0" if none else "a correlation of 1 or -1")
+                    )
+        if (
+            effect.angle not in (None, *explained, *held)
+            and abs(rho := np.sin(x[effect.angle])) > UNIT_CORRELATION
+        ):
+            explained.add(effect.angle)
+            problems.append(
+                f"{effect.label}_ar1 has rho = {rho:.0f}" + ", as if the frailty were constant" * (rho > 0)
+            )
+    text = (
+        f"A variance component is on its boundary: {'; '.join(problems)}. The other estimates are those of the "
+        "model without it, and can be used. Judge the component by a likelihood-ratio test, not by its standard error."
+    )
+    return [("BoundaryWarning", text)] * bool(problems), explained
+
+
+def _class_notes(likelihood: Likelihood, x: Array) -> tuple[list[Note], set[int]]:
+    classes = likelihood.model.classes
+    if classes is None:
+        return [], set()
+    theta = np.exp(x[classes.log_theta])
+    chances = special.softmax(classes.logits(Tape(x), likelihood.sample.arrays).value[..., 0], axis=1)
+    members = likelihood.sample.outcome.weights @ chances
+    problems = [
+        f"classes {k + 1} and {k + 2} have merged" for k in np.flatnonzero(np.diff(np.log(theta)) < 0.02)
+    ]
+    problems += [f"class {k + 1} is empty" for k in np.flatnonzero(members < 1)]
+    problems += [f"the cure rate of class {k + 1} has reached 1" for k in np.flatnonzero(theta < 1e-4)]
+    problems += [f"the cure rate of class {k + 1} has reached 0" for k in np.flatnonzero(theta > 9)]
+    text = (
+        f"The latent classes are on a boundary: {'; '.join(problems)}. Standard errors are unreliable there. "
+        "Try fewer classes, or fit_bayes."
+    )
+    return [("BoundaryWarning", text)] * bool(problems), set(classes.log_theta[theta < 1e-4].tolist())
+
+
+def _typical_waiting(likelihood: Likelihood, point: Point, time: float) -> float:
+    """The uncured's survival at `time`, for a patient with average covariates."""
+    model, tape = likelihood.model, Tape(point.x)
+    arrays = likelihood.candidates.arrays if likelihood.candidates else likelihood.sample.arrays
+    xi, eta = (Jet(np.mean(jet.value)) for jet in model.predictors(tape, arrays, {}))
+    alive = np.exp(model.log_survival(tape, xi, eta, np.full((1, 1, 1), time)).value).item()
+    cured = float(np.exp(model.structure.log_cure(xi).value))
+    return (alive - cured) / max(1 - cured, 1e-12)
+
+
+def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False) -> list[Note]:
+    """`vanishes` says that the fitted cure fraction has run to 0 for everyone."""
+    model, outcome = likelihood.model, likelihood.sample.outcome
+    if not model.has_cure:
+        return []
+    time, event = outcome.exact()
+    reasons = ["the fitted cure fraction runs to 0"] * vanishes
+    late = (
+        None
+        if outcome.background is not None or np.isfinite(model.threshold)
+        else follow_up.still_falling(outcome)
+    )
+    with np.errstate(all="ignore"):
+        waiting = None if model.cox else _typical_waiting(likelihood, point, time.max())
+        plateau = (
+            _typical_waiting(likelihood, point, time.max() * 1e6)
+            if isinstance(model.baseline, Gompertz)
+            else 0
+        )
+    if model.cox and time.max() <= time[event].max() and time.max() < model.threshold:
+        reasons.append(f"the longest time, {time.max():g}, is an event, so the curve has no plateau")
+    elif late and (waiting is None or waiting > 0.1):
+        reasons.append(
+            f"the survival curve is still falling at the end of follow-up ({late.events:g} events after time "
+            f"{late.start:.4g}, against {late.expected:.0f} at the average hazard)"
+        )
+    if plateau > 0.01:
+        reasons.append(
+            f"the Gompertz shape is negative, so {plateau:.0%} of the 'uncured' never have the event either"
+        )
+    elif waiting is not None and waiting > (0.1 if late else 0.5) and not np.isfinite(model.threshold):
+        reasons.append(f"the fit leaves {waiting:.0%} of the uncured event-free at the end of follow-up")
+    text = (
+        f"The data do not pin down the cure fraction: {'; '.join(reasons)}. Cure rates and incidence coefficients "
+        "then rest on the model's tail. Report survival within follow-up, or compare with cure=False."
+    )
+    return [("FollowUpWarning", text)] * bool(reasons)
+
+
+def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
+    """The notes on a fit, and whether it is at a finite maximum. `std_err` is on the user's scale."""
+    likelihood, x, flat = fit.likelihood, fit.point.x, flat_parameters(fit)
+    model, layout = likelihood.model, likelihood.model.layout
+    variance_notes, at_zero = _variance_notes(model, x, held)
+    class_notes, all_cured = _class_notes(likelihood, x)
+    running = {at: sign for at, sign in flat.running.items() if at not in all_cured}
+    vague = [at for at, block in enumerate(layout.blocks) if block.startswith("missingness")]
+    internal_errors = std_err / layout.scale
+    vague = [at for at in vague if layout.kinds[at] == "coefficient" and internal_errors[at] > 5]
+    undetermined = sorted({*flat.undetermined, *vague} - {*running, *at_zero, *all_cured})
+    names, notes = listing((layout.names[at] for at in undetermined), 20), []
+    if running:
+        runs = listing((f"{layout.names[at]} to {sign * np.inf:+}" for at, sign in running.items()), 20)
+        text = (
+            f"The likelihood has no finite maximum. These run off: {runs}"
+            + f"; that leaves {names} undetermined" * bool(undetermined)
+            + ". Their estimates and standard errors mean nothing. Typically a group has no events, or nobody "
+            "in it appears cured: merge levels, drop the term, or use fit_bayes."
+        )
+        notes.append(("SeparationWarning", text))
+    elif undetermined and fit.converged:
+        missingness = any(layout.blocks[at].startswith("missingness") for at in undetermined)
+        text = (
+            f"The {'missingness ' * missingness}model is not identified: the likelihood is flat in {names}. "
+            "Simplify the model, or hold them at chosen values with fit(fixed=...)."
+        )
+        notes.append(("BoundaryWarning", text))
+    if not fit.converged and not running:
+        text = (
+            f"The fit stopped after {fit.iterations} iterations, short of a maximum, so its estimates are not final. "
+            "Raise maxiter, give start_params, or simplify the model."
+        )
+        notes.append(("ConvergenceWarning", text))
+    if not fit.integration_error <= _INTEGRATION_ERROR * max(1, len(likelihood.sample.outcome) / 1000):
+        size = (
+            "could not be checked"
+            if np.isnan(fit.integration_error)
+            else f"is about {fit.integration_error:.2g}"
+        )
+        text = (
+            f"The integration error in the log-likelihood {size} at the largest rule within the limits. "
+            "A very large variance, or a term that jumps or is undefined at likely values of a missing covariate, does this."
+        )
+        notes.append(("ConvergenceWarning", text))
+    notes += _impossible_values(likelihood)
+    vanishes = any(layout.names[at] == "incidence_Intercept" and sign > 0 for at, sign in running.items())
+    notes += variance_notes + class_notes + follow_up_notes(likelihood, fit.point, vanishes)
+    return notes, fit.converged and not running
+
+
+def _impossible_values(likelihood: Likelihood) -> list[Note]:
+    """Warn if a covariate model puts real mass where some term, such as np.log(x), is undefined."""
+    candidates = likelihood.candidates
+    if candidates is None:
+        return []
+    for pattern in candidates.patterns:
+        if pattern.nodes:
+            possible = candidates.possible[pattern.records]
+            lost = (~possible & possible.any(axis=2, keepdims=True)) @ pattern.nodes.weights
+            if lost.mean() > 0.01:
+                names = listing(candidates.gaps.columns[at].name for at in pattern.continuous)
+                text = (
+                    f"A term is undefined for about {lost.mean():.0%} of the likely values of {names}, which are then "
+                    "treated as impossible. If it must be positive, use Covariate(..., family='lognormal')."
+                )
+                return [("BoundaryWarning", text)]
+    return []

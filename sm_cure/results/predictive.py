@@ -1,0 +1,304 @@
+"""Predictions, shared by maximum-likelihood and Bayesian results."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_cure._types import Array
+from sm_cure.design import frames
+from sm_cure.estimation.empirical_bayes import Predicted
+from sm_cure.estimation.problem import Problem
+from sm_cure.exceptions import choose, count, refuse_unknown, suggestion
+from sm_cure.integration.likelihood import Point
+from sm_cure.results import clusters
+from sm_cure.results.intervals import Bounds, Prediction, labelled
+from sm_cure.results.linearised import Linearised
+from sm_cure.results.patients import Average, Patients, RowPatients
+from sm_cure.results.quantities import CROSSINGS, Curves, Question, read_question
+
+_QUESTION = ("given", "q", "background_hazard", "bandwidth")
+Build = Callable[[slice, "list[Predicted] | None"], tuple[Patients, "Patients | None"]]
+"""Makes some of the patients, and their share in one class, given the clusters' predicted effects."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to predict for whom. With `reference`, the answer is the difference from that task's."""
+
+    question: Question
+    index: pd.Index
+    build: Build
+    needs_effects: bool = False
+    reference: Task | None = None
+
+    @property
+    def times(self) -> Array | None:
+        return None if self.question.times is None else self.question.times[0]
+
+    def function(self, rows: slice, effects: list[Predicted] | None) -> Callable[[Point, bool], Linearised]:
+        (patients, share), question = self.build(rows, effects), self.question.take(rows)
+        other = None if self.reference is None else self.reference.function(rows, effects)
+
+        def answer(point: Point, gradient: bool) -> Linearised:
+            value = Curves(patients, question, point, gradient, share).answer()
+            return value if other is None else value - other(point, gradient)
+
+        return answer
+
+
+class Predictive:
+    """A subclass says how a task is answered: at the estimate, or over posterior draws."""
+
+    _problem: Problem
+    _point: Point
+    _options: tuple[str, ...] = ("effects",)
+
+    def _estimate(self, task: Task) -> Array:
+        raise NotImplementedError
+
+    def _uncertain(self, task: Task) -> tuple[Array, Array, Bounds]:
+        raise NotImplementedError
+
+    def predict(self, new: Any = None, which: str = "cure", times: Any = None, **options: Any) -> Any:
+        """Predict a quantity for each row of `new`.
+
+        Parameters
+        ----------
+        new : DataFrame or dict of arrays, optional
+            The patients; by default the fitted rows. A gap in a modelled covariate is averaged over.
+        which : str
+            Without `times`: "cure"; "median_uncured"; and, with `q`, "quantile" (the time by which a
+            share q of all patients have had the event, infinite if they never do), "uncured_quantile" and
+            "time_to_cure" (the time from which the chance of cure is at least q).
+            With `times`: "survival", "uncured_survival", "hazard", "cumulative_hazard", "conditional_cure"
+            (the chance of cure given survival to that time), "rmst" (the restricted mean), "class_probability"
+            and, with `background_hazard`, "all_cause_survival" and "all_cause_hazard". All others leave
+            any background hazard out.
+        times : array_like, optional
+            Timedeltas count in days.
+        given : float or array_like, optional
+            Condition on being event-free at this time. "rmst" is then the mean time gained after it.
+        q : float, optional
+            A level between 0 and 1.
+        effects : {"typical", "cluster", "population"}, optional
+            Set the random effects to 0 (the default); use the predicted effects of the clusters that
+            `new` names; or average over them (the default for `CureJoint`).
+        background_hazard : float, str or array_like, optional
+            A constant rate for all, or per row; or a column per time, for the stretch that ends there.
+        bandwidth : float, optional
+            The half-width of the kernel that smooths a Cox baseline's jumps into a hazard.
+        risk_class : int, optional
+            `CureLatentClass` only: predict for members of this class, counted from 1.
+        visits, time_varying : DataFrame, optional
+            `CureJoint` only: the patients' marker values so far, and their covariate histories. With
+            `visits`, `given` defaults to each patient's last visit.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of `new`, with a column for each time if there are times.
+        """
+        task = self._task(new, which, times, options)
+        with np.errstate(all="ignore"):
+            return labelled(self._estimate(task), task.index, task.times, which)
+
+    def get_prediction(
+        self, new: Any = None, which: str = "cure", times: Any = None, **options: Any
+    ) -> Prediction:
+        """Predict with standard errors and intervals. The arguments are those of `predict`.
+
+        Returns
+        -------
+        Prediction
+            Call its `summary_frame()`.
+        """
+        return self._prediction([self._task(new, which, times, options)])
+
+    def standardize(
+        self,
+        new: Any = None,
+        which: str = "cure",
+        times: Any = None,
+        *,
+        at: Mapping[str, Sequence[Any]] | None = None,
+        weights: Any = None,
+        **options: Any,
+    ) -> Prediction:
+        """Predict for the average survival curve of a population.
+
+        The population's covariates are taken as fixed, so the intervals reflect the estimates alone.
+
+        Parameters
+        ----------
+        new, which, times, **options
+            As in `predict`. Random effects are averaged over by default.
+        at : dict, optional
+            Values to give everyone in turn, such as `{"trt": [0, 1]}`; there is a row for each.
+        weights : array_like, optional
+            Each row's weight; by default the frequency weights of the fitted rows, or 1.
+
+        Returns
+        -------
+        Prediction
+        """
+        return self._prediction(self._averages(new, which, times, at or {}, weights, options))
+
+    def contrast(
+        self,
+        at: Mapping[str, Sequence[Any]],
+        new: Any = None,
+        which: str = "cure",
+        times: Any = None,
+        *,
+        weights: Any = None,
+        **options: Any,
+    ) -> Prediction:
+        """Differences between the rows of `standardize`: each later one, less the first.
+
+        Parameters
+        ----------
+        at : dict
+            The values to compare, reference first, such as `{"rx": ["Obs", "Lev+5FU"]}`.
+        new, which, times, weights, **options
+            As in `standardize`.
+
+        Returns
+        -------
+        Prediction
+        """
+        first, *others = self._averages(new, which, times, at, weights, options)
+        if not others:
+            raise ValueError("contrast needs two or more values in at=, as in {'trt': [0, 1]}.")
+        if which in CROSSINGS and self._problem.model.cox:
+            raise ValueError(
+                f"A Cox baseline gives no interval for a difference in {which!r}. Compare 'rmst'."
+            )
+        return self._prediction([replace(task, reference=first) for task in others])
+
+    def _prediction(self, tasks: list[Task]) -> Prediction:
+        with np.errstate(all="ignore"):
+            parts = [self._uncertain(task) for task in tasks]
+        index = tasks[0].index.append([task.index for task in tasks[1:]])
+        return Prediction(*stacked(parts), index, tasks[0].times, tasks[0].question.which)
+
+    def _averages(
+        self, new: Any, which: str, times: Any, at: Any, weights: Any, options: dict[str, Any]
+    ) -> list[Task]:
+        study = self._problem.study
+        frame = study.frame if new is None else frames.as_frame(new, "new")
+        if weights is None:
+            weights = study.outcome.weights if new is None else np.ones(len(frame))
+        weights = frames.numbers(frames.aligned(weights, frame, "weights"), "weights", frame.index)
+        if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
+            raise ValueError("weights must be finite, not negative and not all 0.")
+        if options.get("effects") == "cluster" or "visits" in options or which == "class_probability":
+            raise ValueError(
+                "A population average takes no effects='cluster', visits or which='class_probability'."
+            )
+        if np.size(options.get("given", 0)) > 1 or np.size(options.get("background_hazard", 0)) > 1:
+            raise ValueError("A population average needs a single value of given and of background_hazard.")
+        options = {"effects": "population", **options} if self._problem.model.effects else options
+        known = [
+            name
+            for predictor in study.all_predictors()
+            for name in predictor.variables
+            if name in study.frame
+        ]
+        for name in at:
+            if name not in known:
+                raise ValueError(
+                    f"at= names {name!r}, which no survival submodel uses.{suggestion(name, known)}"
+                )
+        tasks = []
+        for values in itertools.product(
+            *([levels] if np.isscalar(levels) else levels for levels in at.values())
+        ):
+            task = self._task(
+                frame.assign(**dict(zip(at, values))),
+                which,
+                times,
+                {**options, **self._histories(new, options)},
+            )
+            patients = task.build(slice(None), None)[0]
+            with np.errstate(divide="ignore"):
+                average = Average(patients, weights)
+            label = pd.MultiIndex.from_tuples([values], names=list(at)) if at else pd.Index(["average"])
+            label = label.get_level_values(0) if len(at) == 1 else label
+            tasks.append(Task(task.question, label, lambda rows, effects, mean=average: (mean, None)))  # type: ignore[misc]
+        return tasks
+
+    def _histories(self, new: Any, options: dict[str, Any]) -> dict[str, Any]:
+        """Options that must go with the fitted rows when they are passed as new data."""
+        return {}
+
+    def _question(self, new: pd.DataFrame, which: str, times: Any, options: dict[str, Any]) -> Question:
+        refuse_unknown(options, ["new", "which", "times", *_QUESTION, *self._options], "predict")
+        values = [options.get(name) for name in _QUESTION]
+        for at, value in enumerate(values):
+            if isinstance(value, str) and _QUESTION[at] in ("given", "background_hazard"):
+                if value not in new:
+                    raise ValueError(
+                        f"{_QUESTION[at]}={value!r} is not a column.{suggestion(value, new.columns)}"
+                    )
+                value = new[value]
+            if isinstance(value, pd.Series):
+                values[at] = frames.numbers(
+                    frames.aligned(value, new, _QUESTION[at]), _QUESTION[at], new.index
+                )
+        if which == "class_probability" and "risk_class" not in options:
+            raise ValueError("which='class_probability' needs a CureLatentClass fit and risk_class=.")
+        return read_question(self._problem.model, len(new), which, times, *values)
+
+    def _task(self, new: Any, which: str, times: Any, options: dict[str, Any]) -> Task:
+        problem, study, model = self._problem, self._problem.study, self._problem.model
+        source = study.frame if new is None else frames.as_frame(new, "new")
+        question = self._question(source, which, times, options)
+        if "effects" in options and not model.effects:
+            raise ValueError("effects= is given, but the model has no random terms.")
+        mode = choose("effects", options.get("effects", "typical"), ["typical", "cluster", "population"])
+        terms = (
+            clusters.named_terms(problem, source)
+            if mode == "cluster"
+            else range(len(model.effects) * (mode == "population"))
+        )
+        frame = study.read_new(
+            new, [*study.predictors.values(), *(study.random[term].predictor for term in terms)]
+        )
+        risk_class = None
+        if "risk_class" in options and model.classes is not None:
+            risk_class = count("risk_class", options["risk_class"]) - 1
+            if risk_class >= len(model.classes.log_theta):
+                raise ValueError(
+                    f"risk_class={risk_class + 1}, but the model has {len(model.classes.log_theta)} classes."
+                )
+
+        def build(rows: slice, effects: list[Predicted] | None) -> tuple[Patients, Patients | None]:
+            known = (
+                ()
+                if effects is None
+                else clusters.look_up(problem, source.iloc[rows], effects, self._point.x)
+            )
+            common = (study, model, frame.iloc[rows], self._point)
+            if which == "class_probability":
+                return RowPatients(*common), RowPatients(*common, risk_class=risk_class, weighted=True)
+            return RowPatients(
+                *common, population=mode == "population", known=known, risk_class=risk_class
+            ), None
+
+        return Task(question, frame.index, build, needs_effects=mode == "cluster")
+
+
+def stacked(parts: list[tuple[Array, Array, Bounds]]) -> tuple[Array, Array, Bounds]:
+    """Several sets of rows as one."""
+
+    def bounds(alpha: float) -> tuple[Array, Array]:
+        lower, upper = zip(*(part[2](alpha) for part in parts))
+        return np.vstack(lower), np.vstack(upper)
+
+    return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts]), bounds

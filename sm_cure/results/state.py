@@ -1,0 +1,154 @@
+"""What a maximum-likelihood or REML fit found, as plain values. These fields are the saved format."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.design import frames
+from sm_cure.estimation import monte_carlo
+from sm_cure.estimation.covariance import Clusters, Sandwich
+from sm_cure.estimation.maximum import Fit
+from sm_cure.estimation.newton import Constraint
+from sm_cure.estimation.problem import Problem, Request
+from sm_cure.exceptions import Note, choose, count, refuse_unknown
+from sm_cure.results.notes import review
+
+_COV_KWDS = {"nonrobust": [], "HC0": [], "cluster": ["groups", "use_correction"], "imputation": ["m"]}
+
+
+@dataclass(frozen=True)
+class State:
+    """`params` and `covariance` are on the user's scale.
+
+    Attributes
+    ----------
+    jumps : ndarray or None
+        A Cox baseline's jumps, at the mean of each latency column.
+    clusters : ndarray or None
+        For `cov_type="cluster"`, each fitted row's cluster, numbered from 0.
+    levels : dict
+        The refinement of each integral.
+    effects : list of ndarray
+        For REML, each random term's effects on the user's scale, by level (by level and order, for AR(1)).
+    """
+
+    names: list[str]
+    params: Array
+    covariance: Array
+    jumps: Array | None
+    llf: float
+    converged: bool
+    iterations: int
+    method: str
+    options: dict[str, Any]
+    seed: int
+    fixed: dict[str, float]
+    cov_type: str
+    clusters: Array | None
+    cluster_factor: float
+    levels: dict[str, int]
+    integration_error: float
+    effects: list[Array]
+    details: dict[str, Any]
+    notes: list[Note]
+
+
+@dataclass(frozen=True)
+class CovarianceRequest:
+    kind: str
+    clusters: Array | None = None
+    factor: float = 1.0
+    imputations: int = 20
+
+
+def unit_clusters(problem: Problem, clusters: Array | None, factor: float) -> Clusters:
+    """From each row's cluster to each unit's."""
+    if clusters is None:
+        return Clusters()
+    groups = problem.sample.groups
+    first = np.diff(next(iter(groups.values())), prepend=-1) != 0 if groups else slice(None)
+    return Clusters(clusters[problem.sample.order][first], factor)
+
+
+def read_covariance(problem: Problem, request: Request, cov_type: Any, cov_kwds: Any) -> CovarianceRequest:
+    kind = choose("cov_type", "HC0" if cov_type == "hc0" else cov_type, _COV_KWDS)
+    keywords, study = dict(cov_kwds or {}), problem.study
+    refuse_unknown(keywords, _COV_KWDS[kind], f"cov_kwds, with cov_type={kind!r},")
+    if request.method == "reml" and kind != "nonrobust":
+        raise ValueError(f"cov_type={kind!r} needs a likelihood, which method='reml' lacks. Use bootstrap().")
+    if kind == "imputation":
+        monte_carlo.require_sampler(problem.likelihood(), "cov_type='imputation'")
+        return CovarianceRequest(kind, imputations=count("m", keywords.get("m", 20), 2))
+    if kind != "cluster":
+        return CovarianceRequest(kind)
+    if "groups" not in keywords:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
+    codes = (
+        frames.categorical(study.table.per_row(keywords["groups"], "groups")).remove_unused_categories().codes
+    )
+    frames.require(codes < 0, study.frame.index, "groups is missing")
+    number, rows, unit = int(codes.max()) + 1, study.outcome.weights.sum(), study.units()[0]
+    if number < 2:
+        raise ValueError("cov_type='cluster' needs two or more groups.")
+    own = np.empty(unit.max() + 1, int)
+    own[unit] = codes
+    frames.require(
+        own[unit] != codes, study.frame.index, "groups splits a level of the outermost random factor"
+    )
+    correction = number / (number - 1) * (rows - 1) / (rows - len(problem.model.layout))
+    return CovarianceRequest(
+        kind, codes.astype(np.int64), correction if keywords.get("use_correction") else 1.0
+    )
+
+
+def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit: Fit) -> State:
+    layout, x, details = problem.model.layout, fit.point.x, dict(fit.details)
+    jacobian, effects = layout.jacobian(x), []
+    if fit.local is None:
+        inference = details.pop("inference")
+        model_based = covariance = inference.covariance.params
+        effects = [
+            values * effect.scale for values, effect in zip(inference.state.effects(), problem.model.effects)
+        ]
+    else:
+        model_based = covariance = fit.local.covariance()
+        if wanted.kind == "imputation":
+            arguments = (
+                Constraint(layout, request.fixed),
+                wanted.imputations,
+                np.random.default_rng(request.seed),
+            )
+            covariance = monte_carlo.imputation_covariance(fit.likelihood, fit.point, *arguments)
+        elif wanted.kind != "nonrobust":
+            covariance = Sandwich(
+                fit.local, fit.likelihood, unit_clusters(problem, wanted.clusters, wanted.factor)
+            ).params
+    std_err = np.sqrt(np.einsum("ij,jk,ik->i", jacobian, model_based, jacobian).clip(0))
+    notes, converged = review(fit, std_err, set(request.fixed))
+    params, covariance, held = layout.to_user(x), jacobian @ covariance @ jacobian.T, list(request.fixed)
+    params[held], covariance[held], covariance[:, held] = list(request.fixed.values()), 0, 0
+    return State(
+        names=list(layout.names),
+        params=params,
+        covariance=(covariance + covariance.T) / 2,
+        jumps=fit.point.jumps,
+        llf=np.nan if fit.local is None else fit.local.value,
+        converged=bool(converged),
+        iterations=int(fit.iterations),
+        method=request.method,
+        options={name: value for name, value in request.options.items() if name != "progress"},
+        seed=request.seed,
+        fixed={layout.names[at]: value for at, value in request.fixed.items()},
+        cov_type=wanted.kind,
+        clusters=wanted.clusters,
+        cluster_factor=float(wanted.factor),
+        levels=dict(fit.likelihood.levels),
+        integration_error=fit.integration_error,
+        effects=effects,
+        details=details,
+        notes=notes,
+    )

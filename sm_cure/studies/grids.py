@@ -1,0 +1,199 @@
+"""Grids of models, fitted in parallel: transforms, and assumptions about missing covariates."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from sm_cure import workers
+from sm_cure.exceptions import WARNINGS, issue
+from sm_cure.likelihood.transforms import Logarithmic, as_transform
+from sm_cure.models.base import CureModel
+from sm_cure.models.options import caller_scope
+from sm_cure.models.promotion import PromotionModel
+from sm_cure.results.fitted import CureResults
+from sm_cure.studies.comparison import compare_models
+
+COMPLETE_CASES = "complete cases"
+
+
+def quiet_fit(options: dict[str, Any], model: CureModel) -> Any:
+    """The state of a fit. Its notes are kept there, for the caller to raise where they can be seen."""
+    with warnings.catch_warnings():
+        for category in WARNINGS.values():
+            warnings.simplefilter("ignore", category)
+        return model.fit(**options)._state
+
+
+def _fit_all(
+    models: dict[Any, CureModel], options: Any, n_jobs: int | None, progress: bool | None
+) -> dict[Any, CureResults]:
+    states = workers.run(quiet_fit, dict(options or {}), list(models.values()), n_jobs, "Models", progress)
+    issue(
+        (category, f"{name}: {text}") for name, state in zip(models, states) for category, text in state.notes
+    )
+    return {name: model._results(state) for (name, model), state in zip(models.items(), states)}
+
+
+@dataclass(frozen=True)
+class TransformGrid:
+    """Fits over a grid of transforms.
+
+    Attributes
+    ----------
+    table : DataFrame
+        As from `compare_models`, with a row per transform.
+    results : dict
+        The fit for each transform.
+    """
+
+    table: pd.DataFrame
+    results: dict[Any, CureResults]
+
+    @property
+    def best(self) -> CureResults:
+        """The converged fit with the lowest AIC."""
+        converged = [fit for fit in self.results.values() if fit.converged]
+        if not converged:
+            raise ValueError("No fit in the grid has converged.")
+        return min(converged, key=lambda fit: fit.aic)
+
+    def __repr__(self) -> str:
+        return repr(self.table)
+
+
+def compare_transforms(
+    model: PromotionModel,
+    transforms: Sequence[Any] | None = None,
+    *,
+    fit_options: Mapping[str, Any] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> TransformGrid:
+    """Fit a promotion-time or joint model under each transform, and tabulate AIC.
+
+    Parameters
+    ----------
+    model : CurePromotionTime or CureJoint
+    transforms : sequence, optional
+        Values of `transform=`; by default `Logarithmic(eta)` for eta = 0, 0.25, 0.5, 0.75, 1, 1.5 and 2.
+    fit_options : dict, optional
+        Arguments of `fit`.
+    n_jobs : int, optional
+        As in joblib.
+    progress : bool, optional
+
+    Returns
+    -------
+    TransformGrid
+    """
+    if not isinstance(model, PromotionModel):
+        raise ValueError(
+            f"compare_transforms needs a CurePromotionTime or CureJoint model, not a {type(model).__name__}."
+        )
+    grid = (
+        [Logarithmic(eta) for eta in (0, 0.25, 0.5, 0.75, 1, 1.5, 2)]
+        if transforms is None
+        else list(transforms)
+    )
+    for transform in grid:
+        as_transform(transform)
+    results = _fit_all(
+        {transform: model._with(transform=transform) for transform in grid}, fit_options, n_jobs, progress
+    )
+    return TransformGrid(compare_models({str(transform): fit for transform, fit in results.items()}), results)
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Fits under several assumptions about the missing covariates.
+
+    Attributes
+    ----------
+    results : dict
+        The fit of each model, by name.
+    """
+
+    results: dict[str, CureResults]
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The outcome coefficients' `estimate`, `std_err`, `lower`, `upper` and `pvalue`, by model and parameter."""
+        tables = {}
+        for name, fit in self.results.items():
+            table = pd.concat([fit.params, fit.bse, fit.conf_int(), fit.pvalues], axis=1)
+            table.columns = ["estimate", "std_err", "lower", "upper", "pvalue"]
+            tables[name] = table[table.index.str.startswith(("incidence_", "latency_"))]
+        return pd.concat(tables, names=["model", "parameter"])
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per model: each coefficient as "estimate (SE)", starred if p < 0.05; the rows used; convergence."""
+        cells = self.estimates.apply(
+            lambda row: f"{row.estimate:.3g} ({row.std_err:.2g}){'*' * (row.pvalue < 0.05)}", axis=1
+        )
+        table = cells.unstack().reindex(index=list(self.results), columns=cells.index.unique("parameter"))
+        fits = self.results.values()
+        return table.assign(rows=[fit.nobs for fit in fits], converged=[fit.converged for fit in fits])
+
+    def __repr__(self) -> str:
+        return self.table.to_string()
+
+
+def sensitivity(
+    model_class: type[CureModel],
+    formula: str,
+    data: Any,
+    *,
+    covariates: Any,
+    missingness: Mapping[str, Any] | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    eval_env: Any = 0,
+    **options: Any,
+) -> Sensitivity:
+    """Fit every pairing of a covariate model with a missingness model, and the complete cases.
+
+    The data cannot say which missingness model is right, so no likelihoods are compared. What matters is
+    whether the outcome coefficients move.
+
+    Parameters
+    ----------
+    model_class : CureMixture or CurePromotionTime
+    formula, data, eval_env, **options
+        As in its `from_formula`.
+    covariates : dict
+        Values of `covariates=`, by name; or a single such value.
+    missingness : dict, optional
+        Values of `missingness=`, by name; None is missing at random, which is the default.
+    fit_options : dict, optional
+        Arguments of `fit`.
+    n_jobs : int, optional
+        As in joblib.
+    progress : bool, optional
+
+    Returns
+    -------
+    Sensitivity
+    """
+    if missingness is not None and not isinstance(missingness, Mapping):
+        raise ValueError(
+            "missingness must be a dict of named models, such as {'MAR': None, 'MD2': ['observed(x) ~ x']}."
+        )
+    options["eval_env"] = caller_scope(eval_env, 1)
+    models = {}
+    for outer, chain in (covariates if isinstance(covariates, Mapping) else {"": covariates}).items():
+        for inner, mechanism in (missingness or {"MAR": None}).items():
+            name = f"{outer}-{inner}" if outer else inner
+            models[name] = model_class.from_formula(
+                formula, data, covariates=chain, missingness=mechanism, **options
+            )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", WARNINGS["DroppedRowsWarning"])  # dropping them is the point
+        complete = model_class.from_formula(formula, data, **{**options, "missing": "drop"})
+    return Sensitivity(_fit_all({COMPLETE_CASES: complete, **models}, fit_options, n_jobs, progress))

@@ -1,0 +1,62 @@
+"""Long work: progress bars, and seeded jobs that give the same numbers wherever they run."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import joblib
+import numpy as np
+from joblib.parallel import get_active_backend
+from threadpoolctl import threadpool_limits
+
+
+def progress_bar(items: Iterable[Any] | None, total: int | None, title: str, show: bool | None) -> Any:
+    """A tqdm bar. By default it appears only on a terminal or in a notebook, and only after a second."""
+    from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+    hidden = not (watched if show is None else show)
+    return tqdm(items, total=total, desc=title, disable=hidden, leave=False, delay=0 if show else 1)
+
+
+def seeds(seed: Any, number: int) -> list[np.random.SeedSequence]:
+    """Independent streams, one per job, so that results do not depend on who runs which."""
+    if isinstance(seed, np.random.Generator):
+        seed = seed.integers(2**63)
+    try:
+        return np.random.SeedSequence(seed).spawn(number)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"seed must be a whole number of at least 0, a Generator or None, not {seed!r}."
+        ) from error
+
+
+def _batch(work: Callable[..., Any], shared: Any, items: Sequence[Any]) -> list[Any]:
+    # Threaded BLAS sums in another order, and gains nothing on matrices this small.
+    with threadpool_limits(1):
+        return [work(shared, item) for item in items]
+
+
+def run(
+    work: Callable[[Any, Any], Any],
+    shared: Any,
+    items: Sequence[Any],
+    n_jobs: int | None,
+    title: str,
+    progress: bool | None,
+) -> list[Any]:
+    """`[work(shared, item) for item in items]`, through joblib, sending `shared` once per batch."""
+    backend, configured = get_active_backend()
+    if n_jobs is None and configured in (None, 1) and type(backend).__name__.startswith("Dask"):
+        n_jobs = -1
+    size = max(1, len(items) // 40)
+    jobs = (joblib.delayed(_batch)(work, shared, items[at : at + size]) for at in range(0, len(items), size))
+    streams = getattr(backend, "supports_return_generator", False)
+    results: list[Any] = []
+    with progress_bar(None, len(items), title, progress) as bar:
+        for batch in joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(jobs):
+            results += batch
+            bar.update(len(batch))
+    return results
