@@ -165,7 +165,10 @@ class Curves:
 
     def _log(self, times: Array) -> Linearised:
         value = self.patients.linearised(self.point, np.maximum(times, self.start), self.gradient)
-        return value if self.at_start is None else value - self.at_start
+        if self.at_start is None:
+            return value
+        value = value - self.at_start
+        return Linearised(np.minimum(value.value, 0), value.gradient)
 
     def survival(self, times: Array) -> Linearised:
         return self._log(times).exp()

@@ -1,0 +1,121 @@
+"""Every post-fit method on every model variant: each works, or refuses in words."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from variants import BAYES, MODELS, fitted, quietly
+
+import sm_cure
+from sm_cure.exceptions import NotAvailableError
+
+UNIT = ["survival", "uncured_survival", "conditional_cure"]
+CURVES = [*UNIT, "hazard", "cumulative_hazard", "rmst"]
+ARGUMENTS = {
+    "t_test": lambda fit: [f"{fit.params.index[0]} = 0"],
+    "wald_test": lambda fit: [np.eye(len(fit.params))[:2]],
+    "f_test": lambda fit: [np.eye(len(fit.params))[:2]],
+    "bootstrap": lambda fit: [2],
+    "impute": lambda fit: [2],
+    "profile_conf_int": lambda fit: [fit.params.index[1]],
+    "baseline_distribution": lambda fit: [times(fit)],
+    "marker_trajectory": lambda fit: [None, [0, 1]],
+    "get_prediction": lambda fit: [patients(fit)[0]],
+    "contrast": lambda fit: [{"z1" if "z1" in fit.model.formula else "trt": [0, 1]}],
+}
+TESTED_ELSEWHERE = {"save", "load", "initialize"}
+EVERY = pytest.mark.parametrize("name", [*MODELS, *BAYES])
+
+
+def times(fit):
+    return np.quantile(fit.model.endog[:, 0], [0, 0.3, 0.7]) * [0, 1, 1]
+
+
+def patients(fit):
+    table = fit.model._table
+    new, changes = table.frame.iloc[[7, 3]], table.others.get("time_varying")
+    return new, {} if changes is None else {"time_varying": changes[changes.id.isin(new.id)]}
+
+
+@EVERY
+def test_each_public_member_works_or_refuses(name):
+    fit, refused = fitted(name), set()
+    for member in sorted({member for member in dir(fit) if not member.startswith("_")} - TESTED_ELSEWHERE):
+        try:
+            value = getattr(fit, member)
+            if callable(value):
+                keywords = patients(fit)[1] if member == "get_prediction" else {}
+                value = quietly(value, *ARGUMENTS.get(member, lambda fit: [])(fit), **keywords)
+        except NotAvailableError as error:
+            assert len(str(error).split()) > 4
+            refused.add(member)
+            continue
+        if isinstance(value, pd.Series | pd.DataFrame):
+            assert not value.isna().to_numpy().any(), member
+    assert not refused & {
+        "summary",
+        "predict",
+        "conf_int",
+        "ratios",
+        "baseline",
+        "cured_probability",
+        "standardize",
+    }
+    assert ("random_effects" in refused) == ("|" not in str(fit.model._options))
+    assert ("impute" in refused) == (fit.model._options.get("covariates") is None)
+
+
+@EVERY
+def test_each_prediction_lies_in_its_interval_and_its_range(name):
+    fit = fitted(name)
+    new, options = patients(fit)
+    requests = [(which, {"times": times(fit)[which == "hazard" :]}) for which in CURVES]
+    requests += [
+        ("cure", {}),
+        ("median_uncured", {}),
+        ("quantile", {"q": 0.05}),
+        ("cure", {"given": times(fit)[1]}),
+    ]
+    if hasattr(fit, "random_effects"):
+        requests += [
+            ("survival", {"times": times(fit), "effects": mode})
+            for mode in ("typical", "cluster", "population")
+        ]
+        requests += [("median_uncured", {"effects": "cluster"})]
+    for which, extra in requests:
+        value = fit.predict(new, which, **extra, **options)
+        table = fit.get_prediction(new, which, **extra, **options).summary_frame()
+        assert value.index.equals(new.index)
+        assert np.allclose(value.to_numpy().ravel(), table.estimate)
+        assert (table.lower >= 0).all() and (table.lower <= table.estimate + 1e-12).all(), which
+        assert (table.estimate <= table.upper + 1e-12).all(), which
+        assert (table.std_err[np.isfinite(table.estimate)] >= 0).all(), which
+        assert which not in [*UNIT, "cure"] or (table.upper <= 1).all()
+
+
+@EVERY
+def test_a_pickled_fit_is_whole(name):
+    fit = fitted(name)
+    copy, (new, options) = pickle.loads(pickle.dumps(fit)), patients(fit)
+    assert type(copy) is type(fit)
+    assert copy.summary().as_text() == fit.summary().as_text()
+    tables = [
+        each.get_prediction(new, "survival", times(fit), **options).summary_frame() for each in (fit, copy)
+    ]
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
+
+
+@EVERY
+def test_summaries_and_comparisons(name):
+    fit = fitted(name)
+    assert (
+        "<table" in fit.summary().as_html()
+        and "tabular" in fit.summary().as_latex()
+        and fit.summary().as_csv()
+    )
+    if name == "reml":
+        with pytest.raises(ValueError, match="no likelihood"):
+            sm_cure.compare_models(fit)
+    else:
+        assert sm_cure.compare_models(fit).notna().all(axis=None)

@@ -1,0 +1,1 @@
+"""Evidence for sm_cure: comparisons with R, the papers' tables, and benchmarks."""
