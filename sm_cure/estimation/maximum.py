@@ -94,6 +94,9 @@ def maximise(
             (likelihood, error), checked = refine(likelihood, point), x
         optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance)
         point, used = optimum.point, used + optimum.iterations
+        if used < maxiter and (revived := _revive_chain(likelihood, point, constraint)):
+            point, settled = revived, False
+            continue
         settled = optimum.gain < max(1e-6, tolerance) or not (likelihood.adaptive or likelihood.levels)
         if used >= maxiter or (
             settled and np.allclose(_canonical(likelihood, point, constraint), point.x, 0, 0)
@@ -103,6 +106,24 @@ def maximise(
     return Fit(
         likelihood, point, converged, used, "newton", optimum.local.flat_directions(), optimum.local, error
     )
+
+
+def _revive_chain(likelihood: Likelihood, point: Point, constraint: Constraint) -> Point | None:
+    """An AR(1) variance of 0 is stationary whatever rho is, so see whether it would grow at another rho."""
+    chain = likelihood.chain
+    if (
+        chain is None
+        or abs(point.x[chain.index[0, 0]]) > 1e-3
+        or {chain.angle, chain.index[0, 0]} & {*constraint.held}
+    ):
+        return None
+    trials = [point]
+    for rho in (-0.98, -0.7, -0.35, 0, 0.35, 0.7, 0.98):
+        x = point.x.copy()
+        x[chain.index[0, 0]], x[chain.angle] = 0.05, np.arcsin(rho)
+        trials.append(Point(x, point.jumps))
+    values = np.array([likelihood.evaluate(trial, 0).value for trial in trials])
+    return trials[int(np.argmax(values))] if values.max() > values[0] + 1e-5 else None
 
 
 def _canonical(likelihood: Likelihood, point: Point, constraint: Constraint) -> Array:

@@ -53,9 +53,13 @@ def _times(values: Any, slot: Slot) -> Any:
 
 
 def _over_nodes(values: Array, slot: Slot | None = None) -> Array:
-    if slot is not None and slot.multiplier is not None:
-        return np.einsum("rab,rab->r", *np.broadcast_arrays(values, slot.multiplier))
-    return values[:, 0, 0] if values.shape[1:] == (1, 1) else np.einsum("rab->r", values)
+    """The sum over nodes, after multiplying by the slot's multiplier."""
+    multiplier = None if slot is None else slot.multiplier
+    if multiplier is None:
+        return values[:, 0, 0] if values.size == len(values) else np.einsum("rab->r", values)
+    if multiplier.shape == (1, *values.shape[1:]):
+        return values.reshape(len(values), multiplier.size) @ multiplier.ravel()
+    return np.einsum("rab,rab->r", values, multiplier)
 
 
 def _project(values: Array, slot: Slot) -> Array:

@@ -20,7 +20,7 @@ FAMILIES: dict[str, type[Family]] = {}
 
 
 def normal_log_density(residual: Jet, log_sd: Jet) -> Jet:
-    precision = np.exp(-2 * np.clip(log_sd.value, -50, 50))
+    precision = np.exp(-2 * np.maximum(log_sd.value, -50))
     slope = residual.value * precision
     square = residual.value * slope
     value = -square / 2 - (log_sd.value + np.log(2 * np.pi) / 2)
@@ -119,12 +119,13 @@ class Multinomial(Family):
 
     def given(self, tape: Tape, arrays: Arrays, y: Array) -> Jet:
         etas = [self.predictor(tape, arrays, index) for index in self.indices]
-        logits = np.stack(np.broadcast_arrays(np.zeros(y.shape), *(eta.value for eta in etas)))
-        logs = special.log_softmax(logits, axis=0)
+        logits = np.array([np.zeros(y.shape), *(eta.value for eta in etas)])
+        logs = logits - logits.max(axis=0)
+        logs -= np.log(np.exp(logs).sum(axis=0))
         chances = np.exp(logs[1:])
         pairs = [(i, j) for i in range(len(etas)) for j in range(i, len(etas))] if tape.order == 2 else []
         return compose(
-            np.take_along_axis(logs, y[None], 0)[0],
+            column(logs[y.ravel(), np.arange(len(y))]),
             etas,
             [(y == level + 1) - chance for level, chance in enumerate(chances)],
             {(i, j): chances[i] * (chances[j] - (i == j)) for i, j in pairs},

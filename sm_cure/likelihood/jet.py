@@ -18,8 +18,10 @@ def _times(a: Any, b: Any) -> Any:
 
 
 def _add(target: dict[Any, Any], source: Mapping[Any, Any], factor: Any = 1.0) -> None:
+    plain = type(factor) is float and factor == 1.0
     for key, part in source.items():
-        part = _times(factor, part)
+        if not plain:
+            part = factor if type(part) is float and part == 1.0 else factor * part
         target[key] = target[key] + part if key in target else part
 
 
@@ -78,7 +80,7 @@ class Jet:
         return compose(value, (self,), (first,), {(0, 0): second})
 
     def exp(self) -> Jet:
-        value = np.exp(np.clip(self.value, -EXP_LIMIT, EXP_LIMIT))
+        value = np.exp(np.minimum(np.maximum(self.value, -EXP_LIMIT), EXP_LIMIT))
         return self.apply(value, value, value)
 
     def log(self) -> Jet:
@@ -90,9 +92,9 @@ class Jet:
         return self.apply(np.log1p(self.value), inverse, -inverse * inverse)
 
     def expm1(self) -> Jet:
-        value = np.expm1(np.minimum(self.value, EXP_LIMIT))
-        slope = np.exp(np.minimum(self.value, EXP_LIMIT)) if self.first else None
-        return self.apply(value, slope, slope)
+        bounded = np.minimum(self.value, EXP_LIMIT)
+        slope = np.exp(bounded) if self.first else None
+        return self.apply(np.expm1(bounded), slope, slope)
 
     def softplus(self) -> Jet:
         """log(1 + exp(self))."""
@@ -118,7 +120,8 @@ def compose(
     gradient: dict[int, Any] = {}
     hessian: dict[tuple[int, int], Any] | None = None
     for jet, slope in zip(inputs, first):
-        _add(gradient, jet.first, slope)
+        if jet.first:
+            _add(gradient, jet.first, slope)
         if jet.second is not None:
             hessian = {} if hessian is None else hessian
             _add(hessian, jet.second, slope)

@@ -35,12 +35,18 @@ class Classes:
         chosen = np.eye(len(self.log_theta))[:, None, :, None]
         return [Slot(index, design, chosen[k]) for k, index in enumerate(indices)]
 
+    # Both are stored class by class: NumPy is slow along a short innermost axis.
     def logits(self, tape: Tape, arrays: Arrays) -> Jet:
-        zero = np.zeros((len(arrays["membership"]), len(self.log_theta), 1))
-        return tape.linear(self._slots(self.membership, arrays["membership"]), zero)
+        design = arrays["membership"]
+        values = np.zeros((len(design), len(self.log_theta), 1), order="F")
+        for k, index in enumerate(self.membership):
+            values[:, k, 0] = design @ tape.x[index]
+        return tape.variable(values, self._slots(self.membership, design))
 
-    def incidence(self, tape: Tape) -> Jet:
-        return tape.linear(self._slots(self.log_theta[:, None], None))
+    def incidence(self, tape: Tape, arrays: Arrays) -> Jet:
+        values = np.empty((len(arrays["membership"]), len(self.log_theta), 1), order="F")
+        values[..., 0] = tape.x[self.log_theta]
+        return tape.variable(values, self._slots(self.log_theta[:, None], None))
 
     def make_canonical(self, x: Array) -> None:
         """Relabel the classes by rising theta."""
@@ -129,7 +135,7 @@ class RowModel:
     def predictors(self, tape: Tape, arrays: Arrays, nodes: Nodes) -> tuple[Jet, Jet]:
         """The incidence and latency predictors."""
         if self.classes:
-            xi = self.classes.incidence(tape)
+            xi = self.classes.incidence(tape, arrays)
         else:
             xi = self.linear(tape, "incidence", arrays, nodes) if self.has_cure else Jet(0.0)
         return xi, self.linear(tape, "latency", arrays, nodes)

@@ -17,7 +17,7 @@ from sm_cure.likelihood.jet import Jet
 
 def column(values: Any) -> Array:
     """One value per record, shaped to broadcast over the nodes."""
-    return np.reshape(values, (-1, 1, 1))
+    return values.reshape(-1, 1, 1)
 
 
 @dataclass(frozen=True)

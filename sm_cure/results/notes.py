@@ -61,7 +61,8 @@ def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Not
         ):
             explained.add(effect.angle)
             problems.append(
-                f"{effect.label}_ar1 has rho = {rho:.0f}" + ", as if the frailty were constant" * (rho > 0)
+                f"{effect.label}_ar1 has rho = {rho:.0f}"
+                + ", as if the frailty were constant" * bool(rho > 0)
             )
     text = (
         f"A variance component is on its boundary: {'; '.join(problems)}. The other estimates are those of the "

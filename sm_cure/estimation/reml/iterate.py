@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from sm_cure._types import Array
 from sm_cure.estimation.maximum import Fit
@@ -32,15 +32,15 @@ def knots_for(trace: str, event_times: int) -> int:
     return event_times if exact else APPROXIMATE_KNOTS
 
 
-def _scoring(state: Penalised) -> tuple[Array, Array]:
-    """Where Fisher scoring on the REML equations goes next, and a root of their information."""
+def _scoring(state: Penalised, metric: Array | None = None) -> tuple[Array, Array]:
+    """Where Fisher scoring on the REML equations goes next, and a root of their information, which may be given."""
     (projection, gradient), slopes = state.projection(), state.components.slopes(state.psi)
     score = np.array([gradient @ (slope @ gradient) - projection.trace(slope) for slope in slopes]) / 2
-    information = projection.information(slopes, exact=False)
-    information += np.diag(1e-8 * np.diag(information) + 1e-9)
-    metric = np.linalg.cholesky(information).T
+    if metric is None:
+        information = projection.information(slopes)
+        metric = np.linalg.cholesky(information + np.diag(1e-8 * np.diag(information) + 1e-9)).T
     return state.components.nearest(
-        state.psi, state.psi + np.linalg.solve(information, score), metric
+        state.psi, state.psi + linalg.cho_solve((metric, False), score), metric
     ), metric
 
 
@@ -62,7 +62,7 @@ def _extrapolated(history: list[tuple[Array, Array]], metric: Array) -> Array | 
     """Anderson's mixture of the latest scoring steps, unless it points back the way they came."""
     points, images = (np.array(part).T for part in zip(*history))
     residuals = metric @ (images - points)
-    for depth in range(min(len(history) - 1, len(metric), 4), 0, -1):
+    for depth in range(min(len(history) - 1, len(metric), 3), 0, -1):
         recent = slice(-depth - 1, None)
         mix = np.linalg.lstsq(np.diff(residuals[:, recent]), residuals[:, -1], rcond=1e-6)[0]
         target = images[:, -1] - np.diff(images[:, recent]) @ mix
@@ -73,11 +73,12 @@ def _extrapolated(history: list[tuple[Array, Array]], metric: Array) -> Array | 
 
 def _accelerated(state: Penalised, settings: Settings) -> tuple[bool, int]:
     history: list[tuple[Array, Array]] = []
-    distance, stride = 1.0, 1.0
+    distance, stride, metric = 1.0, 1.0, np.zeros(0)
     state.solve(observed=False, tolerance=1.0)
     for iteration in progress_bar(range(1, settings.maxiter + 1), None, "REML", settings.progress):
-        solved = state.solve(observed=True, tolerance=np.clip(distance * 1e-3, 1e-11, 1e-4))
-        image, metric = _scoring(state)
+        solved = state.solve(observed=True, tolerance=np.clip(distance * 1e-3, 1e-11, 1e-3))
+        near = history and np.allclose(state.psi, history[-1][0], 1e-3, 0)
+        image, metric = _scoring(state, metric if near else None)
         distance = float(np.sum((metric @ (image - state.psi)) ** 2))
         if distance < settings.tolerance:
             return solved and state.solve(observed=True, tolerance=1e-10), iteration

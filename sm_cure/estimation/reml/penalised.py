@@ -201,7 +201,7 @@ class Inference:
         params, response = np.zeros((size, size)), np.zeros((len(knots.mass), size))
         params[np.ix_(state.fixed, state.fixed)] = border[self.own, self.own]
         response[:, state.fixed] = -border[ends, self.own] @ self.fixed_precision
-        information = state.projection()[0].information(components.slopes(state.psi), exact=True)
+        information = state.projection()[0].information(components.slopes(state.psi))
         norms = np.sqrt(np.maximum(np.diag(information), 1e-12))
         values, vectors = np.linalg.eigh(information / np.outer(norms, norms))
         root = np.linalg.solve(

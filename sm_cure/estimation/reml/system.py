@@ -101,20 +101,17 @@ class Projection:
         entries = matrix.tocoo()
         return float(entries.data @ self.border[entries.row, entries.col])
 
-    def information(self, slopes: list[sparse.csr_array], exact: bool) -> Array:
-        """Half of tr(P G_j P G_k). Leaving out the border is close enough to steer by."""
-        near = [self.near @ slope for slope in slopes]
+    def information(self, slopes: list[sparse.csr_array]) -> Array:
+        """Half of tr(P G_j P G_k)."""
+        near, far = [self.near @ slope for slope in slopes], [slope @ self.far for slope in slopes]
         turned = [sparse.csr_array(part.T) for part in near]
+        small = [(self.far.T @ part) @ self.border for part in far]
         matrix = np.zeros((len(slopes), len(slopes)))
-        if exact:
-            far = [slope @ self.far for slope in slopes]
-            small = [self.border @ (self.far.T @ part).toarray() for part in far]
         for j in range(len(slopes)):
-            through = self.near @ far[j] if exact else None
+            rows = np.flatnonzero(np.diff(far[j].indptr))
+            through = far[j][rows] @ self.border
             for k in range(j + 1):
-                matrix[j, k] = (near[j] * turned[k]).sum()
-                if exact:
-                    matrix[j, k] += np.sum(small[j] * small[k].T) - 2 * self._against_border(
-                        far[k].T @ through
-                    )
+                mixed = (self.near[rows] @ far[k]).tocoo()
+                matrix[j, k] = (near[j] * turned[k]).sum() + np.sum(small[j] * small[k].T)
+                matrix[j, k] -= 2 * mixed.data @ through[mixed.row, mixed.col]
         return (matrix + np.tril(matrix, -1).T) / 2
