@@ -1,0 +1,125 @@
+"""What the plots share: the only import of matplotlib, literal text, time grids and bands."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sm_cure._types import Array
+from sm_cure.results.common import FittedModel
+from sm_cure.results.quantities import just_after
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+GREY = "0.35"
+MOST_GROUPS = 10
+"""The length of matplotlib's colour cycle."""
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, from the plot extra: pip install 'sm_cure[plot]', or "
+            "pip install '.[plot]' in a checkout."
+        ) from error
+    return matplotlib.pyplot
+
+
+def axes(ax: Axes | None, height: float = 4.2, width: float = 6.8) -> Axes:
+    """Call this after every check, so that a refusal leaves no empty figure open."""
+    plt = pyplot()
+    if ax is None:
+        return plt.subplots(figsize=(width, height), layout="constrained")[1]
+    if not isinstance(ax, plt.Axes):
+        raise ValueError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
+    return ax
+
+
+def require_fit(results: Any, plot: str) -> None:
+    if not isinstance(results, FittedModel):
+        raise ValueError(
+            f"plots.{plot} needs the result of fit or fit_bayes, not a {type(results).__name__}."
+        )
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib neither reads as mathematics nor leaves out of a legend."""
+    text = f"{text:g}" if isinstance(text, float) else str(text)
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def level(results: FittedModel, alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% {'credible ' * hasattr(results, 'draws')}interval"
+
+
+def trouble(results: Any) -> list[str]:
+    """The classes of the warnings that bear on the estimates."""
+    names = [name for name, _ in getattr(results, "notes", []) if name != "DroppedRowsWarning"]
+    return list(dict.fromkeys(names))
+
+
+def finish(ax: Axes, results: Any, xlabel: str, ylabel: str = "") -> Figure:
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    if names := trouble(results):
+        # In the corner title, which leaves the centre one to the caller.
+        ax.set_title(
+            f"The fit warned: {', '.join(names)}", loc="right", fontsize="x-small", color="firebrick"
+        )
+    return ax.figure.figure  # type: ignore[return-value]
+
+
+def time_name(fitted: Any) -> str:
+    function, codes = getattr(fitted, "model", fitted)._problem.study.response
+    return codes[-2] if function == "Surv" else "time"
+
+
+def end_of_follow_up(results: FittedModel) -> float:
+    outcome = results._problem.study.outcome
+    upper: Any = [] if outcome.upper is None else outcome.upper[np.isfinite(outcome.upper)]
+    return float(np.append(outcome.time, upper).max())
+
+
+def time_grid(
+    results: FittedModel, until: Any, start: float = 0.0, beyond: float = 1.0, coarse: bool = False
+) -> Array:
+    """Even times, and those at which a curve jumps or bends; by default to `beyond` times follow-up."""
+    if until is None:
+        until = start + beyond * (end_of_follow_up(results) - start)
+    if not isinstance(until, Real) or not start < float(until) < np.inf:
+        raise ValueError(f"until must be a finite time after {start:g}, not {until!r}.")
+    model, (time, event) = results._problem.model, results._problem.study.outcome.exact()
+    shown = time[event & (time >= start) & (time <= until)]
+    shares = np.linspace(0, 1, 150 if model.cox and not coarse else 12)
+    steps = np.quantile(shown, shares, method="nearest") if len(shown) > len(shares) else shown
+    drops = np.array([model.threshold, model.cox.times[-1] if model.cox else np.inf])
+    marks = [
+        np.linspace(start, float(until), 15 if coarse else 41),
+        steps,
+        model.baseline.cuts,
+        drops,
+        just_after(drops),
+    ]
+    grid = np.unique(np.concatenate(marks))
+    return grid[(grid >= start) & (grid <= until)]
+
+
+def band(ax: Axes, grid: Array, table: pd.DataFrame, colour: str, label: str, steps: bool = False) -> None:
+    """A curve with its pointwise interval, from a `summary_frame`."""
+    ax.fill_between(
+        grid, table["lower"], table["upper"], step="post" if steps else None, color=colour, alpha=0.18, lw=0
+    )
+    style = "steps-post" if steps else "default"
+    ax.plot(grid, table["estimate"].to_numpy(), color=colour, lw=2, drawstyle=style, label=literal(label))
+
+
+def mark_follow_up(ax: Axes, results: FittedModel, grid: Array) -> None:
+    if (end := end_of_follow_up(results)) < grid[-1]:
+        ax.axvline(end, color=GREY, ls=":", label="End of follow-up")
+    ax.set_xlim(grid[0], grid[-1])

@@ -1,0 +1,252 @@
+"""Curves over time: survival, the baseline, gaps by recurrence, and risk groups."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sm_cure._types import Array
+from sm_cure.design import frames
+from sm_cure.design.matrices import evaluate
+from sm_cure.design.response import Outcome
+from sm_cure.estimation.kaplan_meier import KaplanMeier
+from sm_cure.exceptions import count
+from sm_cure.models.base import CureModel
+from sm_cure.plots import _canvas as canvas
+from sm_cure.results.classes import ClassMethods
+from sm_cure.results.common import FittedModel
+from sm_cure.studies.evidence import outcomes_by
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _rows_by(results: FittedModel, by: Any) -> dict[Any, Array]:
+    study = results._problem.study
+    if by is None:
+        return {"all": np.ones(len(study.frame), bool)}
+    groups = frames.categorical(study.table.per_row(by, "by")).remove_unused_categories()
+    frames.require(groups.codes < 0, study.frame.index, "by is missing")
+    if len(groups.categories) > canvas.MOST_GROUPS:
+        raise ValueError(
+            f"by has {len(groups.categories)} levels, and the limit is {canvas.MOST_GROUPS}. "
+            "Group its values first, as with pandas.qcut."
+        )
+    return {level: groups.codes == at for at, level in enumerate(groups.categories)}
+
+
+def _group_curve(results: FittedModel, rows: Array, grid: Array, alpha: float) -> pd.DataFrame:
+    """The rows' average survival on the grid, and then for ever. It is 1 until the first of them enters."""
+    study, times = results._problem.study, np.append(grid, np.inf)
+    entry, weights = study.outcome.entry, study.outcome.weights
+    options = {} if entry is None else {"given": entry[rows].min()}
+    if "time_varying" in study.table.others:  # only the fitted rows as a whole bring their histories
+        return results.standardize(None, "survival", times, weights=weights * rows).summary_frame(alpha)
+    average = results.standardize(study.frame[rows], "survival", times, weights=weights[rows], **options)
+    return average.summary_frame(alpha)
+
+
+def _kaplan_meier(ax: Axes, outcome: Outcome, **style: Any) -> None:
+    curve = KaplanMeier.of(outcome)
+    times = np.concatenate([curve.times, [outcome.time.max()]])
+    ax.plot(np.append(0, times), np.append(1, curve.survival(times)), drawstyle="steps-post", **style)
+
+
+def survival(
+    results: FittedModel,
+    by: Any = None,
+    *,
+    until: float | None = None,
+    kaplan_meier: bool = True,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Figure:
+    """Fitted survival with its band over the Kaplan-Meier curve, with the cure rate and the end of follow-up.
+
+    Each fitted curve is the average over the group's own patients, and over any random effects, which is
+    what Kaplan-Meier estimates. With delayed entry, both are given survival to the group's first entry.
+    The pooled gaps of recurrent events over-represent frail patients, so there the two can differ under a
+    model that is right. With random effects, the fit is evaluated at about 30 times, joined by lines.
+
+    Parameters
+    ----------
+    results : CureResults or BayesResults
+    by : str or array_like, optional
+        A column that splits the rows into at most 10 groups. It need not be in the model.
+    until : float, optional
+        The end of the time axis; by default a tenth beyond the end of follow-up.
+    kaplan_meier : bool
+        False draws the fit alone, as `Interval(...)` and `background_hazard` require.
+    alpha : float
+        The pointwise bands have level 1 - alpha.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    canvas.require_fit(results, "survival")
+    model, outcome = results._problem.model, results._problem.study.outcome
+    if kaplan_meier and (outcome.upper is not None or outcome.background is not None):
+        reason = (
+            "it needs exact or right-censored times, not Interval(...)"
+            if outcome.upper is not None
+            else "it counts all causes, and the fit leaves background_hazard out"
+        )
+        raise ValueError(
+            f"There is no Kaplan-Meier curve to compare with: {reason}. Pass kaplan_meier=False."
+        )
+    coarse = bool(model.effects)  # each time costs an integral per patient
+    groups, grid = _rows_by(results, by), canvas.time_grid(results, until, beyond=1.1, coarse=coarse)
+    steps = bool(model.cox) and not coarse
+    tables = [_group_curve(results, rows, grid, alpha) for rows in groups.values()]
+    ax = canvas.axes(ax)
+    for at, ((level, rows), table) in enumerate(zip(groups.items(), tables)):
+        name = f"{by} = " * isinstance(by, str) + (f"{level:g}" if isinstance(level, float) else str(level))
+        canvas.band(ax, grid, table.iloc[:-1], f"C{at}", "Fitted" if by is None else name, steps)
+        if kaplan_meier:
+            _kaplan_meier(ax, outcome.take(rows), color=f"C{at}", lw=0.8, gid="kaplan-meier")
+        if model.has_cure:
+            ax.axhline(table["estimate"].iloc[-1], color=f"C{at}", ls="--", lw=1, gid="cure")
+    if kaplan_meier:
+        ax.plot([], [], color=canvas.GREY, lw=0.8, label="Kaplan-Meier")
+    if model.has_cure:
+        ax.plot([], [], color=canvas.GREY, ls="--", lw=1, label="Cure rate")
+    canvas.mark_follow_up(ax, results, grid)
+    ax.set_ylim(0, 1.02)
+    ax.legend(fontsize="small", ncols=1 + (len(groups) > 2))
+    what = "Survival" if outcome.background is None else "Relative survival"
+    what += " from first entry" * (outcome.entry is not None)
+    return canvas.finish(
+        ax, results, canvas.time_name(results), f"{what}, with {canvas.level(results, alpha)}"
+    )
+
+
+def baseline(
+    results: FittedModel, *, until: float | None = None, alpha: float = 0.05, ax: Axes | None = None
+) -> Figure:
+    """The baseline distribution F(t) with its band, as `baseline_distribution` gives it: at covariates 0.
+
+    Parameters
+    ----------
+    results : CureResults or BayesResults
+    until : float, optional
+        The end of the time axis; by default a tenth beyond the end of follow-up.
+    alpha : float
+        The pointwise band has level 1 - alpha.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    canvas.require_fit(results, "baseline")
+    grid = canvas.time_grid(results, until, beyond=1.1)
+    table = results.baseline_distribution(grid).summary_frame(alpha)
+    ax = canvas.axes(ax)
+    canvas.band(ax, grid, table, "C0", "F(t)", bool(results._problem.model.cox))
+    canvas.mark_follow_up(ax, results, grid)
+    ax.set_ylim(bottom=0)
+    ax.legend(fontsize="small", loc="lower right")
+    label = f"F(t) at covariates 0, with {canvas.level(results, alpha)}"
+    return canvas.finish(ax, results, canvas.time_name(results), label)
+
+
+def recurrences(
+    results: FittedModel | CureModel, order: Any = None, *, last: int = 4, ax: Axes | None = None
+) -> Figure:
+    """Kaplan-Meier curves of the first, second and later gaps between a patient's events.
+
+    Only patients who had an event have a later gap, so frailty alone makes the later curves fall faster.
+
+    Parameters
+    ----------
+    results
+        A model or its results; its rows and outcome are used.
+    order : str or array_like, optional
+        Each gap's number, from 1; by default the order of the model's `ar1(...)` term.
+    last : int
+        Gaps of this number or more share a curve. At most 10.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    outcomes_by(results, None)  # refuses what has no Kaplan-Meier curve
+    study = results._problem.study
+    if count("last", last) > canvas.MOST_GROUPS:
+        raise ValueError(f"last={last} asks for more curves than the limit of {canvas.MOST_GROUPS}.")
+    chained = [part.term.order for part in study.random if part.term.order]
+    if order is None and not chained:
+        raise ValueError(
+            "The model has no ar1(...) term, so name the column that numbers the gaps in order=."
+        )
+    values = (
+        evaluate(chained[0], study.frame, study.namespace)
+        if order is None
+        else study.table.per_row(order, "order")
+    )
+    number = frames.numbers(values, "order", study.frame.index)
+    frames.require(
+        ~((number >= 1) & (number == np.floor(number))),
+        study.frame.index,
+        "order is not a whole number of at least 1",
+        "It must count each patient's gaps, as the enum column of gap_times does.",
+    )
+    outcomes = outcomes_by(results, pd.Series(np.minimum(number, last).astype(int), study.frame.index))
+    ax = canvas.axes(ax)
+    for at, (gap, outcome) in enumerate(outcomes.items()):
+        pooled = " and later" if gap == last < number.max() else ""
+        label = f"Gap {gap}{pooled} ({outcome.n_events:g} events in {outcome.weights.sum():g})"
+        _kaplan_meier(ax, outcome, color=f"C{at}", label=label)
+    ax.set(xlim=(0, None), ylim=(0, 1.02))
+    ax.legend(fontsize="small")
+    return canvas.finish(ax, None, canvas.time_name(results), "Kaplan-Meier survival")
+
+
+def risk_groups(
+    results: FittedModel, new: Any, *, until: float | None = None, alpha: float = 0.05, ax: Axes | None = None
+) -> Figure:
+    """One patient's chance of being in each latent class, as their time without an event grows.
+
+    Parameters
+    ----------
+    results
+        A `CureLatentClass` fit, by either method.
+    new : DataFrame, Series or dict
+        The patient's covariates: one row.
+    until : float, optional
+        The end of the time axis; by default the end of follow-up.
+    alpha : float
+        The pointwise bands have level 1 - alpha.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    canvas.require_fit(results, "risk_groups")
+    if not isinstance(results, ClassMethods):
+        raise ValueError(
+            f"plots.risk_groups needs a CureLatentClass fit, not {type(results.model).__name__}."
+        )
+    patient = frames.as_frame(new, "new")
+    if len(patient) != 1:
+        raise ValueError(f"plots.risk_groups draws one patient, and new has {len(patient)} rows.")
+    grid = canvas.time_grid(results, until)
+    tables = {
+        k: results.get_prediction(patient, "class_probability", grid, risk_class=k).summary_frame(alpha)
+        for k in results._class_labels()
+    }
+    ax = canvas.axes(ax)
+    for k, table in tables.items():
+        canvas.band(ax, grid, table, f"C{k - 1}", f"Class {k}" + " (lowest risk)" * (k == 1 < len(tables)))
+    canvas.mark_follow_up(ax, results, grid)
+    ax.set_ylim(-0.02, 1.02)
+    ax.legend(fontsize="small")
+    label = f"Chance of each class, with {canvas.level(results, alpha)}"
+    return canvas.finish(ax, results, f"Event-free until ({canvas.time_name(results)})", label)
