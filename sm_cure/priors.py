@@ -55,6 +55,11 @@ class Prior:
         """The log density and its slope."""
         raise NotImplementedError
 
+    def _log_density_of_log(self, log: Array) -> tuple[Array, Array]:
+        """The same for the log of a positive quantity."""
+        value, slope = self._log_density(np.exp(log))
+        return value + log, slope * np.exp(log) + 1
+
     def __str__(self) -> str:
         values = [(field.name, getattr(self, field.name)) for field in fields(self)]
         return f"{type(self).__name__}({', '.join(f'{k}={v:.4g}' if np.isscalar(v) else f'{k}={v}' for k, v in values)})"  # type: ignore[str-bytes-safe]
@@ -111,6 +116,11 @@ class Gamma(Prior):
         return constant + (self.shape - 1) * np.log(value) - self.rate * value, (
             self.shape - 1
         ) / value - self.rate
+
+    def _log_density_of_log(self, log: Array) -> tuple[Array, Array]:
+        # With a small shape, the quantity itself underflows.
+        constant, tilt = self.shape * np.log(self.rate) - special.gammaln(self.shape), self.rate * np.exp(log)
+        return constant + self.shape * log - tilt, self.shape - tilt
 
 
 @dataclass(frozen=True)

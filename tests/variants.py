@@ -150,5 +150,5 @@ BAYES = {
 def fitted(name):
     if name in MODELS:
         return quietly(quietly(MODELS[name]).fit)
-    extra = {"jumps": 200} if name == "bayes class counts" else {}
-    return quietly(BAYES[name]().fit_bayes, draws=40, chains=2, tune=60, seed=0, **extra)
+    extra = {"bayes class counts": {"jumps": 200, "tune": 60}, "bayes classes": {"tune": 60}}.get(name, {})
+    return quietly(BAYES[name]().fit_bayes, draws=40, chains=2, seed=0, **extra)

@@ -243,11 +243,16 @@ class Incomplete:
         rows = known[known[list(model.continuous)].notna().all(axis=1).to_numpy()] if free_means else known
         least = len(model.continuous) + 1 if model.covariance == "separate" else 1
         counts = rows[CELL].value_counts(sort=False)
+        if free_means and model.covariance == "separate":  # tied or collinear rows count once
+            values = np.column_stack([column.working(rows) for column in self.columns if column.continuous])
+            for cell in counts.index[counts >= least]:
+                own = values[(rows[CELL] == cell).to_numpy()]
+                counts[cell] = 1 + np.linalg.matrix_rank(own - own[0], 1e-9)
         thin = counts[counts < least]
         if len(thin):
             raise ValueError(
                 f"The general location model has thin cells: {listing(f'{k} ({n} rows)' for k, n in thin.items())}; "
-                f"each needs {least} fully observed. Remedies: covariance='common'; a formula for the means, "
+                f"each needs {least} fully observed rows that are not tied or collinear. Remedies: covariance='common'; a formula for the means, "
                 "means='~ ...'; structural_zeros=[...] for a cell that cannot occur; or merging levels."
             )
 

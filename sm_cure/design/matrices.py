@@ -142,7 +142,9 @@ class Matrix:
             if not (absorbed and name == "Intercept")
         }
         self.centre, self.scale = np.zeros(len(self.names)), np.ones(len(self.names))
-        self._standardise(self.build(self._complete(frame, codes)), () in terms)
+        # Among the rows that have x, observed(x) is constant.
+        rows = _filled(frame) if any("observed(" in code for code in codes) else self._complete(frame, codes)
+        self._standardise(self.build(rows), () in terms)
 
     @staticmethod
     def _complete(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:

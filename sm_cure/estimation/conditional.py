@@ -46,7 +46,6 @@ class Draws:
     working: Array
     records: Array
     effects: list[Array]
-    acceptance: float
 
 
 class Sampler:
@@ -111,7 +110,7 @@ class Sampler:
             return row_part(model, tape, take(needed, records), self.outcome, nodes)[0].value[:, 0, 0]
 
         records, effects, effects_prior = proposed[0], u[0], u_prior[0]
-        kept, rates, open_rows = [], [], proposed[0] != proposed[1]
+        kept, open_rows = [], proposed[0] != proposed[1]
         with np.errstate(all="ignore"):
             current = loglike(records, effects)
             for sweep in range(1, sweeps):
@@ -121,7 +120,6 @@ class Sampler:
                         -rng.exponential(size=size) < new + prior[proposed[sweep]] - current - prior[records]
                     )
                     records, current = np.where(move, proposed[sweep], records), np.where(move, new, current)
-                    rates.append(move[open_rows].mean())
                 if axis:
                     new = loglike(records, u[sweep])
                     move = (
@@ -131,11 +129,10 @@ class Sampler:
                     effects = np.where(move[:, None], u[sweep], effects)
                     effects_prior = np.where(move, u_prior[sweep], effects_prior)
                     current = np.where(move[group], new, current)
-                    rates.append(move.mean())
                 kept.append((records, effects))
         records, effects = (np.array(part[burn_in:]) for part in zip(*kept))
         b = [effects[..., e.first : e.first + e.size] @ e.root(point.x).T for e in model.effects]
-        return Draws(arrays, working, records, b, float(np.mean(rates)) if rates else 1.0)
+        return Draws(arrays, working, records, b)
 
 
 class Completed(Objective):

@@ -132,16 +132,29 @@ def _canonical(likelihood: Likelihood, point: Point, constraint: Constraint) -> 
 
 
 def best_of(
-    likelihood: Likelihood, points: list[Point], constraint: Constraint, maxiter: int, tolerance: float
+    likelihood: Likelihood,
+    points: list[Point],
+    least: int,
+    constraint: Constraint,
+    maxiter: int,
+    tolerance: float,
 ) -> Fit:
-    """Maximise from several starts, and finish the best."""
-    tried = [Newton(likelihood, constraint).run(point, maxiter, 1e-5) for point in points]
-    values = [optimum.local.value for optimum in tried]
+    """Maximise from `least` of the starts, and from more until two agree on the best; then finish that one."""
+    tried, values = [], []
+    for point in points:
+        tried.append(Newton(likelihood, constraint).run(point, maxiter, 1e-5))
+        values.append(tried[-1].local.value)
+        if len(values) >= least and confirmed(values):
+            break
     best = tried[int(np.argmax(values))]
     fit = maximise(likelihood, best.point, constraint, maxiter - best.iterations, tolerance)
     fit.iterations += best.iterations
     fit.details["start_loglikes"] = values
     return fit
+
+
+def confirmed(values: list[float]) -> bool:
+    return len(values) == 1 or sorted(values)[-2] > max(values) - 0.01
 
 
 class Profile:

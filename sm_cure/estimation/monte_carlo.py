@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from sm_cure._types import Array
-from sm_cure.estimation.conditional import Completed, Sampler
+from sm_cure.estimation.conditional import Completed, Draws, Sampler
 from sm_cure.estimation.maximum import Fit, refine
 from sm_cure.estimation.newton import Constraint, Local, Newton
 from sm_cure.integration.likelihood import CHAIN, Likelihood, Point
@@ -35,6 +37,18 @@ def _average(points: list[Point]) -> Point:
     return Point(np.mean([point.x for point in points], axis=0), jumps)
 
 
+def _score_noise(likelihood: Likelihood, draws: Draws, point: Point, local: Local) -> Array:
+    """The covariance of one E-step's score, from the scores of consecutive batches of its draws."""
+    scores, response = [], local.reduced.response
+    for batch in np.array_split(np.arange(len(draws.records)), min(len(draws.records) // 2 + 1, 40)):
+        part = replace(draws, records=draws.records[batch], effects=[b[batch] for b in draws.effects])
+        out = Completed(likelihood, part).evaluate(point, 1)
+        scores.append(
+            out.score - (0 if response is None else out.step_score[1 : len(response) + 1] @ response)
+        )
+    return np.cov(scores, rowvar=False) / len(scores)
+
+
 def monte_carlo_em(
     likelihood: Likelihood,
     point: Point,
@@ -53,8 +67,7 @@ def monte_carlo_em(
     recent: list[Point] = []
     for iteration in progress_bar(range(1, maxiter + 1), None, "Monte Carlo EM", progress):
         draws = Sampler(likelihood, point).draw(point, burn_in, samples, rng)
-        complete = Newton(Completed(likelihood, draws), constraint).run(point, 10, 1e-5).local
-        point = complete.point
+        point = Newton(Completed(likelihood, draws), constraint).run(point, 10, 1e-5).point
         recent = [*recent[1 - WINDOW :], point]
         if iteration < maxiter and (iteration <= WINDOW or iteration % 5):
             continue
@@ -63,9 +76,7 @@ def monte_carlo_em(
         likelihood, integration_error = refine(likelihood, mean)
         local = Local(likelihood, mean, likelihood.evaluate(mean, 2), constraint)
         covariance = local.covariance()
-        missing = complete.reduced.information - local.reduced.information
-        stickiness = (2 - draws.acceptance) / draws.acceptance
-        noise = covariance @ missing @ covariance * stickiness / (samples * len(recent))
+        noise = covariance @ _score_noise(likelihood, draws, point, local) @ covariance / len(recent)
         allowed = 3 * np.sqrt(np.diag(noise).clip(0)) + 0.005 * np.sqrt(np.diag(covariance))
         converged = (
             local.concave and len(recent) == WINDOW and bool((abs(local.step(np.inf)[0]) <= allowed).all())

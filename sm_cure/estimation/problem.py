@@ -117,7 +117,10 @@ def read_request(
     known = known + ["n_starts"] * (method == "ml" and model.classes is not None)
     common = ["start_params", "method", "maxiter", "cov_type", "cov_kwds", "fixed", "seed", "disp"]
     refuse_unknown(options, [*common, *known], f"fit(method={method!r})")
-    held = {model.layout.position(name): float(value) for name, value in dict(fixed or {}).items()}
+    held = {
+        model.layout.position(name): float(value)
+        for name, value in dict({} if fixed is None else fixed).items()
+    }
     if held and method not in ("ml", "mcem"):
         raise ValueError(f"fixed= needs method='ml' or 'mcem', not {method!r}.")
     if not np.isfinite(list(held.values())).all():
@@ -161,8 +164,9 @@ def estimate(problem: Problem, request: Request, x: Array | None = None) -> Fit:
     if model.classes is None:
         return maximum.maximise(likelihood, point, constraint, maxiter, tolerance)
     number = count("n_starts", options.get("n_starts", 10 if x is None and model.classes.membership else 1))
-    points = [point, *(starts.scattered(point, model, rng) for _ in range(number - 1))]
-    return maximum.best_of(likelihood, points, constraint, maxiter, tolerance)
+    most = number if "n_starts" in options or number == 1 else 3 * number
+    points = [point, *(starts.scattered(point, model, rng) for _ in range(most - 1))]
+    return maximum.best_of(likelihood, points, number, constraint, maxiter, tolerance)
 
 
 def _reml(problem: Problem, request: Request, x: Array | None) -> Fit:

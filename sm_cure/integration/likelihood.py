@@ -178,6 +178,7 @@ class Likelihood(Objective):
             self.axes[name] = AdaptiveNodes(gauss_hermite(size, dimensions[name]), shape)
             if previous is not None:
                 self.axes[name].copy_from(previous.axes[name])
+        self.points = points.sum()
         block = (np.cumsum(points) - points) // (BLOCK_POINTS * (2 if self.axes or self.chain else 1))
         edges = np.append(np.flatnonzero(np.diff(block[self.unit], prepend=-1)), len(self.unit))
         self._rows = [slice(start, stop) for start, stop in zip(edges, edges[1:])]
@@ -330,6 +331,18 @@ class Likelihood(Objective):
             log_jump = np.log(point.jumps)[cox.position(outcome.time) - 1]
             values = values + np.bincount(self.unit, outcome.weights * outcome.event * log_jump)
         return values
+
+    def unit_batches(self, xs: Array) -> Iterator[Array]:
+        """The units' weighted log-likelihoods under each row of `xs`, some rows at a time; a column for each."""
+        model = self.model
+        parts = [model.baseline, *model.covariates]
+        together = model.classes is None and all(part.batches for part in parts)  # type: ignore[attr-defined]
+        size = max(1, int(BLOCK_POINTS // self.points)) if together else 1
+        for start in range(0, len(xs), size):
+            x = xs[start : start + size].T if size > 1 else xs[start]
+            with np.errstate(all="ignore"):
+                found = [tree.top.value[:, 0] * tree.weights[:, None] for tree in self.trees(Point(x), 0)]
+            yield np.concatenate(found)
 
     def unit_scores(self, point: Point) -> tuple[Array, sparse.csr_array | None]:
         """Each unit's unweighted score in the parameters, and in a Cox baseline's cumulative values."""

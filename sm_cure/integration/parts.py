@@ -244,10 +244,13 @@ class OverRecords(Integral):
         self.starts = np.flatnonzero(np.diff(row, prepend=-1))
         joint = part.value + column(log_weight)
         top = np.maximum.reduceat(joint, self.starts)
-        self.posterior = np.exp(joint - top[row])
-        total = np.add.reduceat(self.posterior, self.starts)
-        self.posterior /= total[row]
-        self.value = top + np.log(total)
+        self._relative = np.exp(joint - top[row])
+        self._total = np.add.reduceat(self._relative, self.starts)
+        self.value = top + np.log(self._total)
+
+    @cached_property
+    def posterior(self) -> Array:  # type: ignore[override]
+        return self._relative / self._total[self.row]
 
     def _spread(self, values: Array) -> Array:
         return values[self.row]

@@ -31,6 +31,8 @@ class Baseline:
         Whether the density at time 0 is finite and positive.
     shapes : dict
         The kind of each of the baseline's own parameters, by name. They all start at 0.
+    batches : bool
+        False if its own parameters must be scalars, so that a tape cannot hold several vectors at once.
     """
 
     name: ClassVar[str]
@@ -38,6 +40,7 @@ class Baseline:
     has_intercept: ClassVar[bool] = True
     event_at_zero: ClassVar[bool] = False
     shapes: ClassVar[dict[str, str]] = {}
+    batches: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -199,7 +202,7 @@ class LogNormal(AcceleratedBaseline):
 class Gamma(AcceleratedBaseline):
     """T is gamma with scale exp(eta)."""
 
-    name, shapes = "gamma", {"log_shape": "log"}
+    name, shapes, batches = "gamma", {"log_shape": "log"}, False
 
     def log_precision(self, tape: Tape) -> Jet:
         return Jet(0.0)
@@ -214,7 +217,7 @@ class Gamma(AcceleratedBaseline):
 class GeneralisedGamma(LogNormal):
     """Prentice's generalised gamma with location eta, scale sigma and shape Q."""
 
-    name, shapes = "gengamma", {"log_sigma": "log", "Q": "shape"}
+    name, shapes, batches = "gengamma", {"log_sigma": "log", "Q": "shape"}, False
 
     def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
         law, shape = gamma_tails.generalised_gamma_law, tape.scalar(self.index[1])

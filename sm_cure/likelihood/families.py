@@ -31,11 +31,14 @@ def normal_log_density(residual: Jet, log_sd: Jet) -> Jet:
 
 
 class Family:
-    """The distribution of a response given one regression's design. `support` is as in `Column`."""
+    """The distribution of a response given one regression's design. `support` is as in `Column`,
+    and `batches` as in `Baseline`.
+    """
 
     name: ClassVar[str]
     support: ClassVar[str]
     meaning: ClassVar[str]
+    batches: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         FAMILIES[cls.name] = cls
@@ -119,13 +122,13 @@ class Multinomial(Family):
 
     def given(self, tape: Tape, arrays: Arrays, y: Array) -> Jet:
         etas = [self.predictor(tape, arrays, index) for index in self.indices]
-        logits = np.array([np.zeros(y.shape), *(eta.value for eta in etas)])
+        logits = np.array([np.zeros_like(etas[0].value), *(eta.value for eta in etas)])
         logs = logits - logits.max(axis=0)
         logs -= np.log(np.exp(logs).sum(axis=0))
         chances = np.exp(logs[1:])
         pairs = [(i, j) for i in range(len(etas)) for j in range(i, len(etas))] if tape.order == 2 else []
         return compose(
-            column(logs[y.ravel(), np.arange(len(y))]),
+            logs[y.ravel(), np.arange(len(y))],
             etas,
             [(y == level + 1) - chance for level, chance in enumerate(chances)],
             {(i, j): chances[i] * (chances[j] - (i == j)) for i, j in pairs},
@@ -136,6 +139,7 @@ class CumulativeLogit(Family):
     """P(y <= k) = expit(threshold[k] - eta); the thresholds are the first and the logs of its increments."""
 
     name, support, meaning = "cumulative_logit", "levels", "cumulative logit; log odds of a higher level"
+    batches = False
 
     def declare(self, layout: Layout) -> None:
         self.index = layout.regression(self.key, self.matrix)

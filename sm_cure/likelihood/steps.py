@@ -105,18 +105,17 @@ class PiecewiseBaseline(Baseline):
         layout.absorb(self.index, latency, matrix)
 
     def curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
-        log_rate = np.clip(tape.x[self.index], -EXP_LIMIT, EXP_LIMIT)
-        rate, interval = np.exp(log_rate) / self.unit, self.interval(time)
-        before = np.append(0, np.cumsum(rate[:-1] * np.diff(self.edges[:-1])))
+        log_rate = np.minimum(tape.x[self.index], EXP_LIMIT).reshape(len(self.index), -1) - np.log(self.unit)
+        rate, interval, widths = np.exp(log_rate), self.interval(time), np.diff(self.edges)[:, None]
+        before = np.cumsum(np.vstack([np.zeros(tape.width), rate[:-1] * widths[:-1]]), axis=0)
         exposure = inside = None
         if tape.order:
-            exposure = (
-                np.clip(time.ravel() - self.edges[:-1, None], 0, np.diff(self.edges)[:, None]).T
-            ) * rate
+            exposure = (np.minimum(np.maximum(time.ravel() - self.edges[:-1, None], 0), widths) * rate).T
             inside = (interval.ravel() == np.arange(len(rate))[:, None]).astype(float).T
-        value = before[interval] + rate[interval] * (time - self.edges[interval])
+        own = interval * tape.width + np.arange(tape.width)
+        value = before.take(own) + rate.take(own) * (time - self.edges[interval])
         cumulative = tape.variable(value, [Slot(self.index, exposure, curved=True)])
-        log_hazard = tape.variable(log_rate[interval] - np.log(self.unit), [Slot(self.index, inside)])
+        log_hazard = tape.variable(log_rate.take(own), [Slot(self.index, inside)])
         return cumulative * eta.exp(), log_hazard + eta
 
 

@@ -39,7 +39,8 @@ class Tape:
     Parameters
     ----------
     x : ndarray
-        The parameters, on the internal scale.
+        The parameters, on the internal scale. At order 0 there may be a column for each of several
+        vectors, which then take the inner node axis.
     steps : ndarray or None
         Values of a nonparametric baseline at its event times, after a leading zero.
     order : int
@@ -48,6 +49,7 @@ class Tape:
 
     def __init__(self, x: Array, steps: Array | None = None, order: int = 0) -> None:
         self.x, self.steps, self.order = x, steps, order
+        self.width = 1 if x.ndim == 1 else x.shape[1]
         self.slots: list[Sequence[Slot]] = []
         self.step_channel: int | None = None
         self.step_index: Array | None = None
@@ -67,7 +69,11 @@ class Tape:
         slots = [slot for slot in slots if len(slot.index)]
         value = offset
         for slot in slots:
-            part = self.x[slot.index[0]] if slot.design is None else column(slot.design @ self.x[slot.index])
+            part = (
+                self.x[slot.index[0]]
+                if slot.design is None
+                else (slot.design @ self.x[slot.index]).reshape(len(slot.design), 1, self.width)
+            )
             part = part if slot.multiplier is None else part * slot.multiplier
             value = part if value is None else value + part
         value = 0.0 if value is None else value

@@ -25,7 +25,7 @@ from sm_cure.models import assembly, record
 from sm_cure.models.options import Options, caller_scope
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.posterior import BayesResults
-from sm_cure.results.sampling import Chains, sample_posterior
+from sm_cure.results.sampling import Chains, Sampling, sample_posterior
 from sm_cure.results.state import State, conclude, read_covariance
 
 record.register(Piecewise, Logarithmic, BoxCox, Covariate, GeneralLocation, Table, State, Chains)
@@ -275,7 +275,8 @@ class CureModel(GenericLikelihoodModel):
         disp : bool
             Print one line on how the fit ended.
         **options
-            "ml": `tol`, the bound on the Newton decrement (1e-13), and for latent classes `n_starts` (10).
+            "ml": `tol`, the bound on the Newton decrement (1e-13), and for latent classes `n_starts`
+            (10, and up to 30 until two agree).
             "reml": `accelerate` (True; False gives the paper's iteration), `start_variance` (for an AR(1)
             term, of the innovations), `start_rho`, `start_weight` (a censored row's first chance of being
             uncured), `trace` ("auto", "exact" or "approximate"), `tol` (1e-9) and `progress`.
@@ -304,13 +305,14 @@ class CureModel(GenericLikelihoodModel):
         chains: int = 4,
         seed: Any = None,
         *,
+        sampler: str = "auto",
         tune: int | None = None,
         target_accept: float | None = None,
         prior_only: bool = False,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Any:
-        """Sample the posterior with NUTS. Needs the `bayes` extra, and a piecewise or parametric baseline.
+        """Sample the posterior. Needs the `bayes` extra, and a piecewise or parametric baseline.
 
         Missing covariates, random effects and classes are integrated out, so only the parameters are sampled.
 
@@ -322,14 +324,17 @@ class CureModel(GenericLikelihoodModel):
             The draws kept per chain, and the number of chains.
         seed : int, optional
             With the same seed, the draws do not depend on `n_jobs`.
+        sampler : {"auto", "nuts", "metropolis"}
+            By default NUTS, unless a pilot run shows that a multivariate t fits the posterior well; then
+            the much faster independence Metropolis. Latent classes, `tune` and `target_accept` mean NUTS.
         tune : int, optional
-            Warm-up iterations per chain: 300, or 600 for latent classes.
+            NUTS's warm-up iterations per chain: 300, or 600 for latent classes.
         target_accept : float, optional
-            0.8, or 0.9 for latent classes. Raise it if there are divergences.
+            NUTS's: 0.8, or 0.9 for latent classes. Raise it if there are divergences.
         prior_only : bool
             Switch the likelihood off, to see what the priors imply.
         n_jobs : int, optional
-            As in joblib. By default, chains run on all cores if they would take more than a few seconds.
+            As in joblib. By default, NUTS chains run on all cores if they would take more than a few seconds.
         progress : bool, optional
             Show a bar. By default, only on a terminal or in a notebook.
 
@@ -337,8 +342,7 @@ class CureModel(GenericLikelihoodModel):
         -------
         BayesResults
         """
-        state = sample_posterior(
-            self, priors, draws, chains, seed, tune, target_accept, prior_only, n_jobs, progress
-        )
+        how = Sampling(draws, chains, sampler, tune, target_accept, prior_only, n_jobs, progress)
+        state = sample_posterior(self, priors, how, seed)
         issue(state.notes)
         return self._results(state)

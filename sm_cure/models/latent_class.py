@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from sm_cure.models.base import CureModel
 from sm_cure.models.options import Options, refuse_unused_side, side
 from sm_cure.results.class_counts import ClassCountResults, Jumps, sample_class_counts
 from sm_cure.results.classes import LatentClassBayesResults, LatentClassResults
+from sm_cure.results.sampling import Sampling
 
 record.register(Jumps)
 MAX_CLASSES = 20
@@ -162,16 +164,12 @@ class CureLatentClass(CureModel):
         """
         if len(self._counts()) == 1:
             return super().fit_bayes(priors, draws, chains, seed, **options)
-        known = {
-            "tune": None,
-            "target_accept": None,
-            "prior_only": False,
-            "n_jobs": None,
-            "progress": None,
-            "jumps": 5000,
-        }
-        refuse_unknown(options, ["priors", "draws", "chains", "seed", *known], "fit_bayes")
-        models = [self._with(n_classes=number) for number in self._counts()]
-        state = sample_class_counts(models, priors, draws, chains, seed, **known | options)
+        known = [field.name for field in dataclasses.fields(Sampling)]
+        refuse_unknown(options, ["priors", "seed", "jumps", *known], "fit_bayes")
+        models, jumps = (
+            [self._with(n_classes=number) for number in self._counts()],
+            options.pop("jumps", 5000),
+        )
+        state = sample_class_counts(models, priors, Sampling(draws, chains, **options), seed, jumps)
         issue(state.notes)
         return self._results(state)

@@ -21,7 +21,7 @@ from sm_cure.results.classes import LatentClassBayesResults
 from sm_cure.results.patients import Patients
 from sm_cure.results.posterior import PREDICTION_DRAWS
 from sm_cure.results.predictive import Task
-from sm_cure.results.sampling import Chains, sample_posterior
+from sm_cure.results.sampling import Chains, Sampling, sample_posterior
 
 _LARGEST_ERROR = 0.03
 
@@ -63,9 +63,8 @@ def _jump_chain(shared: tuple[Any, ...], item: tuple[int, np.random.SeedSequence
     return visited[length // 10 :], tally
 
 
-def sample_class_counts(
-    models: list[Any], priors: Any, draws: int, chains: int, seed: Any, jumps: int, **options: Any
-) -> Jumps:
+def sample_class_counts(models: list[Any], priors: Any, how: Sampling, seed: Any, jumps: int) -> Jumps:
+    chains = how.chains
     priors, counts = dict(priors or {}), [model._options["n_classes"] for model in models]
     on_counts, length = priors.pop("n_classes", TruncatedPoisson(3)), count("jumps", jumps, 100)
     if not isinstance(on_counts, TruncatedPoisson):
@@ -77,7 +76,7 @@ def sample_class_counts(
     prior = stats.poisson.pmf(counts, on_counts.mean)
     streams = workers.seeds(seed, len(models) + count("chains", chains))
     fits = [
-        sample_posterior(model, priors, draws, chains, np.random.default_rng(stream), **options)
+        sample_posterior(model, priors, how, np.random.default_rng(stream))
         for model, stream in zip(models, streams)
     ]
     starts = list(zip(np.linspace(0, len(models) - 1, chains).round().astype(int), streams[len(models) :]))
@@ -85,9 +84,9 @@ def sample_class_counts(
         _jump_chain,
         (models, priors, fits, prior, length),
         starts,
-        options["n_jobs"],
+        how.n_jobs,
         "Jumps",
-        options["progress"],
+        how.progress,
     )
     visited, tallies = map(np.array, zip(*found))
     shares, errors = _shares(visited, len(counts))

@@ -9,7 +9,8 @@ from scipy import special
 
 from sm_cure._types import Array
 from sm_cure.estimation import follow_up
-from sm_cure.estimation.maximum import Fit
+from sm_cure.estimation.maximum import Fit, confirmed
+from sm_cure.estimation.starts import row_arrays
 from sm_cure.exceptions import Note, listing
 from sm_cure.integration.likelihood import Likelihood, Point
 from sm_cure.likelihood.baselines import Gompertz
@@ -65,8 +66,8 @@ def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Not
                 + ", as if the frailty were constant" * bool(rho > 0)
             )
     text = (
-        f"A variance component is on its boundary: {'; '.join(problems)}. The other estimates are those of the "
-        "model without it, and can be used. Judge the component by a likelihood-ratio test, not by its standard error."
+        f"A variance component is on its boundary: {'; '.join(problems)}. The other estimates can be used; "
+        "they are those of the simpler model that this implies. Judge the component by a likelihood-ratio test, not by its standard error."
     )
     return [("BoundaryWarning", text)] * bool(problems), explained
 
@@ -91,11 +92,14 @@ def _class_notes(likelihood: Likelihood, x: Array) -> tuple[list[Note], set[int]
     return [("BoundaryWarning", text)] * bool(problems), set(classes.log_theta[theta < 1e-4].tolist())
 
 
+def _predictors(likelihood: Likelihood, x: Array) -> tuple[Jet, Jet]:
+    return likelihood.model.predictors(Tape(x), row_arrays(likelihood), {})
+
+
 def _typical_waiting(likelihood: Likelihood, point: Point, time: float) -> float:
     """The uncured's survival at `time`, for a patient with average covariates."""
     model, tape = likelihood.model, Tape(point.x)
-    arrays = likelihood.candidates.arrays if likelihood.candidates else likelihood.sample.arrays
-    xi, eta = (Jet(np.mean(jet.value)) for jet in model.predictors(tape, arrays, {}))
+    xi, eta = (Jet(np.mean(jet.value)) for jet in _predictors(likelihood, point.x))
     alive = np.exp(model.log_survival(tape, xi, eta, np.full((1, 1, 1), time)).value).item()
     cured = float(np.exp(model.structure.log_cure(xi).value))
     return (alive - cured) / max(1 - cured, 1e-12)
@@ -174,6 +178,9 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
             "Raise maxiter, give start_params, or simplify the model."
         )
         notes.append(("ConvergenceWarning", text))
+    if fit.converged and not running and not confirmed(tried := fit.details.get("start_loglikes", [0])):
+        text = f"Only one of {len(tried)} starts reached this maximum, so there may be a higher one. Raise n_starts."
+        notes.append(("ConvergenceWarning", text))
     if not fit.integration_error <= _INTEGRATION_ERROR * max(1, len(likelihood.sample.outcome) / 1000):
         size = (
             "could not be checked"
@@ -186,7 +193,8 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
         )
         notes.append(("ConvergenceWarning", text))
     notes += _impossible_values(likelihood)
-    vanishes = any(layout.names[at] == "incidence_Intercept" and sign > 0 for at, sign in running.items())
+    incidence = any(layout.blocks[at] == "incidence" for at in running)
+    vanishes = incidence and bool(np.max(model.structure.log_cure(_predictors(likelihood, x)[0]).value) < -9)
     notes += variance_notes + class_notes + follow_up_notes(likelihood, fit.point, vanishes)
     return notes, fit.converged and not running
 

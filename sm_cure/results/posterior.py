@@ -24,6 +24,7 @@ from sm_cure.results.sampling import Chains
 
 PREDICTION_DRAWS, EFFECT_DRAWS = 2000, 500
 MAX_STORED = 100_000_000
+_SAMPLERS = {"nuts": "NUTS", "metropolis": "Independence Metropolis"}
 
 
 def shortest_interval(draws: Array, alpha: float) -> tuple[Array, Array]:
@@ -59,6 +60,8 @@ class BayesResults(FittedModel):
         The conditional predictive ordinate of each row, or of each cluster if there are random effects.
     priors : Series
         Each parameter's prior, in words.
+    sampler : str
+        "nuts" or "metropolis".
     divergences : int
     converged : bool
         True if R-hat, effective sample sizes and divergences gave no warning.
@@ -84,7 +87,7 @@ class BayesResults(FittedModel):
         )
         self.dic, self.p_dic, self.lpml = state.dic, state.p_dic, float(self._repeats @ state.log_cpo)
         self.cpo = pd.Series(np.exp(state.log_cpo), self._problem.study.units()[1], name="cpo")
-        self.divergences = int(state.diverging.sum())
+        self.sampler, self.divergences = state.sampler, int(state.diverging.sum())
         self.converged = not any(category == "ConvergenceWarning" for category, _ in state.notes)
 
     def cov_params(self) -> pd.DataFrame:
@@ -271,7 +274,7 @@ class BayesResults(FittedModel):
         """
         state, problem = self._state, self._problem
         facts = self.model._facts() | {
-            "Method": "NUTS, prior only" if state.prior_only else "NUTS",
+            "Method": _SAMPLERS[state.sampler] + ", prior only" * state.prior_only,
             "Converged": self.converged,
         }
         facts |= {

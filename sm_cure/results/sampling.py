@@ -13,11 +13,13 @@ from threadpoolctl import threadpool_limits
 
 from sm_cure import workers
 from sm_cure._types import Array
-from sm_cure.estimation.bayes import nuts
+from sm_cure.estimation.bayes import metropolis, nuts
+from sm_cure.estimation.bayes.metropolis import Proposal
 from sm_cure.estimation.bayes.posterior import NODE_ERROR, Plan, Posterior, require_bayes
-from sm_cure.exceptions import Note, count, listing, proportion
+from sm_cure.exceptions import Note, choose, count, listing, proportion
 from sm_cure.integration.likelihood import Point
 from sm_cure.results.notes import follow_up_notes
+from sm_cure.results.patients import mixed
 
 R_HAT_LIMIT, LEAST_ESS_PER_CHAIN = 1.01, 100
 
@@ -34,6 +36,7 @@ class Chains:
     diverging: Array
     priors: list[str]
     prior_only: bool
+    sampler: str
     rhat: Array
     ess: Array
     dic: float
@@ -44,19 +47,38 @@ class Chains:
     notes: list[Note]
 
 
-def _chain(
-    shared: tuple[Any, Any, bool, Plan, nuts.Settings], seed: np.random.SeedSequence
-) -> tuple[Array, ...]:
-    """The draws and divergences, the mean log-likelihood, and each unit's log mean of 1 / likelihood."""
-    model, priors, prior_only, plan, settings = shared
-    posterior = Posterior(model._problem, priors, prior_only, plan)
-    draws, diverging = nuts.sample_chain(posterior, plan, settings, seed)
-    weights = posterior.likelihood.unit_weights()
-    total, inverse = 0.0, np.full(len(weights), -np.inf)
-    for x in [] if prior_only else draws:
-        units = posterior.at(x).evaluate(Point(x), 0).units
-        total, inverse = total + units.sum(), np.logaddexp(inverse, -units / weights)
-    return draws, diverging, np.array(total / len(draws)), inverse - np.log(len(draws))
+class _Job:
+    """What every chain needs. A worker in another process rebuilds the same posterior from the arguments."""
+
+    def __init__(
+        self, model: Any, priors: Any, prior_only: bool, plan: Plan, settings: nuts.Settings
+    ) -> None:
+        self.arguments, self.plan, self.settings = (model, priors, prior_only, plan, settings), plan, settings
+        with threadpool_limits(1):
+            self.posterior = Posterior(model._problem, priors, prior_only, plan)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Job, self.arguments
+
+
+def _chain(shared: tuple[_Job, Proposal | None], seed: np.random.SeedSequence) -> tuple[Any, ...]:
+    """The draws, divergences and log-likelihoods; each unit's log mean of 1 / likelihood; the proposals' efficiency."""
+    job, proposal = shared
+    posterior, weights = job.posterior, job.posterior.likelihood.unit_weights()[:, None, None]
+    totals, inverse = [], np.full(len(weights), -np.inf)
+
+    def tally(units: Array) -> None:
+        totals.append(units.sum(axis=0))
+        np.logaddexp(inverse, mixed(-units[..., None] / weights, np.zeros(1))[:, 0], out=inverse)
+
+    if proposal is None:
+        (draws, diverging), share = nuts.sample_chain(posterior, job.plan, job.settings, seed), 1.0
+        for units in posterior.unit_batches(draws):
+            tally(units)
+    else:
+        draws, share = metropolis.sample_chain(posterior, proposal, job.settings.draws, seed, tally)
+        diverging = np.zeros(len(draws), bool)
+    return draws, diverging, np.concatenate(totals), inverse - np.log(len(draws)), share
 
 
 def _sampler_notes(
@@ -90,45 +112,77 @@ def _diagnostics(draws: Array) -> tuple[Array, Array]:
         return np.array(rhat), np.array([arviz.ess(values) for values in np.moveaxis(draws, 2, 0)])
 
 
-def sample_posterior(
-    model: Any,
-    priors: Any,
-    draws: int,
-    chains: int,
-    seed: Any,
-    tune: int | None,
-    target_accept: float | None,
-    prior_only: bool,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> Chains:
+@dataclass(frozen=True)
+class Sampling:
+    """The arguments of `fit_bayes` that say how to sample."""
+
+    draws: int = 1000
+    chains: int = 4
+    sampler: str = "auto"
+    tune: int | None = None
+    target_accept: float | None = None
+    prior_only: bool = False
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def settings(self, hard: bool) -> nuts.Settings:
+        choose("sampler", self.sampler, ["auto", "nuts", "metropolis"])
+        if self.sampler == "metropolis" and self.tuned:
+            raise ValueError("tune and target_accept belong to NUTS, not to sampler='metropolis'.")
+        return nuts.Settings(
+            count("draws", self.draws, 8),
+            count("tune", (600 if hard else 300) if self.tune is None else self.tune, 20),
+            proportion(
+                "target_accept", (0.9 if hard else 0.8) if self.target_accept is None else self.target_accept
+            ),
+        )
+
+    @property
+    def tuned(self) -> bool:
+        return self.tune is not None or self.target_accept is not None
+
+
+def _run_chains(model: Any, priors: Any, how: Sampling, seed: Any) -> tuple[Posterior, Plan, str, list[Any]]:
     problem = model._problem
-    require_bayes(problem)
-    layout, hard = problem.model.layout, problem.model.classes is not None
-    settings = nuts.Settings(
-        count("draws", draws, 8),
-        count("tune", (600 if hard else 300) if tune is None else tune, 20),
-        proportion("target_accept", (0.9 if hard else 0.8) if target_accept is None else target_accept),
+    hard = problem.model.classes is not None and bool(problem.model.classes.membership)
+    settings, (first, *streams) = how.settings(hard), workers.seeds(seed, count("chains", how.chains) + 1)
+    posterior, rng, n_jobs = (
+        Posterior(problem, priors, how.prior_only),
+        np.random.default_rng(first),
+        how.n_jobs,
     )
-    first, *streams = workers.seeds(seed, count("chains", chains) + 1)
-    posterior = Posterior(problem, priors, prior_only)
-    nuts.extra("nutpie")
+    nuts.extra("nutpie")  # any run may fall back on it
+    proposal, forced = None, how.sampler == "metropolis"
     with threadpool_limits(1):
-        plan = posterior.plan(np.random.default_rng(first))
+        plan = posterior.plan(rng)
+        job = _Job(model, priors, how.prior_only, plan, settings)
+        posterior = job.posterior
+        # A t fitted at one mode cannot vouch for a posterior that may have others, as latent classes do.
+        if forced or (how.sampler == "auto" and not (how.tuned or hard or plan.readapt)):
+            proposal = metropolis.fit_proposal(posterior, plan, rng)
+    if forced or (proposal and proposal.efficiency >= metropolis.LEAST_EFFICIENCY):
+        found = workers.run(_chain, (job, proposal), streams, n_jobs, "Chains", how.progress)
+        if forced or min(chain[-1] for chain in found) >= metropolis.LEAST_EFFICIENCY / 2:
+            return posterior, plan, "metropolis", found
     # Starting workers takes seconds, which a small model does not repay.
     heavy = hard or posterior.likelihood.adaptive or len(problem.sample.outcome) > 2000
     if (
         n_jobs is None
         and heavy
-        and chains * (settings.draws + settings.tune) > 2000
+        and how.chains * (how.draws + settings.tune) > 2000
         and get_active_backend()[1] is None
     ):
-        n_jobs = min(chains, joblib.cpu_count())
-    found = workers.run(
-        _chain, (model, priors, prior_only, plan, settings), streams, n_jobs, "Chains", progress
-    )
-    x, diverging, loglikes, inverses = map(np.array, zip(*found))
-    pooled, posterior = x.reshape(-1, len(layout)), Posterior(problem, priors, prior_only, plan)
+        n_jobs = min(how.chains, joblib.cpu_count())
+    return posterior, plan, "nuts", workers.run(_chain, (job, None), streams, n_jobs, "Chains", how.progress)
+
+
+def sample_posterior(model: Any, priors: Any, how: Sampling, seed: Any) -> Chains:
+    problem, prior_only, chains = model._problem, how.prior_only, how.chains
+    require_bayes(problem)
+    posterior, plan, sampler, found = _run_chains(model, priors, how, seed)
+    x, diverging, loglikes, inverses, _ = map(np.array, zip(*found))
+    layout = problem.model.layout
+    pooled = x.reshape(-1, len(layout))
     # DIC's plug-in is the posterior mean of each hazard, shape and theta itself, not of its log.
     logs = [kind == "log" for kind in layout.kinds]
     centre = np.where(logs, special.logsumexp(pooled, axis=0) - np.log(len(pooled)), pooled.mean(axis=0))
@@ -148,12 +202,19 @@ def sample_posterior(
     errors = posterior.node_errors(pooled[:: max(len(pooled) // 12, 1)]) if checked else {}
     notes = _sampler_notes(layout.names, rhat, ess, diverging, max(errors.values(), default=0))
     notes += [] if prior_only else follow_up_notes(posterior.likelihood, Point(centre))
+    if p_dic < np.var(loglikes) / 3:
+        text = (
+            f"DIC is unreliable here: it counts {p_dic:.1f} effective parameters, where the spread of the deviance "
+            f"suggests {2 * np.var(loglikes):.0f}. The posterior mean lies between modes or off a ridge. Use LPML."
+        )
+        notes.append(("BoundaryWarning", text))
     return Chains(
         list(layout.names),
         params,
         diverging,
         posterior.prior.described(),
         bool(prior_only),
+        sampler,
         rhat,
         ess,
         float(p_dic - 2 * loglikes.mean()),

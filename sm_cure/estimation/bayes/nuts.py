@@ -38,6 +38,7 @@ def sample_chain(
 ) -> tuple[Array, Array]:
     """The draws of x, and which of them ended a divergent trajectory."""
     nutpie, size, rng = extra("nutpie"), len(plan.mode), np.random.default_rng(seed)
+    peak = np.linalg.solve(plan.root, rng.choice(plan.peaks) - plan.mode)
 
     def density(white: Array) -> tuple[float, Array]:
         value, slope = posterior(plan.mode + plan.root @ white)
@@ -50,7 +51,7 @@ def sample_chain(
         [np.dtype("float64")],
         [(size,)],
         ["white"],
-        make_initial_point_fn=lambda own: np.random.default_rng(own).standard_normal(size),
+        make_initial_point_fn=lambda own: peak + np.random.default_rng(own).standard_normal(size),
     )
     # In the blocking form nutpie swallows Ctrl-C and returns a short trace.
     running = nutpie.sample(

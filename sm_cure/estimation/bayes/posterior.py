@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from sm_cure.estimation import starts
 from sm_cure.estimation.bayes.prior import JointPrior
 from sm_cure.estimation.maximum import refine
 from sm_cure.estimation.problem import Problem
-from sm_cure.integration.likelihood import CHAIN, Likelihood, Point
+from sm_cure.integration.likelihood import CHAIN, GAPS, Likelihood, Point
 
 NODE_ERROR = 0.03
 """The error in the log-likelihood that is allowed across the posterior; it reweights draws by about that share."""
@@ -21,12 +22,16 @@ NODE_ERROR = 0.03
 
 @dataclass(frozen=True)
 class Plan:
-    """Where to centre the sampler and the quadrature. If `readapt`, the nodes move at each evaluation."""
+    """Where to centre the sampler and the quadrature. If `readapt`, the nodes move at each evaluation.
+
+    `peaks` are the local modes that chains start from, so that R-hat can see a posterior with several.
+    """
 
     mode: Array
     root: Array
     levels: dict[str, int]
     readapt: bool
+    peaks: Array
 
 
 def require_bayes(problem: Problem) -> None:
@@ -71,9 +76,9 @@ class Posterior:
         z[..., self.logged] = np.log(np.maximum(z[..., self.logged], 1e-300))
         return z
 
-    def at(self, x: Array, readapt: bool | None = None) -> Likelihood:
+    def at(self, x: Array) -> Likelihood:
         """The likelihood with nodes fit for `x`. They depend on `x` alone, as a sampler needs."""
-        if not (self.readapt if readapt is None else readapt):
+        if not self.readapt:
             return self.likelihood
         base = self.likelihood
         moved = Likelihood(base.model, base.sample, base.levels, base.seed, base)
@@ -87,6 +92,14 @@ class Posterior:
                 0 if self.prior_only else self.at(x).evaluate(Point(x), 0).value
             )
         return value if np.isfinite(value) else -np.inf
+
+    def unit_batches(self, xs: Array) -> Iterator[Array]:
+        """As `Likelihood.unit_batches`, with nodes fit for each row of `xs`; zeros if it is switched off."""
+        if self.prior_only:
+            return iter([np.zeros((1, len(xs)))])
+        if self.readapt:
+            return (self.at(x).evaluate(Point(x), 0).units[:, None] for x in xs)
+        return self.likelihood.unit_batches(xs)
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
@@ -122,7 +135,8 @@ class Posterior:
         """The mode, the Laplace approximation's scale, and a quadrature that holds across the posterior."""
         model, first = self.problem.model, starts.start(self.likelihood)
         points = [first, *(starts.scattered(first, model, rng) for _ in range(4 * (len(self.theta) > 1)))]
-        z = max((self._climb(point.x) for point in points), key=lambda found: found[0])[1]
+        heights, peaks = map(np.array, zip(*(self._climb(point.x) for point in points)))
+        z = peaks[np.argmax(heights)]
         curvature = np.array(
             [(self(z - step)[1] - self(z + step)[1]) / 2e-4 for step in 1e-4 * np.eye(len(z))]
         )
@@ -141,15 +155,21 @@ class Posterior:
                         self.likelihood = finer
                         continue
                 break
-        return Plan(z, root, dict(self.likelihood.levels), readapt)
+        return Plan(z, root, dict(self.likelihood.levels), readapt, peaks[heights > heights.max() - 5])
 
     def node_errors(self, points: Array) -> dict[str, float]:
-        """For each integral, the spread over `points` of its error against a finer, freshly adapted rule."""
-        errors = {}
+        """For each integral, the spread over `points` of its error against a finer rule."""
+        errors, own = {}, np.concatenate([units.sum(axis=0) for units in self.unit_batches(points)])
         for axis in self.likelihood.levels:
-            finer, changes = self.likelihood.refined(axis) or self.likelihood.fresh(), []
+            finer, values = (
+                self.likelihood.refined(axis)
+                or self.likelihood.with_level(axis, self.likelihood.levels[axis]),
+                [],
+            )
             for x in points:
-                finer.adapt(Point(x), 0.3)
-                changes.append(finer.evaluate(Point(x), 0).value - self.at(x).evaluate(Point(x), 0).value)
-            errors[axis] = float(np.std(changes))
+                # A row's gaps move little across the posterior, and a finer rule covers that; a cluster's effects may not.
+                if axis != GAPS:
+                    finer.adapt(Point(x), 0.3)
+                values.append(finer.evaluate(Point(x), 0).value)
+            errors[axis] = float(np.std(values - own))
         return errors

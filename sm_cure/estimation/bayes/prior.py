@@ -19,15 +19,25 @@ from sm_cure.likelihood.families import Normal as NormalFamily
 from sm_cure.priors import Prior
 
 _POSITIVE_KINDS = ("log", "sd")
+_GROUPS = {"membership": "class", "covariates": "covariate_", "missingness": "missingness_"}
 
 
 def log_chance_ordered(gammas: list[priors.Gamma]) -> float:
     """log P(theta_1 < theta_2 < ...) for independent gammas, by nested integration over their quantiles."""
-    shares = special.expit(np.linspace(-25, 25, 6001))
-    grid = np.unique([special.gammaincinv(gamma.shape, shares) / gamma.rate for gamma in gammas])
-    below = np.ones(len(grid) + 2)
+    shares, grid = special.expit(np.linspace(-25, 25, 6001)), []
+    # Work in logs. Near 0 a gamma's distribution function is a power, which cannot underflow there.
     for gamma in gammas:
-        mass = np.diff([0, *special.gammainc(gamma.shape, gamma.rate * grid), 1])
+        quantiles = special.gammaincinv(gamma.shape, shares)
+        tiny = (np.log(shares) + special.gammaln(gamma.shape + 1)) / gamma.shape
+        grid.append(
+            np.where(quantiles > 1e-100, np.log(np.maximum(quantiles, 1e-100)), tiny) - np.log(gamma.rate)
+        )
+    logs = np.unique(grid)
+    below = np.ones(len(logs) + 2)
+    for gamma in gammas:
+        scaled = logs + np.log(gamma.rate)
+        power = np.exp(gamma.shape * np.minimum(scaled, -200) - special.gammaln(gamma.shape + 1))
+        mass = np.diff([0, *np.where(scaled > -200, special.gammainc(gamma.shape, np.exp(scaled)), power), 1])
         below = np.append(0, np.cumsum(mass * (below[1:] + below[:-1]) / 2))
     return float(np.log(below[-1]))
 
@@ -43,11 +53,14 @@ class JointPrior:
         self.problem, self.layout = problem, problem.model.layout
         self.chosen: dict[int, Prior] = {}
         self.constant, self.tilt = 0.0, np.zeros(len(self.layout))
-        selections = [(self._select(key, prior), key, prior) for key, prior in dict(given or {}).items()]
-        for index, key, prior in sorted(
-            selections, key=lambda item: (item[1] in self.layout.names, -len(item[0]))
+        keys = {"incidence" if key == "cure" else key: prior for key, prior in dict(given or {}).items()}
+        if len(keys) < len(given or {}):
+            raise ValueError("priors has both 'cure' and 'incidence', which are the same block.")
+        # The more specific key wins: groups of blocks come first, then blocks, then names.
+        for key in sorted(
+            keys, key=lambda key: (key not in (*_GROUPS, "cells"), key not in self.layout.blocks)
         ):
-            self._assign(index, key, prior)
+            self._assign(self._select(key, keys[key]), key, keys[key])
         refuse_improper(problem, [at for at, prior in self.chosen.items() if isinstance(prior, priors.Flat)])
         self.proper = not any(
             isinstance(prior, priors.Flat | priors.Jeffreys) for prior in self.chosen.values()
@@ -70,11 +83,7 @@ class JointPrior:
                 f"priors[{key!r}] must be one of sm_cure.priors (TruncatedPoisson needs a range of n_classes)."
             )
         blocks = {name: layout.block(name) for name in [*layout.blocks, *model.coefficients]}
-        for group, prefix in {
-            "membership": "class",
-            "covariates": "covariate_",
-            "missingness": "missingness_",
-        }.items():
+        for group, prefix in _GROUPS.items():
             members = np.flatnonzero([block.startswith(prefix) for block in layout.blocks])
             if len(members) or (group == "membership" and model.classes):
                 blocks[group] = members
@@ -85,7 +94,6 @@ class JointPrior:
             raise ValueError(
                 f"{prior} needs covariates=GeneralLocation(...). For complete cases, use cho(general_location=False)."
             )
-        blocks |= {"cure": blocks["incidence"]} if "incidence" in blocks else {}
         needs = {priors.Dirichlet: "cells", priors.Jeffreys: "covariates", priors.OrderedGamma: "theta"}
         if needs.get(type(prior), key) != key:
             raise ValueError(
@@ -112,7 +120,8 @@ class JointPrior:
         elif prior._positive:
             suits = np.isin(kinds, _POSITIVE_KINDS)
         else:  # in a block that has coefficients, it is for those
-            suits = ~np.isin(kinds, _POSITIVE_KINDS) if set(kinds) - {*_POSITIVE_KINDS} else kinds == "log"
+            coefficients = np.isin(kinds, ("coefficient", "intercept"))
+            suits = coefficients if coefficients.any() else kinds != "sd"
         if len(index) and not suits.any():
             advice = "Use Normal or StudentT." if prior._positive else "Use HalfNormal, Gamma or LogNormal."
             raise ValueError(
@@ -163,21 +172,24 @@ class JointPrior:
                 groups.setdefault((prior, prior._positive and self.layout.kinds[at] == "log"), []).append(at)
         return [(np.array(index), prior, logged, user) for (prior, logged), index in groups.items()]
 
-    def log_density(self, x: Array) -> tuple[float, Array]:
-        """The log density of `x`, normalised if the prior is proper, and its gradient."""
-        values, slopes = (x, self.layout.to_user(x)), (self.tilt.copy(), np.zeros(len(x)))
-        total = self.constant + self.tilt @ x
+    def log_density(self, x: Array) -> tuple[Any, Array]:
+        """The log density of `x`, or of each of its rows, normalised if the prior is proper; and one's gradient."""
+        values, slopes = (x, self.layout.to_user(x)), (self.tilt + 0 * x, np.zeros(x.shape))
+        total = self.constant + x @ self.tilt
         for index, prior, logged, user in self.groups:
-            value = values[user][index]
-            log, slope = prior._log_density(np.exp(value) if logged else value)
-            total += np.sum(log + value) if logged else log.sum()
-            slopes[user][index] += slope * np.exp(value) + 1 if logged else slope
+            log, slope = (prior._log_density_of_log if logged else prior._log_density)(
+                values[user][..., index]
+            )
+            total = total + log.sum(axis=-1)
+            slopes[user][..., index] += slope
         if len(self.cells):
-            weight, logits = self.chosen[self.cells[0]].concentration, np.append(0, x[self.cells])  # type: ignore[attr-defined]
-            logs = logits - np.logaddexp.reduce(logits)
-            total += weight * logs.sum()
-            slopes[0][self.cells] += weight * (1 - len(logs) * np.exp(logs[1:]))
-        return float(total), slopes[0] + slopes[1] @ self.layout.jacobian(x)
+            weight, logits = self.chosen[self.cells[0]].concentration, x[..., self.cells]  # type: ignore[attr-defined]
+            norm = np.logaddexp.reduce(logits, axis=-1, initial=0)
+            total = total + weight * (logits.sum(axis=-1) - (len(self.cells) + 1) * norm)
+            slopes[0][..., self.cells] += weight * (
+                1 - (len(self.cells) + 1) * np.exp(logits - norm[..., None])
+            )
+        return total, slopes[0] + slopes[1] @ self.layout.jacobian(x) if x.ndim == 1 else np.zeros(0)
 
     def described(self) -> list[str]:
         """Each parameter's prior in words."""
