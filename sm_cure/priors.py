@@ -62,7 +62,10 @@ class Prior:
 
     def __str__(self) -> str:
         values = [(field.name, getattr(self, field.name)) for field in fields(self)]
-        return f"{type(self).__name__}({', '.join(f'{k}={v:.4g}' if np.isscalar(v) else f'{k}={v}' for k, v in values)})"  # type: ignore[str-bytes-safe]
+        shown = [
+            f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}" for name, value in values
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 @dataclass(frozen=True)

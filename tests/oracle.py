@@ -28,14 +28,24 @@ def latency(baseline, params, eta):
 
 def linear(params, block, data):
     """A linear predictor whose terms are plain columns."""
-    terms = {name.removeprefix(f"{block}_"): value for name, value in params.items() if name.startswith(f"{block}_")}
-    return sum(value * (1.0 if term == "Intercept" else np.asarray(data[term])) for term, value in terms.items())
+    terms = {
+        name.removeprefix(f"{block}_"): value
+        for name, value in params.items()
+        if name.startswith(f"{block}_")
+    }
+    return sum(
+        value * (1.0 if term == "Intercept" else np.asarray(data[term])) for term, value in terms.items()
+    )
 
 
 def weibull_mixture(time, event, xi, eta, shape):
     """The likelihood, not its log; the arguments broadcast."""
     uncured, survival = special.expit(xi), np.exp(-np.exp(eta) * time**shape)
-    return np.where(event, uncured * survival * np.exp(eta) * shape * time ** (shape - 1), 1 - uncured + uncured * survival)
+    return np.where(
+        event,
+        uncured * survival * np.exp(eta) * shape * time ** (shape - 1),
+        1 - uncured + uncured * survival,
+    )
 
 
 def normal_grid(points=161, reach=8.0):
@@ -45,7 +55,9 @@ def normal_grid(points=161, reach=8.0):
 
 
 def gradient(function, point, step=1e-5):
-    return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))])
+    return np.array(
+        [(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))]
+    )
 
 
 def hessian(function, point, step=1e-4):

@@ -34,7 +34,13 @@ def test_integer_weights_are_repeated_rows(baseline, build):
 @pytest.mark.parametrize(
     ("data", "build", "formula", "options", "method"),
     [
-        (simulate.latent_class(400, seed=5), CureLatentClass.from_formula, SURV, {"baseline": Piecewise(2)}, None),
+        (
+            simulate.latent_class(400, seed=5),
+            CureLatentClass.from_formula,
+            SURV,
+            {"baseline": Piecewise(2)},
+            None,
+        ),
         (recurrent(), mixture, "Surv(gap, event) ~ trt + (1 | id)", {"cure": "~ trt"}, "ml"),
         (recurrent(), mixture, "Surv(gap, event) ~ trt + (1 | id)", {"cure": "~ trt"}, "reml"),
         (gappy(), promotion, SURV + " + (1 | cluster)", {"covariates": ["x ~ 1", "trt ~ x"]}, None),
@@ -44,7 +50,13 @@ def test_integer_weights_are_repeated_rows(baseline, build):
 def test_weights_and_row_order_with_something_unobserved(data, build, formula, options, method):
     data, repeated = with_weights(data)
     shuffled = repeated.sample(frac=1, random_state=0)
-    same(*(quietly(build(formula, d, **options, **w).fit, method=method) for d, w in [(data, {"weights": "w"}), (shuffled, {})]), 1e-4)
+    same(
+        *(
+            quietly(build(formula, d, **options, **w).fit, method=method)
+            for d, w in [(data, {"weights": "w"}), (shuffled, {})]
+        ),
+        1e-4,
+    )
 
 
 def test_a_weighted_subject_is_repeated_with_its_visits():
@@ -52,8 +64,12 @@ def test_a_weighted_subject_is_repeated_with_its_visits():
     subjects, repeated = with_weights(subjects)
     repeated = repeated.assign(copy=np.arange(len(repeated)))
     options = {"formula": "Surv(time, event) ~ z1", "time": "t"}
-    a = CureJoint.from_formula(data=subjects, visits=visits, longitudinal="y ~ (1 | id)", weights="w", **options)
-    b = CureJoint(data=repeated, visits=visits.merge(repeated[["id", "copy"]]), longitudinal="y ~ (1 | copy)", **options)
+    a = CureJoint.from_formula(
+        data=subjects, visits=visits, longitudinal="y ~ (1 | id)", weights="w", **options
+    )
+    b = CureJoint(
+        data=repeated, visits=visits.merge(repeated[["id", "copy"]]), longitudinal="y ~ (1 | copy)", **options
+    )
     same(quietly(a.fit, cov_type="HC0"), quietly(b.fit, cov_type="HC0"))
 
 
@@ -72,5 +88,7 @@ def test_row_order_time_unit_and_covariate_scale(baseline, build, seed):
     if a.converged:
         assert np.allclose(a.tvalues[slopes], b.tvalues[slopes], atol=1e-5)
         first = a.get_prediction(NEW, "survival", [0.5, 2]).summary_frame()
-        second = b.get_prediction(NEW.assign(x=NEW.x * scale + origin), "survival", [0.5 * unit, 2 * unit]).summary_frame()
+        second = b.get_prediction(
+            NEW.assign(x=NEW.x * scale + origin), "survival", [0.5 * unit, 2 * unit]
+        ).summary_frame()
         assert np.allclose(first, second, atol=1e-5)

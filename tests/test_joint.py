@@ -35,7 +35,11 @@ class Direct:
             own = self.table.others["time_varying"].query("id == @subject.id")
             columns["dose"] = own.dose.to_numpy()[np.searchsorted(own.t, t) - 1]
         shared = self.p["association_t"] * self.b[1] * (t[:, None] if self.trajectory else 1)
-        return np.reshape(oracle.linear(self.p, "incidence", columns), (-1, 1)) + self.p["association_Intercept"] * self.b[0] + shared
+        return (
+            np.reshape(oracle.linear(self.p, "incidence", columns), (-1, 1))
+            + self.p["association_Intercept"] * self.b[0]
+            + shared
+        )
 
     def total(self, subject, stop):
         """The accumulated intensity, and the baseline's density or jump at `stop`."""
@@ -44,7 +48,9 @@ class Direct:
             times, mass, density = table.time.to_numpy(), table.jump.to_numpy(), table.jump.iloc[-1:].sum()
         else:
             law = oracle.latency("weibull", self.p, self.p["latency_Intercept"])
-            changes = self.table.others.get("time_varying", pd.DataFrame({"id": [], "t": []})).query("id == @subject.id and t < @stop")
+            changes = self.table.others.get("time_varying", pd.DataFrame({"id": [], "t": []})).query(
+                "id == @subject.id and t < @stop"
+            )
             edges = np.unique([*np.linspace(0, stop, 300), *changes.t])
             times, mass, density = (edges[1:] + edges[:-1]) / 2, np.diff(law.cdf(edges)), law.pdf(stop)
         return np.sum(mass[:, None] * np.exp(self.predictor(subject, times)), axis=0), density
@@ -58,8 +64,12 @@ class Direct:
 
 
 def held(association, baseline, changing):
-    model = joint(25, marker=SLOPE, association=association, baseline=baseline, changing=changing, transform="odds")
-    values = {name: 0.8 if name.endswith("_sd") else 0.3 for name in model.exog_names} | {"association_t": -0.4}
+    model = joint(
+        25, marker=SLOPE, association=association, baseline=baseline, changing=changing, transform="odds"
+    )
+    values = {name: 0.8 if name.endswith("_sd") else 0.3 for name in model.exog_names} | {
+        "association_t": -0.4
+    }
     return quietly(model.fit, fixed=values)
 
 
@@ -71,7 +81,10 @@ def test_likelihood_and_dynamic_prediction(association, baseline, changing):
     direct, table = Direct(fit), fit.model._table
     assert np.allclose(fit.model.loglikeobs(fit.params), list(direct.loglikeobs()), atol=1e-4)
     new = table.frame[table.frame.time > 1].iloc[:1]
-    subject, options = next(new.itertuples()), {name: long[long.id == new.id.item()] for name, long in table.others.items()}
+    subject, options = (
+        next(new.itertuples()),
+        {name: long[long.id == new.id.item()] for name, long in table.others.items()},
+    )
     options["visits"] = options["visits"].query("t <= 0.7")
     survival = {t: 1 / (1 + direct.total(subject, t)[0]) for t in (0.7, 2.0)}
     weights = direct.marker(options["visits"])
@@ -79,10 +92,16 @@ def test_likelihood_and_dynamic_prediction(association, baseline, changing):
     assert np.allclose(dynamic, [1, weights @ survival[2.0] / (weights @ survival[0.7])], atol=1e-5)
     level = fit.params["longitudinal_Intercept"] + fit.params["longitudinal_t"] + direct.b.sum(axis=0)
     expected = np.average(level, weights=weights * survival[0.7])
-    assert fit.marker_trajectory(new, [1], given=0.7, **options).predicted.iloc[0, 0] == pytest.approx(expected, abs=1e-4)
+    assert fit.marker_trajectory(new, [1], given=0.7, **options).predicted.iloc[0, 0] == pytest.approx(
+        expected, abs=1e-4
+    )
     del options["visits"]
-    assert fit.predict(new, "survival", [2.0], **options).iloc[0, 0] == pytest.approx(MASS @ survival[2.0], abs=1e-5)
-    assert fit.predict(new, **options).item() == pytest.approx(fit.predict(new, "survival", [1e4], **options).iloc[0, 0])
+    assert fit.predict(new, "survival", [2.0], **options).iloc[0, 0] == pytest.approx(
+        MASS @ survival[2.0], abs=1e-5
+    )
+    assert fit.predict(new, **options).item() == pytest.approx(
+        fit.predict(new, "survival", [1e4], **options).iloc[0, 0]
+    )
 
 
 def test_a_history_that_never_changes_gives_the_constant_fit():
@@ -90,16 +109,30 @@ def test_a_history_that_never_changes_gives_the_constant_fit():
     history = pd.concat([subjects[["id", "z2"]].assign(t=t) for t in (0, 0.4)])
     options = {"longitudinal": "y ~ z2 + (1 | id)", "visits": visits, "time": "t"}
     constant = quietly(CureJoint("Surv(time, event) ~ z1 + z2", subjects, **options).fit, cov_type="HC0")
-    varying = quietly(CureJoint("Surv(time, event) ~ z1 + z2", subjects.drop(columns="z2"), time_varying=history, **options).fit, cov_type="HC0")
-    assert np.allclose(constant.cov_params(), varying.cov_params(), atol=1e-7) and constant.llf == pytest.approx(varying.llf)
-    first, second = (fit.standardize(None, "survival", [0.5, 2]).summary_frame() for fit in (constant, varying))
+    varying = quietly(
+        CureJoint(
+            "Surv(time, event) ~ z1 + z2", subjects.drop(columns="z2"), time_varying=history, **options
+        ).fit,
+        cov_type="HC0",
+    )
+    assert np.allclose(
+        constant.cov_params(), varying.cov_params(), atol=1e-7
+    ) and constant.llf == pytest.approx(varying.llf)
+    first, second = (
+        fit.standardize(None, "survival", [0.5, 2]).summary_frame() for fit in (constant, varying)
+    )
     assert np.allclose(first, second, atol=1e-5)
 
 
 def test_without_association_the_marker_part_is_a_linear_mixed_model():
     model = joint(marker=SLOPE)
-    fit, visits = quietly(model.fit, fixed={"association_Intercept": 0, "association_t": 0}), model._table.others["visits"]
-    mixed = smf.mixedlm("y ~ t", visits, groups="id", re_formula="~t").fit(reml=False, method="nm", xtol=1e-9, maxiter=2000)
+    fit, visits = (
+        quietly(model.fit, fixed={"association_Intercept": 0, "association_t": 0}),
+        model._table.others["visits"],
+    )
+    mixed = smf.mixedlm("y ~ t", visits, groups="id", re_formula="~t").fit(
+        reml=False, method="bfgs", gtol=1e-8
+    )
     assert np.allclose(fit.params.filter(regex="^longitudinal"), mixed.fe_params, atol=1e-4)
     components = fit.variance_components.estimate.drop("longitudinal_id_Intercept_t_correlation")
     assert np.allclose(components, [*np.diag(mixed.cov_re), mixed.cov_re.iloc[0, 1], mixed.scale], atol=1e-3)
@@ -110,16 +143,24 @@ def test_three_effects():
     subjects, visits = simulate.joint(50, random={"Intercept": 0.6, "t": 1.0}, seed=0)
     visits = visits.assign(s=np.cos(9 * visits.t))
     visits["y"] += visits.s * np.random.default_rng(0).normal(0, 1.5, 50)[pd.factorize(visits.id)[0]]
-    model = CureJoint("Surv(time, event) ~ z1", subjects, longitudinal="y ~ t + (1 + t + s || id)", visits=visits, time="t")
-    fit = quietly(model.fit, fixed=dict.fromkeys(["association_Intercept", "association_t", "association_s"], 0))
+    model = CureJoint(
+        "Surv(time, event) ~ z1", subjects, longitudinal="y ~ t + (1 + t + s || id)", visits=visits, time="t"
+    )
+    fit = quietly(
+        model.fit, fixed=dict.fromkeys(["association_Intercept", "association_t", "association_s"], 0)
+    )
     sds, total = fit.params.filter(regex="^random").to_numpy(), 0
     for _, own in visits.groupby("id"):
         design = np.column_stack([np.ones(len(own)), own.t, own.s]) * sds
         covariance = design @ design.T + np.exp(2 * fit.params["residual_log_sd"]) * np.eye(len(own))
-        total += stats.multivariate_normal.logpdf(own.y, oracle.linear(fit.params, "longitudinal", own), covariance)
+        total += stats.multivariate_normal.logpdf(
+            own.y, oracle.linear(fit.params, "longitudinal", own), covariance
+        )
     from sm_cure import CurePromotionTime
 
-    assert fit.llf == pytest.approx(total + quietly(CurePromotionTime.from_formula("Surv(time, event) ~ z1", subjects).fit).llf)
+    assert fit.llf == pytest.approx(
+        total + quietly(CurePromotionTime.from_formula("Surv(time, event) ~ z1", subjects).fit).llf
+    )
 
 
 def test_variances_get_satterthwaite_intervals_and_the_mixture_test():
@@ -135,7 +176,14 @@ def test_the_tables_are_checked_against_each_other():
     subjects, visits = simulate.joint(40, seed=0)
 
     def build(subjects, visits, **options):
-        return CureJoint.from_formula("Surv(time, event) ~ z1", subjects, longitudinal="y ~ z1 + (1 | id)", visits=visits, time="t", **options)
+        return CureJoint.from_formula(
+            "Surv(time, event) ~ z1",
+            subjects,
+            longitudinal="y ~ z1 + (1 | id)",
+            visits=visits,
+            time="t",
+            **options,
+        )
 
     with pytest.raises(ValueError, match="after the end.* in row 4"):
         build(subjects, visits.assign(t=visits.t.mask(visits.index == 4, 99)))
@@ -152,4 +200,7 @@ def test_the_tables_are_checked_against_each_other():
         fit = quietly(build(subjects, visits.assign(y=visits.y.mask(unseen))).fit)
     assert fit.nobs == len(fit.random_effects) == 40
     assert fit.llf == pytest.approx(quietly(build(subjects[::-1], visits[~unseen][::-1]).fit).llf)
-    assert build(subjects, visits, subset=subjects.id > 9)._problem.sample.visit_owner.size == (visits.id > 9).sum()
+    assert (
+        build(subjects, visits, subset=subjects.id > 9)._problem.sample.visit_owner.size
+        == (visits.id > 9).sum()
+    )

@@ -23,7 +23,9 @@ LAYERS = [
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 BARRED = {"pandas": {"likelihood", "integration", "estimation"}, "patsy": set(RANK) - {"design"}}
-FILES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")
+FILES = sorted(
+    path.relative_to(ROOT) for path in ROOT.rglob("*.py") if path.parent != ROOT or path.name[:2] != "__"
+)
 
 
 def imported(path):

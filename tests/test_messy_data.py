@@ -9,11 +9,21 @@ import polars as pl
 import pytest
 from variants import quietly
 
-from sm_cure import CureJoint, CureLatentClass, CureMixture, CurePromotionTime, DroppedRowsWarning, Piecewise, simulate
+from sm_cure import (
+    CureJoint,
+    CureLatentClass,
+    CureMixture,
+    CurePromotionTime,
+    DroppedRowsWarning,
+    Piecewise,
+    simulate,
+)
 
 FORMULA = "Surv(time, event) ~ arm + x"
 CLEAN = simulate.latent_class(300, seed=5).assign(
-    id=np.arange(300), arm=lambda d: np.where(d.trt == 1, "new", "control"), time=lambda d: np.ceil(d.time * 20) / 20
+    id=np.arange(300),
+    arm=lambda d: np.where(d.trt == 1, "new", "control"),
+    time=lambda d: np.ceil(d.time * 20) / 20,
 )
 VISITS = pd.DataFrame({"id": np.arange(300).repeat(2), "t": 0.0})
 VISITS["y"] = np.random.default_rng(0).normal(size=600) + np.random.default_rng(1).normal(size=300).repeat(2)
@@ -21,13 +31,17 @@ MODELS = {
     "mixture": CureMixture.from_formula,
     "promotion": CurePromotionTime.from_formula,
     "classes": functools.partial(CureLatentClass.from_formula, baseline=Piecewise(2)),
-    "joint": functools.partial(CureJoint.from_formula, longitudinal="y ~ 1 + (1 | id)", visits=VISITS, time="t"),
+    "joint": functools.partial(
+        CureJoint.from_formula, longitudinal="y ~ 1 + (1 | id)", visits=VISITS, time="t"
+    ),
 }
 pytestmark = pytest.mark.parametrize("name", MODELS)
 
 
 def fit(name, data, formula=FORMULA, **options):
-    return quietly(MODELS[name](formula, data, **options).fit, **({"n_starts": 1} if name == "classes" else {}))
+    return quietly(
+        MODELS[name](formula, data, **options).fit, **({"n_starts": 1} if name == "classes" else {})
+    )
 
 
 @functools.cache
@@ -71,7 +85,9 @@ def test_the_same_answer(name, form):
 def test_awkward_names(name):
     data = CLEAN.rename(columns={"x": "âge (µg/l)", "time": "durée", "arm": "C"})
     result = fit(name, data, "Surv(durée, event == 1) ~ C + Q('âge (µg/l)')")
-    assert np.allclose(result.params, reference(name).params) and np.allclose(result.predict(data), reference(name).predict())
+    assert np.allclose(result.params, reference(name).params) and np.allclose(
+        result.predict(data), reference(name).predict()
+    )
 
 
 def test_the_callers_namespace(name):
@@ -80,13 +96,17 @@ def test_the_callers_namespace(name):
     def double(values):
         return 2 * values
 
-    model = MODELS[name]("Surv(time, event) ~ arm + I(double(outside) + shift)", CLEAN.drop(columns="x"), CLEAN.id >= 0)
+    model = MODELS[name](
+        "Surv(time, event) ~ arm + I(double(outside) + shift)", CLEAN.drop(columns="x"), CLEAN.id >= 0
+    )
     assert quietly(model.fit).llf == pytest.approx(reference(name).llf)
 
 
 def test_subsets(name):
     keep = CLEAN.x > -1.5
-    expected = fit(name, CLEAN[keep], **({"visits": VISITS[VISITS.id.isin(CLEAN.id[keep])]} if name == "joint" else {}))
+    expected = fit(
+        name, CLEAN[keep], **({"visits": VISITS[VISITS.id.isin(CLEAN.id[keep])]} if name == "joint" else {})
+    )
     for subset in (keep, keep.to_numpy(), keep[::-1], CLEAN.index[keep], "x > -1.5"):
         assert fit(name, CLEAN, subset=subset).llf == pytest.approx(expected.llf)
 
@@ -104,7 +124,9 @@ def test_a_time_of_zero(name):
         fit(name, data, baseline="weibull")
     censored = data.assign(event=data.event.mask(data.index < 12, 0))
     if name != "joint":
-        assert fit(name, censored, baseline="lognormal").llf == pytest.approx(fit(name, censored[12:], baseline="lognormal").llf)
+        assert fit(name, censored, baseline="lognormal").llf == pytest.approx(
+            fit(name, censored[12:], baseline="lognormal").llf
+        )
 
 
 def changed(column, value, rows=(3, 8)):
@@ -131,7 +153,10 @@ BAD = {
     },
     "weights is negative in rows 3, 8": {"data": CLEAN, "weights": changed("id", -1).id},
     "weights has shape": {"weights": [1, 2]},
-    "collinear columns: .*x, twice": {"data": CLEAN.assign(twice=2 * CLEAN.x + 1), "formula": FORMULA + " + twice"},
+    "collinear columns: .*x, twice": {
+        "data": CLEAN.assign(twice=2 * CLEAN.x + 1),
+        "formula": FORMULA + " + twice",
+    },
     "'one' is constant": {"data": CLEAN.assign(one=1), "formula": FORMULA + " + one"},
     "no column 'Arm'.*Did you mean 'arm'": {"formula": "Surv(time, event) ~ Arm"},
     "no function 'log'": {"formula": "Surv(time, event) ~ log(id)"},
@@ -139,9 +164,16 @@ BAD = {
     "Did you mean 'weibull'": {"baseline": "Weibul"},
     "missing='Drop' is not one of": {"missing": "Drop"},
     r"x \(2\) are missing.* in rows 3, 8": {"data": changed("x", np.nan), "missing": "raise"},
-    "'x' holds numbers stored as text, such as '.' in rows 3, 8": {"data": changed("x", ".").astype({"x": str})},
-    "'x' holds numbers stored as text.*decimal commas": {"data": CLEAN.assign(x=CLEAN.x.map(lambda v: f"{v:.2f}".replace(".", ",")))},
-    "'x' holds numbers stored as text, such as ' ": {"data": CLEAN.assign(x=CLEAN.x.map(" {:.1f}".format)), "formula": "Surv(time, event) ~ I(x**2)"},
+    "'x' holds numbers stored as text, such as '.' in rows 3, 8": {
+        "data": changed("x", ".").astype({"x": str})
+    },
+    "'x' holds numbers stored as text.*decimal commas": {
+        "data": CLEAN.assign(x=CLEAN.x.map(lambda v: f"{v:.2f}".replace(".", ",")))
+    },
+    "'x' holds numbers stored as text, such as ' ": {
+        "data": CLEAN.assign(x=CLEAN.x.map(" {:.1f}".format)),
+        "formula": "Surv(time, event) ~ I(x**2)",
+    },
     "'time' holds numbers stored as text": {"data": CLEAN.astype({"time": str})},
     "'arm' has levels that differ only by stray spaces.*rows 3, 8": {"data": changed("arm", "new ")},
     "would make 89401 columns.*limit is 500": {"formula": "Surv(time, event) ~ C(id):C(x)"},

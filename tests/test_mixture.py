@@ -60,7 +60,9 @@ def test_cox_fit_equals_a_dense_maximisation_over_all_jumps(tail):
         uncured, waiting, _ = pieces(theta, np.array([0.7, 1.5, times[-1] + 1]), 1, 0.5)
         return 1 - uncured + uncured * waiting
 
-    best = optimize.minimize(lambda theta: -each(theta).sum(), np.append(np.zeros(5), np.full(len(times), -2)), tol=1e-9)
+    best = optimize.minimize(
+        lambda theta: -each(theta).sum(), np.append(np.zeros(5), np.full(len(times), -2)), tol=1e-9
+    )
     covariance = np.linalg.inv(-oracle.hessian(lambda theta: each(theta).sum(), best.x))
     scores, slope = oracle.gradient(each, best.x), oracle.gradient(survival, best.x)
     assert np.allclose(fit.params, best.x[:5], atol=1e-4) and fit.llf == pytest.approx(-best.fun, abs=1e-8)
@@ -101,7 +103,11 @@ def test_large_families_collapse_to_small_ones():
 
     assert llf("gengamma", baseline_Q=1) == pytest.approx(llf("weibull")) == llf("weibull_aft")
     assert llf("gengamma", baseline_Q=0) == pytest.approx(llf("lognormal"))
-    assert llf("gamma", baseline_log_shape=0) == pytest.approx(llf("exponential")) == llf("gompertz", baseline_shape=0)
+    assert (
+        llf("gamma", baseline_log_shape=0)
+        == pytest.approx(llf("exponential"))
+        == llf("gompertz", baseline_shape=0)
+    )
     assert llf(Piecewise(1)) == pytest.approx(llf("exponential"))
 
 
@@ -149,7 +155,9 @@ def test_cure_threshold():
     left = str(error.value).split("censor them: ")[1].rstrip(".")
     fit = mixture(f"{left} ~ 1", data, cure_threshold=2.5, baseline="weibull").fit()
     xi, eta, shape = fit.params.iloc[0], fit.params.iloc[1], np.exp(fit.params.iloc[2])
-    expected = np.where(data.time >= 2.5, special.expit(-xi), oracle.weibull_mixture(data.time, data.event, xi, eta, shape))
+    expected = np.where(
+        data.time >= 2.5, special.expit(-xi), oracle.weibull_mixture(data.time, data.event, xi, eta, shape)
+    )
     assert fit.llf == pytest.approx(np.log(expected).sum())
     assert np.allclose(fit.predict(which="survival", times=[3])[3], fit.predict())
 
@@ -160,15 +168,21 @@ def test_arrays_give_the_formula_fit():
     model = CureMixture(data.time, sm.add_constant(data[["trt", "x"]]), data.event, exog_cure=data[["x"]])
     assert isinstance(model, GenericLikelihoodModel)
     pd.testing.assert_series_equal(model.fit().params, expected.params)
-    unnamed = CureMixture(data[["time", "event"]].to_numpy(), data[["trt", "x"]].to_numpy(), exog_cure=data.x.to_numpy())
+    unnamed = CureMixture(
+        data[["time", "event"]].to_numpy(), data[["trt", "x"]].to_numpy(), exog_cure=data.x.to_numpy()
+    )
     assert np.allclose(unnamed.fit().params, expected.params)
 
 
 def test_the_colon_trial_is_a_sound_fit(capsys):
     fit = mixture("Surv(time, status) ~ rx + node4", datasets.load_colon()).fit()
     assert fit.converged and fit.notes == [] and capsys.readouterr() == ("", "")
-    assert fit.aic == pytest.approx(-2 * fit.llf + 14) and fit.bic == pytest.approx(-2 * fit.llf + 7 * np.log(929))
-    assert float(fit.wald_test("latency_node4 = 0").statistic) == pytest.approx(fit.tvalues["latency_node4"] ** 2)
+    assert fit.aic == pytest.approx(-2 * fit.llf + 14) and fit.bic == pytest.approx(
+        -2 * fit.llf + 7 * np.log(929)
+    )
+    assert float(fit.wald_test("latency_node4 = 0").statistic) == pytest.approx(
+        fit.tvalues["latency_node4"] ** 2
+    )
     ratios = fit.ratios()
     assert list(ratios.kind) == ["odds ratio"] * 3 + ["hazard ratio"] * 3
     assert np.allclose(np.log(ratios.lower), fit.conf_int()[0].iloc[1:])

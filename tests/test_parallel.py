@@ -17,12 +17,18 @@ from sm_cure import ConvergenceWarning, simulate, workers
 def test_the_bootstrap_agrees_with_the_observed_information():
     fit = mixture(SURV, plain(500), weights="w").fit()
     mean, std, draws = fit.bootstrap(150, seed=0)
-    assert draws.shape == (150, 5) and np.allclose(std, fit.bse, rtol=0.25) and (abs(mean - fit.params) < fit.bse / 2).all()
+    assert (
+        draws.shape == (150, 5)
+        and np.allclose(std, fit.bse, rtol=0.25)
+        and (abs(mean - fit.params) < fit.bse / 2).all()
+    )
 
 
 def test_the_bootstrap_resamples_whole_clusters():
     data = plain(150).assign(id=np.arange(150))
-    fit = mixture(SURV, pd.concat([data] * 9), baseline="weibull").fit(cov_type="cluster", cov_kwds={"groups": "id"})
+    fit = mixture(SURV, pd.concat([data] * 9), baseline="weibull").fit(
+        cov_type="cluster", cov_kwds={"groups": "id"}
+    )
     once = mixture(SURV, data, baseline="weibull").fit(cov_type="HC0")
     assert np.allclose(fit.bse, once.bse) and np.allclose(fit.bootstrap(80, seed=0).bse, once.bse, rtol=0.35)
 
@@ -50,7 +56,14 @@ def one_replicate(size, seed):
 
 
 def everything(n_jobs):
-    grid = quietly(sm_cure.sensitivity, sm_cure.CureMixture, SURV, gappy(), covariates=["x ~ 1", "trt ~ x"], n_jobs=n_jobs)
+    grid = quietly(
+        sm_cure.sensitivity,
+        sm_cure.CureMixture,
+        SURV,
+        gappy(),
+        covariates=["x ~ 1", "trt ~ x"],
+        n_jobs=n_jobs,
+    )
     return np.concatenate([
         fitted("mixture cox").bootstrap(4, seed=3, n_jobs=n_jobs).draws.to_numpy().ravel(),
         sm_cure.compare_transforms(promotion(SURV, plain()), ["hazards", "odds"], n_jobs=n_jobs).table.llf,
@@ -88,4 +101,9 @@ def test_an_interrupt_is_not_counted_as_a_failed_replicate(monkeypatch):
 
 def test_importing_loads_no_optional_package():
     script = "import sys, sm_cure; print([m for m in ('matplotlib', 'rpy2', 'nutpie', 'arviz') if m in sys.modules])"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.strip() == "[]"
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, text=True, check=True
+        ).stdout.strip()
+        == "[]"
+    )

@@ -46,12 +46,17 @@ DEFINITIONS = [
 ]
 
 
-@pytest.mark.parametrize(("which", "options", "definition"), DEFINITIONS, ids=[f"{w} {o}" for w, o, _ in DEFINITIONS])
+@pytest.mark.parametrize(
+    ("which", "options", "definition"), DEFINITIONS, ids=[f"{w} {o}" for w, o, _ in DEFINITIONS]
+)
 def test_value_and_standard_error(weibull, which, options, definition):
     def value(params):
         return definition(*by_hand(zip(weibull.params.index, params), NEW))
 
-    table, slope = weibull.get_prediction(NEW, which, **options).summary_frame(), oracle.gradient(value, weibull.params.to_numpy())
+    table, slope = (
+        weibull.get_prediction(NEW, which, **options).summary_frame(),
+        oracle.gradient(value, weibull.params.to_numpy()),
+    )
     assert list(table.index.get_level_values(0)) == ["b", "a"]
     assert np.allclose(table.estimate, value(weibull.params), rtol=1e-8)
     assert np.allclose(table.std_err, np.sqrt(np.diag(slope.T @ weibull.cov_params() @ slope)), rtol=1e-5)
@@ -59,7 +64,9 @@ def test_value_and_standard_error(weibull, which, options, definition):
 
 def test_the_cure_interval_is_the_linear_predictors(weibull):
     table = weibull.get_prediction({"trt": 0, "x": 0}).summary_frame(alpha=0.1)
-    assert np.allclose(table[["upper", "lower"]], special.expit(-weibull.conf_int(0.1).loc["incidence_Intercept"]))
+    assert np.allclose(
+        table[["upper", "lower"]], special.expit(-weibull.conf_int(0.1).loc["incidence_Intercept"])
+    )
 
 
 @pytest.mark.parametrize("name", ["mixture cox", "mixture entry", "promotion cox"])
@@ -89,7 +96,9 @@ def test_cox_estimates_approach_the_weibull_truth():
     assert np.allclose(*(fit.predict(NEW, "hazard", [0.5, 1, 2]) for fit in (cox, true)), rtol=0.1)
     for which, options in [("rmst", {"times": [3]}), ("median_uncured", {})]:
         a, b = (fit.get_prediction(NEW, which, **options).summary_frame() for fit in (cox, true))
-        assert (abs(a.estimate - b.estimate) < 2 * a.std_err).all() and np.allclose(a.std_err, b.std_err, rtol=0.5)
+        assert (abs(a.estimate - b.estimate) < 2 * a.std_err).all() and np.allclose(
+            a.std_err, b.std_err, rtol=0.5
+        )
 
 
 def test_rmst_standard_error_is_greenwoods_without_covariates():
@@ -97,7 +106,9 @@ def test_rmst_standard_error_is_greenwoods_without_covariates():
     fit = mixture("Surv(time, event) ~ 1", data, cure=False).fit()
     table = fit.baseline.query("time < 2")
     later = np.cumsum((table.survival * np.diff(table.time, append=2))[::-1])[::-1]
-    assert fit.get_prediction({"any": [0]}, "rmst", 2).se.iloc[0, 0] == pytest.approx(np.sqrt(np.sum((later * table.jump) ** 2)))
+    assert fit.get_prediction({"any": [0]}, "rmst", 2).se.iloc[0, 0] == pytest.approx(
+        np.sqrt(np.sum((later * table.jump) ** 2))
+    )
 
 
 @pytest.mark.parametrize("name", ["mixture tail", "mixture entry", "classes"])
@@ -105,18 +116,30 @@ def test_population_averages_and_contrasts(name):
     fit = fitted(name)
     data, weights = fit.model._table.frame, fit._problem.study.outcome.weights
     for which, times in [("cure", None), ("survival", [1.0]), ("rmst", [2.0])]:
-        means = [np.average(np.ravel(fit.predict(data.assign(trt=arm), which, times)), weights=weights) for arm in (0, 1)]
-        assert np.allclose(fit.standardize(None, which, times, at={"trt": [0, 1]}).summary_frame().estimate, means)
-        assert fit.contrast({"trt": [0, 1]}, None, which, times).summary_frame().estimate.item() == pytest.approx(np.diff(means).item())
+        means = [
+            np.average(np.ravel(fit.predict(data.assign(trt=arm), which, times)), weights=weights)
+            for arm in (0, 1)
+        ]
+        assert np.allclose(
+            fit.standardize(None, which, times, at={"trt": [0, 1]}).summary_frame().estimate, means
+        )
+        assert fit.contrast(
+            {"trt": [0, 1]}, None, which, times
+        ).summary_frame().estimate.item() == pytest.approx(np.diff(means).item())
 
 
 def test_a_contrasts_standard_error(weibull):
     def difference(params):
-        cured = [1 - by_hand(zip(weibull.params.index, params), plain(400).assign(trt=arm))[0].mean() for arm in (0, 1)]
+        cured = [
+            1 - by_hand(zip(weibull.params.index, params), plain(400).assign(trt=arm))[0].mean()
+            for arm in (0, 1)
+        ]
         return cured[1] - cured[0]
 
     slope = oracle.gradient(difference, weibull.params.to_numpy())
-    assert weibull.contrast({"trt": [0, 1]}).se.item() == pytest.approx(np.sqrt(slope @ weibull.cov_params() @ slope))
+    assert weibull.contrast({"trt": [0, 1]}).se.item() == pytest.approx(
+        np.sqrt(slope @ weibull.cov_params() @ slope)
+    )
 
 
 def test_residuals_and_cured_probabilities(weibull):
@@ -126,14 +149,20 @@ def test_residuals_and_cured_probabilities(weibull):
     assert np.allclose(weibull.residuals("cox_snell"), -np.log(survival))
     assert np.allclose(weibull.residuals(), data.event + np.log(survival))
     assert np.allclose(weibull.cured_probability(), (1 - data.event) * (1 - uncured) / survival)
-    assert weibull.cured_probability().sum() == pytest.approx(weibull.predict().sum())  # the intercept's score
-    assert fitted("no cure cox").residuals().sum() == pytest.approx(0, abs=np.sqrt(1e-13 * 200))  # the decrement's bound
+    assert weibull.cured_probability().sum() == pytest.approx(
+        weibull.predict().sum()
+    )  # the intercept's score
+    assert fitted("no cure cox").residuals().sum() == pytest.approx(
+        0, abs=np.sqrt(1e-13 * 200)
+    )  # the decrement's bound
 
 
 @pytest.mark.parametrize("name", ["mixture cox", "mixture entry", "frailty cox"])
 def test_profile_limits_are_where_the_likelihood_has_fallen(name):
     fit = fitted(name)
-    names = [name for name in fit.params.index if name.endswith(("latency_Intercept", "incidence_trt", "_sd"))]
+    names = [
+        name for name in fit.params.index if name.endswith(("latency_Intercept", "incidence_trt", "_sd"))
+    ]
     for parameter, limits in fit.profile_conf_int(names).iterrows():
         for limit in limits[limits != 0]:
             fall = fit.llf - quietly(fit.model.fit, fixed={parameter: limit}).llf
@@ -147,20 +176,29 @@ def test_the_plateau_is_the_last_kaplan_meier_value():
     table = sm_cure.plateau(mixture("Surv(time, status) ~ 1", colon), by="rx")
     for arm, rows in colon.groupby("rx", observed=True):
         curve = SurvfuncRight(rows.time, rows.status)
-        assert table.loc[arm, ["estimate", "std_err"]].tolist() == pytest.approx([curve.surv_prob[-1], curve.surv_prob_se[-1]])
+        assert table.loc[arm, ["estimate", "std_err"]].tolist() == pytest.approx(
+            [curve.surv_prob[-1], curve.surv_prob_se[-1]]
+        )
 
 
 @pytest.mark.parametrize("baseline", ["cox", "weibull", Piecewise(3)], ids=str)
 def test_follow_up(baseline):
     colon = mixture("Surv(time, status) ~ rx", datasets.load_colon(), baseline=baseline)
     assert colon.fit().notes == [] and sm_cure.follow_up_test(mixture(SURV, plain())).pvalue < 0.05
-    short = mixture(SURV, simulate.mixture(600, cure=False, follow_up=0.5, accrual=0.2, seed=0), baseline=baseline)
-    assert FollowUpWarning.__name__ in dict(quietly(short.fit).notes) and sm_cure.follow_up_test(short).pvalue > 0.5
+    short = mixture(
+        SURV, simulate.mixture(600, cure=False, follow_up=0.5, accrual=0.2, seed=0), baseline=baseline
+    )
+    assert (
+        FollowUpWarning.__name__ in dict(quietly(short.fit).notes)
+        and sm_cure.follow_up_test(short).pvalue > 0.5
+    )
 
 
 def test_cure_test_halves_the_chi_squared_tail():
     data = plain(60)
-    null, cured = (quietly(mixture(SURV, data, cure=cure, baseline="lognormal").fit) for cure in (False, "~ 1"))
+    null, cured = (
+        quietly(mixture(SURV, data, cure=cure, baseline="lognormal").fit) for cure in (False, "~ 1")
+    )
     test = sm_cure.cure_test(mixture(SURV, data), "lognormal")
     assert test.statistic == pytest.approx(2 * (cured.llf - null.llf))
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)

@@ -8,7 +8,15 @@ import statsmodels.api as sm
 from scipy import optimize, special
 from variants import SURV, classes, fitted, mixture, plain, promotion, quietly
 
-from sm_cure import BoundaryWarning, BoxCox, CureLatentClass, Logarithmic, Piecewise, compare_models, compare_transforms
+from sm_cure import (
+    BoundaryWarning,
+    BoxCox,
+    CureLatentClass,
+    Logarithmic,
+    Piecewise,
+    compare_models,
+    compare_transforms,
+)
 
 TRANSFORMS = {
     "hazards": lambda x: x,
@@ -33,14 +41,22 @@ def survival_function(kind, params, data):
 @pytest.mark.parametrize("kind", ["mixture", "classes", *TRANSFORMS], ids=str)
 def test_every_data_form_from_the_survival_function(kind, form):
     data = plain()
-    left = {"entry": "Surv(entry, time, event)", "interval": "Interval(lower, upper)"}.get(form, "Surv(time, event)")
-    options = {"baseline": "weibull", "latency": "~ x", "background_hazard": "background" if form == "background" else None}
+    left = {"entry": "Surv(entry, time, event)", "interval": "Interval(lower, upper)"}.get(
+        form, "Surv(time, event)"
+    )
+    options = {
+        "baseline": "weibull",
+        "latency": "~ x",
+        "background_hazard": "background" if form == "background" else None,
+    }
     build = {"mixture": mixture, "classes": CureLatentClass.from_formula}.get(kind, promotion)
     model = build(f"{left} ~ trt + x", data, **options, **({"transform": kind} if kind in TRANSFORMS else {}))
     params = pd.Series(np.linspace(-0.6, 0.4, model.nparams), model.exog_names)
     survival, time = survival_function(kind, params, data), data.time.to_numpy()
     density = (survival(time * (1 - 1e-5)) - survival(time * (1 + 1e-5))) / (2e-5 * time)
-    expected = np.where(data.event, density + (form == "background") * data.background * survival(time), survival(time))
+    expected = np.where(
+        data.event, density + (form == "background") * data.background * survival(time), survival(time)
+    )
     if form == "entry":
         expected /= survival(data.entry)
     if form == "interval":
@@ -51,14 +67,20 @@ def test_every_data_form_from_the_survival_function(kind, form):
 def test_open_ends_may_be_nan_or_infinite():
     data = plain()
     other = data.assign(lower=data.lower.replace(0, np.nan), upper=data.upper.fillna(np.inf))
-    fits = [mixture("Interval(lower, upper) ~ x", d, baseline=Piecewise([1])).fit() for d in (data, other, other.fillna(-np.inf))]
+    fits = [
+        mixture("Interval(lower, upper) ~ x", d, baseline=Piecewise([1])).fit()
+        for d in (data, other, other.fillna(-np.inf))
+    ]
     assert other.lower.isna().any() and len({fit.llf for fit in fits}) == 1
 
 
 def test_excess_and_all_cause_predictions_are_apart():
     fit, new = fitted("mixture background"), pd.DataFrame({"trt": [0, 1], "x": 0, "rate": [0.01, 0.05]})
     excess, rates = fit.predict(new, "survival", [1, 3]), new[["rate"]].to_numpy()
-    assert np.allclose(fit.predict(new, "all_cause_survival", [1, 3], background_hazard="rate"), excess * np.exp(-rates * [1, 3]))
+    assert np.allclose(
+        fit.predict(new, "all_cause_survival", [1, 3], background_hazard="rate"),
+        excess * np.exp(-rates * [1, 3]),
+    )
     stepped = fit.predict(new, "all_cause_survival", [1, 3], background_hazard=[[0.1, 0.2]])
     assert np.allclose(stepped, excess * np.exp([-0.1, -0.5]))
     hazard = fit.predict(new, "all_cause_hazard", [1, 3], background_hazard="rate")
@@ -89,9 +111,13 @@ def test_without_an_intercept_the_constraint_binds():
     best = optimize.minimize(lambda theta: -loglike(theta), np.zeros(len(times) + 1), tol=1e-9)
     covariance = np.linalg.inv(-oracle.hessian(loglike, best.x))
     slope = oracle.gradient(lambda theta: np.cumsum(special.softmax(np.append(theta[2:], 0))), best.x)
-    assert np.allclose(fit.params, best.x[:2], atol=1e-5) and np.allclose(fit.bse**2, np.diag(covariance)[:2], rtol=1e-4)
+    assert np.allclose(fit.params, best.x[:2], atol=1e-5) and np.allclose(
+        fit.bse**2, np.diag(covariance)[:2], rtol=1e-4
+    )
     assert np.allclose(fit.baseline.std_err**2, np.diag(slope.T @ covariance @ slope), atol=1e-7)
-    assert np.allclose(fit.baseline_distribution(times).summary_frame().std_err, fit.baseline.std_err, atol=1e-7)
+    assert np.allclose(
+        fit.baseline_distribution(times).summary_frame().std_err, fit.baseline.std_err, atol=1e-7
+    )
 
 
 def test_median_of_the_uncured_solves_herring_and_ibrahims_equation():
@@ -118,7 +144,10 @@ def test_one_class_is_phph_with_a_constant_theta():
 
 def test_class_probabilities_follow_equations_15_to_20():
     fit, new = fitted("classes"), pd.DataFrame({"trt": [0, 1, 1], "x": [-1, 0.5, 2]})
-    low, rates = special.expit(oracle.linear(fit.params, "class1", new)), fit.class_cure_rates.estimate.to_numpy()
+    low, rates = (
+        special.expit(oracle.linear(fit.params, "class1", new)),
+        fit.class_cure_rates.estimate.to_numpy(),
+    )
     assert rates[0] > rates[1]
     assert np.allclose(fit.class_probabilities(new)[1], low)
     assert np.allclose(fit.predict(new), low * rates[0] + (1 - low) * rates[1])
@@ -134,7 +163,11 @@ def test_the_lowest_risk_rises_and_the_highest_falls():
     """Theorem 2 of Kim, Xi and Chen."""
     fit, times = quietly(classes(n_classes=3).fit, n_starts=2), [0, 0.2, 0.5, 1, 3, np.inf]
     low, high = (fit.predict(None, "class_probability", times, risk_class=k).to_numpy() for k in (1, 3))
-    assert (np.diff(low) > -1e-12).all() and (np.diff(high) < 1e-12).all() and (low[:, -1] > low[:, 0] + 0.01).any()
+    assert (
+        (np.diff(low) > -1e-12).all()
+        and (np.diff(high) < 1e-12).all()
+        and (low[:, -1] > low[:, 0] + 0.01).any()
+    )
 
 
 def test_starts_are_seeded_and_labels_do_not_depend_on_them():
@@ -169,4 +202,6 @@ def test_compare_models_refuses_what_cannot_be_compared():
         compare_models(all=cox, some=mixture(SURV, data.iloc[1:]).fit())
     with pytest.raises(ValueError, match="modelled covariates"):
         compare_models([cox, mixture(SURV, data, covariates=["x ~ 1"]).fit()])
-    assert list(compare_models({"a": cox, "b": mixture(SURV, data[::-1]).fit()}).aic) == pytest.approx([cox.aic] * 2)
+    assert list(compare_models({"a": cox, "b": mixture(SURV, data[::-1]).fit()}).aic) == pytest.approx(
+        [cox.aic] * 2
+    )

@@ -12,7 +12,12 @@ from sm_cure import BoundaryWarning, simulate
 from sm_cure.estimation import information
 
 NODES, WEIGHTS = oracle.normal_grid(65, 7)
-FIXED = {"incidence_Intercept": 0.5, "latency_Intercept": -0.3, "latency_trt": -0.5, "baseline_log_shape": -0.7}
+FIXED = {
+    "incidence_Intercept": 0.5,
+    "latency_Intercept": -0.3,
+    "latency_trt": -0.5,
+    "baseline_log_shape": -0.7,
+}
 
 
 def rows(data, incidence, latency):
@@ -30,7 +35,8 @@ def loglikeobs(data, latency, cure, variances):
 def test_an_intercept_in_each_submodel():
     data = recurrent(25)
     expected = [
-        WEIGHTS @ rows(d, 0.9 * NODES[None, :, None], 0.7 * NODES[None, None]).prod(axis=0) @ WEIGHTS for _, d in data.groupby("id")
+        WEIGHTS @ rows(d, 0.9 * NODES[None, :, None], 0.7 * NODES[None, None]).prod(axis=0) @ WEIGHTS
+        for _, d in data.groupby("id")
     ]
     assert np.allclose(loglikeobs(data, "(1 | id)", "~ (1 | id)", [0.9, 0.7]), np.log(expected), atol=1e-4)
 
@@ -41,7 +47,9 @@ def test_correlated_slopes():
         first, second = NODES[None, :, None], NODES[None, None]
         shift = 0.5 * first + d.trt.to_numpy()[:, None, None] * (-0.3 * first + 0.4 * second)
         expected.append(WEIGHTS @ rows(d, 0, shift).prod(axis=0) @ WEIGHTS)
-    assert np.allclose(loglikeobs(data, "(1 + trt | inst)", "~ 1", [0.5, -0.3, 0.4]), np.log(expected), atol=1e-4)
+    assert np.allclose(
+        loglikeobs(data, "(1 + trt | inst)", "~ 1", [0.5, -0.3, 0.4]), np.log(expected), atol=1e-4
+    )
 
 
 def test_patients_nested_in_institutions():
@@ -50,9 +58,13 @@ def test_patients_nested_in_institutions():
         np.prod([rows(d, 0, shift).prod(axis=0) @ WEIGHTS for _, d in centre.groupby("id")], axis=0) @ WEIGHTS
         for _, centre in data.groupby("inst")
     ]
-    assert np.allclose(loglikeobs(data, "(1 | id) + (1 | inst)", "~ 1", [0.8, 0.5]), np.log(expected), atol=1e-4)
+    assert np.allclose(
+        loglikeobs(data, "(1 | id) + (1 | inst)", "~ 1", [0.8, 0.5]), np.log(expected), atol=1e-4
+    )
     relabelled = data.assign(id=data.groupby("inst").id.rank("dense").map("p{}".format))
-    assert np.allclose(loglikeobs(relabelled, "(1 | inst/id)", "~ 1", [0.5, 0.8]), np.log(expected), atol=1e-4)
+    assert np.allclose(
+        loglikeobs(relabelled, "(1 | inst/id)", "~ 1", [0.5, 0.8]), np.log(expected), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("rho", [-0.8, 0.3, 0.95])
@@ -64,17 +76,27 @@ def test_ar1_against_a_fine_grid(rho):
         for at, emission in enumerate(rows(d, 0.9 * NODES[None, :, None], 1.1 * grid[None, None])):
             message = (message @ move if at else message) * emission
         expected.append(WEIGHTS @ message.sum(axis=1))
-    assert np.allclose(loglikeobs(data, "ar1(enum | id)", "~ (1 | id)", [0.9, 1.1, np.arcsin(rho)]), np.log(expected), atol=1e-4)
+    assert np.allclose(
+        loglikeobs(data, "ar1(enum | id)", "~ (1 | id)", [0.9, 1.1, np.arcsin(rho)]),
+        np.log(expected),
+        atol=1e-4,
+    )
 
 
 def test_ar1_at_rho_one_is_a_constant_frailty():
     data = recurrent(25)
-    assert np.allclose(loglikeobs(data, "ar1(enum | id)", "~ 1", [0.8, np.pi / 2]), loglikeobs(data, "(1 | id)", "~ 1", [0.8]), atol=1e-4)
+    assert np.allclose(
+        loglikeobs(data, "ar1(enum | id)", "~ 1", [0.8, np.pi / 2]),
+        loglikeobs(data, "(1 | id)", "~ 1", [0.8]),
+        atol=1e-4,
+    )
 
 
 def test_a_few_large_clusters_and_a_large_variance():
     data = simulate.promotion_time(3000, clusters=4, random={"Intercept": 2.0}, seed=1)
-    fit = quietly(mixture("Surv(time, event) ~ 1 + (1 | cluster)", data, cure=False, baseline="exponential").fit)
+    fit = quietly(
+        mixture("Surv(time, event) ~ 1 + (1 | cluster)", data, cure=False, baseline="exponential").fit
+    )
     intercept, sd = fit.params
     grid, weights = oracle.normal_grid(8001)
     totals, eta = data.groupby("cluster")[["event", "time"]].sum(), intercept + sd * grid[:, None]
@@ -84,7 +106,10 @@ def test_a_few_large_clusters_and_a_large_variance():
     assert np.allclose(fit.random_effects.estimate, sd * grid @ posterior, atol=1e-5)
     # Each cluster's own level is known far better than its distance from the mean.
     total = fit.get_random_effects(add_fixed=True)
-    assert np.allclose(total.std_err, totals.event**-0.5, rtol=0.05) and (fit.random_effects.std_err > 2 * total.std_err).all()
+    assert (
+        np.allclose(total.std_err, totals.event**-0.5, rtol=0.05)
+        and (fit.random_effects.std_err > 2 * total.std_err).all()
+    )
 
 
 def test_conjugate_gradients_equal_the_dense_solve(monkeypatch):
@@ -103,20 +128,31 @@ def test_typical_named_and_population_predictions():
     own = fit.random_effects.estimate["incidence", "id", "Intercept"][new.id].to_numpy()
     assert np.allclose(fit.predict(new), special.expit(-intercept))
     assert np.allclose(fit.predict(new, effects="cluster"), special.expit(-intercept - own))
-    assert np.allclose(fit.predict(new, effects="population"), special.expit(-intercept - sd * NODES) @ WEIGHTS)
-    assert variances["latency_id_ar1_innovation_variance"] == pytest.approx(variances["latency_id_ar1_marginal_variance"] * (1 - rho**2))
+    assert np.allclose(
+        fit.predict(new, effects="population"), special.expit(-intercept - sd * NODES) @ WEIGHTS
+    )
+    assert variances["latency_id_ar1_innovation_variance"] == pytest.approx(
+        variances["latency_id_ar1_marginal_variance"] * (1 - rho**2)
+    )
     chain = fit.random_effects.estimate["latency"].xs(7, level="level")
 
     def shift(**extra):
-        with_effect, without = (fit.predict(new[:1].assign(**extra), "uncured_survival", 1, effects=mode) for mode in ("cluster", "typical"))
+        with_effect, without = (
+            fit.predict(new[:1].assign(**extra), "uncured_survival", 1, effects=mode)
+            for mode in ("cluster", "typical")
+        )
         return np.log(np.log(with_effect) / np.log(without)).iloc[0, 0]
 
-    assert shift(enum=1) == pytest.approx(chain.iloc[0]) and shift(enum=99) == pytest.approx(rho * chain.iloc[-1])
+    assert shift(enum=1) == pytest.approx(chain.iloc[0]) and shift(enum=99) == pytest.approx(
+        rho * chain.iloc[-1]
+    )
 
 
 def test_cured_probabilities_use_the_whole_cluster():
     fit, data = fitted("frailty cox"), recurrent()
-    assert fit.cured_probability().sum() == pytest.approx(fit.predict(data).sum(), abs=1e-4)  # the intercept's score
+    assert fit.cured_probability().sum() == pytest.approx(
+        fit.predict(data).sum(), abs=1e-4
+    )  # the intercept's score
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
@@ -128,23 +164,31 @@ def test_a_variance_at_zero_leaves_usable_results(method):
     without = mixture(SURV, twins).fit()
     assert fit.converged and np.allclose(fit.params.iloc[:5], without.params, atol=1e-4)
     assert np.allclose(fit.bse.iloc[:5], without.bse, rtol=1e-3)
-    assert np.isfinite(fit.variance_components).all(axis=None) and np.isfinite(fit.random_effects).all(axis=None)
+    assert np.isfinite(fit.variance_components).all(axis=None) and np.isfinite(fit.random_effects).all(
+        axis=None
+    )
 
 
 @pytest.mark.filterwarnings("ignore::sm_cure.FollowUpWarning")
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_rho_at_one_leaves_usable_results(method):
     times = np.random.default_rng(0).exponential(size=40).repeat(3) * np.tile([1, 1.3, 0.6], 40) ** 2
-    data = pd.DataFrame({"id": np.arange(40).repeat(3), "k": np.tile([1, 3, 2], 40), "gap": times, "event": 1})
+    data = pd.DataFrame(
+        {"id": np.arange(40).repeat(3), "k": np.tile([1, 3, 2], 40), "gap": times, "event": 1}
+    )
     with pytest.warns(BoundaryWarning, match="rho = 1"):
-        fit = mixture("Surv(gap, event) ~ ar1(k | id)", data.assign(gap=data.gap + 0.3 * data.k.eq(2)), cure=False).fit(method=method)
+        fit = mixture(
+            "Surv(gap, event) ~ ar1(k | id)", data.assign(gap=data.gap + 0.3 * data.k.eq(2)), cure=False
+        ).fit(method=method)
     assert fit.converged and np.isfinite(fit.variance_components).all(axis=None)
 
 
 def test_the_likelihood_ratio_test_allows_for_the_boundary():
     null, frailty = quietly(mixture(GAPS, recurrent()).fit), fitted("frailty cox")
     test = sm_cure.likelihood_ratio_test(null, frailty)
-    assert test.statistic > 0 and test.pvalue == pytest.approx(stats.chi2.sf(2 * (frailty.llf - null.llf), 1) / 2)
+    assert test.statistic > 0 and test.pvalue == pytest.approx(
+        stats.chi2.sf(2 * (frailty.llf - null.llf), 1) / 2
+    )
     with pytest.raises(ValueError, match="must contain the null"):
         sm_cure.likelihood_ratio_test(frailty, null)
 
@@ -152,6 +196,11 @@ def test_the_likelihood_ratio_test_allows_for_the_boundary():
 def test_the_default_estimator():
     assert fitted("nested").method == "ml" and "Maximum likelihood" in str(fitted("nested").summary())
     reml = fitted("reml")
-    assert reml.method == "reml" and np.isnan(reml.aic) and "EM-REML" in str(reml.summary()) and "AIC" not in str(reml.summary())
+    assert (
+        reml.method == "reml"
+        and np.isnan(reml.aic)
+        and "EM-REML" in str(reml.summary())
+        and "AIC" not in str(reml.summary())
+    )
     with pytest.raises(ValueError, match="Use method='reml'"):
         reml.model.fit(method="ml")

@@ -9,7 +9,9 @@ from sm_cure import Covariate, CureLatentClass, GeneralLocation, Logarithmic, Pi
 
 DATA, HOLES, VISITS = plain(), gappy(), recurrent(institutions=4)
 ENTRY = "Surv(entry, time, event) ~ x"
-WIDE = DATA.assign(**{f"v{k}": (DATA.index * (k + 1) % 13).where(DATA.index > 3).astype("category") for k in range(7)})
+WIDE = DATA.assign(
+    **{f"v{k}": (DATA.index * (k + 1) % 13).where(DATA.index > 3).astype("category") for k in range(7)}
+)
 REFUSED = {
     "Delayed entry.*baseline='cox'": lambda: mixture(ENTRY, DATA),
     "Interval.*baseline='cox'": lambda: promotion("Interval(lower, upper) ~ x", DATA),
@@ -17,7 +19,9 @@ REFUSED = {
     "background_hazard cannot be combined with Interval": lambda: mixture(
         "Interval(lower, upper) ~ x", DATA, baseline="weibull", background_hazard="background"
     ),
-    "lower end 'upper' is after": lambda: mixture("Interval(upper, lower) ~ x", DATA.dropna(), baseline="weibull"),
+    "lower end 'upper' is after": lambda: mixture(
+        "Interval(upper, lower) ~ x", DATA.dropna(), baseline="weibull"
+    ),
     "entry.*random terms.*gap_times": lambda: mixture(ENTRY + " + (1 | site)", DATA, baseline="weibull"),
     "entry.*covariates=": lambda: mixture(ENTRY, DATA, baseline="weibull", covariates=["x ~ 1"]),
     "tail applies only": lambda: mixture(SURV, DATA, baseline="weibull", tail="zero"),
@@ -38,22 +42,36 @@ REFUSED = {
     "'enum' is repeated within a level of 'inst'": lambda: mixture(GAPS + " + ar1(enum | inst)", VISITS),
     "'one' has only one level": lambda: mixture(SURV + " + (1 | one)", DATA.assign(one="a")),
     "brackets of its own": lambda: mixture(SURV + " | site", DATA),
-    "weights cannot be combined with ar1": lambda: mixture(GAPS + " + ar1(enum | id)", VISITS, weights="enum"),
-    "method='reml' needs": lambda: mixture(GAPS + " + (1 | id)", VISITS, baseline="weibull").fit(method="reml"),
+    "weights cannot be combined with ar1": lambda: mixture(
+        GAPS + " + ar1(enum | id)", VISITS, weights="enum"
+    ),
+    "method='reml' needs": lambda: mixture(GAPS + " + (1 | id)", VISITS, baseline="weibull").fit(
+        method="reml"
+    ),
     "needs a likelihood": lambda: mixture(GAPS + " + (1 | id)", VISITS).fit(method="reml", cov_type="HC0"),
     "start_rho is given": lambda: mixture(GAPS + " + (1 | id)", VISITS).fit(method="reml", start_rho=0.5),
-    "groups splits": lambda: mixture(GAPS + " + (1 | inst)", VISITS).fit(cov_type="cluster", cov_kwds={"groups": "id"}),
+    "groups splits": lambda: mixture(GAPS + " + (1 | inst)", VISITS).fit(
+        cov_type="cluster", cov_kwds={"groups": "id"}
+    ),
     "quadrature nodes.*limits are": lambda: mixture(
-        SURV + " + (1 + x | site)", pd.concat([DATA] * 300).assign(site=np.arange(60_000) % 2), baseline="weibull"
+        SURV + " + (1 + x | site)",
+        pd.concat([DATA] * 300).assign(site=np.arange(60_000) % 2),
+        baseline="weibull",
     ).fit(),
     "circular: x -> trt -> x": lambda: mixture(SURV, HOLES, covariates=["x ~ trt", "trt ~ x"]),
-    "circular: it uses 'time'": lambda: mixture(SURV, HOLES.assign(trt=1 * (HOLES.trt == 1)), covariates=["x ~ time"]),
+    "circular: it uses 'time'": lambda: mixture(
+        SURV, HOLES.assign(trt=1 * (HOLES.trt == 1)), covariates=["x ~ time"]
+    ),
     "'x' is never observed": lambda: mixture(SURV, DATA.assign(x=np.nan), covariates=["x ~ 1"]),
     "no model for 'x'": lambda: mixture(SURV, DATA, missingness=["observed(x) ~ x"]),
-    "'x' is never missing": lambda: mixture(SURV, DATA, covariates=["x ~ 1"], missingness=["observed(x) ~ x"]),
+    "'x' is never missing": lambda: mixture(
+        SURV, DATA, covariates=["x ~ 1"], missingness=["observed(x) ~ x"]
+    ),
     "Did you mean 'poisson'": lambda: mixture(SURV, DATA, covariates=[Covariate("x ~ 1", "poison")]),
     "not a count": lambda: mixture(SURV, DATA, covariates=[Covariate("x ~ 1", "poisson")]),
-    "more candidate values than the limit": lambda: mixture(SURV, WIDE, covariates=[f"v{k} ~ 1" for k in range(7)]).fit(),
+    "more candidate values than the limit": lambda: mixture(
+        SURV, WIDE, covariates=[f"v{k} ~ 1" for k in range(7)]
+    ).fit(),
     "2197 cells, and the limit": lambda: mixture(SURV, WIDE, covariates=GeneralLocation(["v0", "v1", "v2"])),
     "nothing to sample": lambda: mixture(SURV, DATA).fit(method="mcem"),
     "no argument 'max_iter'.*Did you mean 'maxiter'": lambda: mixture(SURV, DATA).fit(max_iter=5),

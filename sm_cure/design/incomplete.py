@@ -252,7 +252,8 @@ class Incomplete:
         if len(thin):
             raise ValueError(
                 f"The general location model has thin cells: {listing(f'{k} ({n} rows)' for k, n in thin.items())}; "
-                f"each needs {least} fully observed rows that are not tied or collinear. Remedies: covariance='common'; a formula for the means, "
+                f"each needs {least} fully observed rows that are not tied or collinear. Remedies: "
+                "covariance='common'; a formula for the means, "
                 "means='~ ...'; structural_zeros=[...] for a cell that cannot occur; or merging levels."
             )
 

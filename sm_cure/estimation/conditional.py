@@ -64,7 +64,8 @@ class Sampler:
         """Candidate records: their rows, values and log proposal densities; and which each sweep proposes."""
         candidates = self.likelihood.candidates
         assert candidates is not None
-        rows, values, densities, proposed = [], [], [], np.empty((sweeps, len(self.outcome)), int)
+        rows: list[Array] = []
+        values, densities, proposed = [], [], np.empty((sweeps, len(self.outcome)), int)
         for pattern in candidates.patterns:
             shape = (sweeps if pattern.discrete or pattern.continuous else 1, len(pattern.rows))
             possible = candidates.possible[pattern.records].any(axis=2)

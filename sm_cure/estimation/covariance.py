@@ -35,7 +35,7 @@ class Covariance:
 
     def variance(self, gradient: Array, step_gradient: sparse.csr_array | None = None) -> Array:
         """The delta-method variance of each row's function, given its two gradients."""
-        extra = 0.0
+        extra: Array | float = 0.0
         if step_gradient is not None and self.response is not None:
             rows = sparse.csr_array(step_gradient[:, : len(self.response)])
             rows.eliminate_zeros()

@@ -48,7 +48,7 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
             units = likelihood.evaluate(point, 0).units if units is None else units
             finer.adapt(point, 0.5)
             better = finer.evaluate(point, 0).units
-            change = max(abs(np.sum(better - units)), np.linalg.norm(better - units))
+            change = float(max(abs(np.sum(better - units)), np.linalg.norm(better - units)))
             if change < tolerance:
                 break
             likelihood, units = finer, better

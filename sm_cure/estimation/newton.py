@@ -106,7 +106,7 @@ class Optimum:
 
 
 def _finite(out: Derivatives) -> bool:
-    parts = [out.value, out.score, out.step_score]
+    parts: list[Array | float] = [out.value, out.score, out.step_score]
     parts += [out.hessian, out.step_cross, out.step_diagonal] if out.order == 2 else []
     with np.errstate(all="ignore"):
         return all(np.isfinite(np.sum(part)) for part in parts)

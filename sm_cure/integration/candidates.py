@@ -65,7 +65,7 @@ class Candidates:
             )
         counts = np.array(sizes)[which]
         self.row, self.starts = np.repeat(np.arange(len(which)), counts), np.append(0, np.cumsum(counts))
-        self.patterns = []
+        self.patterns: list[Pattern] = []
         for at, (discrete, continuous, shape, rule) in enumerate(plans):
             rows, choices = (
                 np.flatnonzero(which == at),

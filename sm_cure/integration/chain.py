@@ -113,7 +113,8 @@ class OverChain(Part):
         """
         inner, angle, size = self._scores[0], self.angle_index, len(out.score)
         cox = inner.steps is not None
-        half, pairs, carried = np.zeros((size, size)), [], np.zeros(0)
+        half, pairs = np.zeros((size, size)), []
+        carried: Array = np.zeros(0)
         for k, rows in enumerate(self.places):
             own = np.moveaxis(inner.dense[rows], 3, 1)
             columns = np.append(np.arange(size), [size + k] * cox).astype(int)

@@ -132,7 +132,7 @@ class Likelihood(Objective):
         records = np.ones(len(sample.outcome))
         if sample.gaps is not None:
             self.candidates = Candidates(
-                sample.gaps, self._requested.get(GAPS, 0), seed, previous and previous.candidates
+                sample.gaps, self._requested.get(GAPS, 0), seed, previous.candidates if previous else None
             )
             self._level(GAPS, range(self.candidates.most_levels))
             records = np.diff(self.candidates.starts).astype(float)

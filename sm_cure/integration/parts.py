@@ -272,7 +272,7 @@ class Function(Part):
 
     def __init__(self, part: Part, jet: Jet) -> None:
         self.part, self.value = part, jet.value
-        self.slope, self.curvature = jet.first.get(0), (jet.second or {}).get((0, 0))
+        self.slope, self.curvature = jet.first[0], (jet.second or {}).get((0, 0))
 
     @cached_property
     def _inner(self) -> Scores:

@@ -91,8 +91,9 @@ class Layout:
 
     def _corrected(self) -> Array:
         corrected = np.zeros(len(self))
-        for target in [*(entry[0] for entry in self._absorbed), *(entry[0] for entry in self._bends)]:
-            corrected[target] = 1
+        for intercepts, _, _ in self._absorbed:
+            corrected[intercepts] = 1
+        corrected[[target for target, _, _ in self._bends]] = 1
         return corrected
 
     def jacobian(self, x: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sm_cure._types import Array
 from sm_cure.design import frames
 from sm_cure.design.study import Study
 from sm_cure.design.visits import MARKER, JointStudy
@@ -64,7 +65,8 @@ def _refuse_combinations(study: Study, cox: bool, threshold: float) -> None:
             )
     if outcome.entry is not None and (study.random or study.incomplete):
         raise ValueError(
-            f"Delayed entry, Surv(entry, time, event), is not supported with {'random terms' if study.random else 'covariates='}: "
+            "Delayed entry, Surv(entry, time, event), is not supported with "
+            f"{'random terms' if study.random else 'covariates='}: "
             "survival to entry changes the distribution of what is unobserved."
             + " For recurrent events, convert start-stop rows with gap_times."
             * bool(study.random)
@@ -74,11 +76,14 @@ def _refuse_combinations(study: Study, cox: bool, threshold: float) -> None:
             "covariates= supports one level of random effects, and neither nested factors nor ar1(...)."
         )
     time, event = study.response[1][-2:]
+    happened = (
+        f"{event} == {1 + study.table.one_two}" if event.isidentifier() or study.table.one_two else event
+    )
     frames.require(
         outcome.event & (outcome.time > threshold * (1 + 1e-12)),
         study.frame.index,
         f"cure_threshold={threshold:g} says that nobody has the event later, but there are later events",
-        f"Raise the threshold, or censor them: Surv({time}, ({event}{' == 2' * study.table.one_two}{' == 1' * (event.isidentifier() and not study.table.one_two)}) & ({time} <= {threshold:g})).",
+        f"Raise the threshold, or censor them: Surv({time}, ({happened}) & ({time} <= {threshold:.12g})).",
     )
 
 
@@ -93,7 +98,7 @@ def assemble(
 ) -> Problem:
     _refuse_combinations(study, baseline_class(baseline) is CoxBaseline, threshold)
     layout, matrices = Layout(), {key: predictor.matrix for key, predictor in study.predictors.items()}
-    coefficients = {
+    coefficients: dict[str, Array] = {
         key: layout.regression(key, matrices[key]) for key in ("incidence", "latency") if key in matrices
     }
     classes, marker, spread = None, None, 1.0

@@ -293,7 +293,8 @@ class CureModel(GenericLikelihoodModel):
         state = conclude(problem, request, wanted, estimate(problem, request, start))
         if disp:
             print(
-                f"{'Converged' if state.converged else 'Stopped without converging'} after {state.iterations} iterations."
+                f"{'Converged' if state.converged else 'Stopped without converging'} after "
+                f"{state.iterations} iterations."
             )
         issue(state.notes)
         return self._results(state)

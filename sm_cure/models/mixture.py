@@ -143,7 +143,11 @@ class CureMixture(CureModel):
             raise ValueError(f"cure_threshold must be a positive time, not {threshold!r}.")
         if options["cure"] is not False:
             return assemble(
-                self._study(), Mixture(link), options["baseline"], tail=tail, threshold=threshold or np.inf
+                self._study(),
+                Mixture(link),
+                options["baseline"],
+                tail=tail,
+                threshold=float(threshold or np.inf),
             )
         for name, given in {
             "link": link != "logit",

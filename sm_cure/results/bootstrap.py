@@ -63,7 +63,10 @@ class BootstrapResults:
         return (self.params, self.bse, self.draws)[position]
 
     def __repr__(self) -> str:
-        return f"{len(self.draws)} replicates, {self.n_failed} failed\n{pd.DataFrame({'mean': self.params, 'std': self.bse})}"
+        return (
+            f"{len(self.draws)} replicates, {self.n_failed} "
+            f"failed\n{pd.DataFrame({'mean': self.params, 'std': self.bse})}"
+        )
 
 
 def _resample(study: Study, unit: Array, repeated: bool, rng: np.random.Generator) -> Sample:

@@ -97,7 +97,10 @@ def sample_class_counts(models: list[Any], priors: Any, how: Sampling, seed: Any
         if share == shares.max() or (share > 0.01 and category == "ConvergenceWarning")
     ]
     if errors.max() > _LARGEST_ERROR:
-        text = f"The chances of each number of classes have a Monte Carlo error of up to {errors.max():.2f}. Raise jumps."
+        text = (
+            "The chances of each number of classes have a Monte Carlo error of up to "
+            f"{errors.max():.2f}. Raise jumps."
+        )
         notes.append(("ConvergenceWarning", text))
     return Jumps(counts, fits, prior / prior.sum(), visited.astype(np.int8), tallies.sum(axis=0), notes)
 

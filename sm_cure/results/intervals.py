@@ -34,7 +34,7 @@ def critical(alpha: float) -> float:
     return float(-special.ndtri(proportion("alpha", alpha) / 2))
 
 
-def wald(estimate: Array, std_err: Array, scale: str, alpha: float) -> tuple[Array, Array]:
+def wald(estimate: Any, std_err: Any, scale: str, alpha: float) -> tuple[Array, Array]:
     """An interval that is symmetric on the given scale. A value at the end of its range is its own interval."""
     forward, back, slope = _SCALES[scale]
     with np.errstate(all="ignore"):

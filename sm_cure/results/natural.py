@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -101,7 +102,7 @@ def cell_table(problem: Problem, x: Array) -> Named:
         mean, covariance = spread @ intercepts[at], (spread * sds[at] ** 2) @ spread.T
         found[f"{cell}: probability"] = chance, "chance"
         found.update({f"{cell}: mean of {name}": (value, "real") for name, value in zip(names, mean)})
-        for i, j in zip(*np.triu_indices(len(names))):
+        for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
             label = f"variance of {names[i]}" if i == j else f"covariance of {names[i]} and {names[j]}"
             found[f"{cell}: {label}"] = covariance[i, j], "positive" if i == j else "real"
     return found

@@ -67,7 +67,8 @@ def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Not
             )
     text = (
         f"A variance component is on its boundary: {'; '.join(problems)}. The other estimates can be used; "
-        "they are those of the simpler model that this implies. Judge the component by a likelihood-ratio test, not by its standard error."
+        "they are those of the simpler model that this implies. Judge the component by a "
+        "likelihood-ratio test, not by its standard error."
     )
     return [("BoundaryWarning", text)] * bool(problems), explained
 
@@ -189,7 +190,8 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
         )
         text = (
             f"The integration error in the log-likelihood {size} at the largest rule within the limits. "
-            "A very large variance, or a term that jumps or is undefined at likely values of a missing covariate, does this."
+            "A very large variance, or a term that jumps or is undefined at likely values of a "
+            "missing covariate, does this."
         )
         notes.append(("ConvergenceWarning", text))
     notes += _impossible_values(likelihood)

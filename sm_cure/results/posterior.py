@@ -154,7 +154,8 @@ class BayesResults(FittedModel):
         )
         if size > MAX_STORED:
             raise ValueError(
-                f"These intervals need {size:,} posterior values; the limit is {MAX_STORED:,}. Ask for fewer rows or times."
+                f"These intervals need {size:,} posterior values; the limit is {MAX_STORED:,}. Ask "
+                "for fewer rows or times."
             )
         values = np.array(list(self._values(task)))
 
@@ -292,6 +293,9 @@ class BayesResults(FittedModel):
             table = self._natural(lambda x: natural.variance_components(problem.model, x), alpha)
             blocks.append(summary.block("Variance components", table))
         blocks += [*self._extra_blocks(), summary.block("Priors", self.priors.to_frame("prior"))]
-        remark = "Standardised: for columns centred and scaled to unit SD (or range, if two-valued), with time in median event times."
+        remark = (
+            "Standardised: for columns centred and scaled to unit SD (or range, if two-valued), with "
+            "time in median event times."
+        )
         remarks = self.model._remarks() + [remark] * any("standardised" in text for text in state.priors)
         return summary.CureSummary(blocks, remarks, self.notes)

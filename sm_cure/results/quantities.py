@@ -213,10 +213,12 @@ class Curves:
         return hazard.map(np.maximum(hazard.value, 0) * (times >= self.start), times >= self.start)
 
     def all_cause_hazard(self, times: Array) -> Linearised:
+        assert self.question.background is not None
         excess = self.hazard(times)
         return excess.map(excess.value + self.question.background * (times >= self.start), 1.0)
 
     def all_cause_survival(self, times: Array) -> Linearised:
+        assert self.question.background is not None
         reach = np.maximum(times - self.start, 0)
         expected = np.exp(-np.cumsum(self.question.background * np.diff(reach, prepend=0), axis=1))
         relative = self.survival(times)

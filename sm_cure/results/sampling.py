@@ -99,7 +99,10 @@ def _sampler_notes(
         problems.append(
             f"the integration error in the log-likelihood varies by {node_error:.2g} across draws"
         )
-    text = f"The chains may not represent the posterior: {'; '.join(problems)}. Raise draws, tune or target_accept, or tighten the priors."
+    text = (
+        f"The chains may not represent the posterior: {'; '.join(problems)}. Raise draws, tune or "
+        "target_accept, or tighten the priors."
+    )
     return [("ConvergenceWarning", text)] * bool(problems)
 
 

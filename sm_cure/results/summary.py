@@ -155,7 +155,8 @@ class CureSummary(Summary):
             )
 
         tables = [
-            f'<table class="simpletable">\n<caption>{html.escape(part.title)}</caption>\n{self._rows(part, row)}\n</table>'
+            f'<table class="simpletable">\n<caption>{html.escape(part.title)}</caption>\n'
+            f"{self._rows(part, row)}\n</table>"
             for part in self._blocks
         ]
         return "\n".join([*tables, *(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)])

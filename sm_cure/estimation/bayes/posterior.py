@@ -167,7 +167,7 @@ class Posterior:
                 [],
             )
             for x in points:
-                # A row's gaps move little across the posterior, and a finer rule covers that; a cluster's effects may not.
+                # A row's gaps move little across the posterior, and a finer rule covers that.
                 if axis != GAPS:
                     finer.adapt(Point(x), 0.3)
                 values.append(finer.evaluate(Point(x), 0).value)

@@ -23,7 +23,10 @@ def _reason(problem: Problem, flat: list[int]) -> str | None:
         return "only outcome coefficients and piecewise log hazards may be flat"
     plain = not (model.covariates or model.effects) and outcome.entry is None and outcome.background is None
     if not plain or getattr(model.structure, "transform", HAZARDS) != HAZARDS:
-        return "no result shows it to be proper with missing covariates, random effects, entry, background hazard or a transform"
+        return (
+            "no result shows it to be proper with missing covariates, random effects, entry, "
+            "background hazard or a transform"
+        )
     if isinstance(model.structure, PromotionTime) and "incidence" in blocks and len(blocks) > 1:
         return "theta can grow as the latency hazard shrinks, so one of the two needs a proper prior"
     if (outcome.time[outcome.event] == 0).any():
@@ -38,7 +41,10 @@ def _reason(problem: Problem, flat: list[int]) -> str | None:
         ]
     ranks = [np.linalg.matrix_rank(design[rows]) if rows.any() else 0 for rows in events]
     if max(ranks) < design.shape[1] or not min(ranks):
-        return f"the {key} design does not have full rank among the events of any one interval (Kim, Xi and Chen, Theorem 1)"
+        return (
+            f"the {key} design does not have full rank among the events of any one interval (Kim, Xi "
+            "and Chen, Theorem 1)"
+        )
     return None
 
 

@@ -136,7 +136,7 @@ class Components:
                 )
             else:
                 for at in slots[slots >= 0]:
-                    found[at] = self._spread(term, 1.0 * ((slots == at) | (slots.T == at)))
+                    found[at] = self._spread(term, 1.0 * ((slots == at) | (at == slots.T)))
         return [found[at] for at in range(len(psi))]
 
     def em_update(self, psi: Array, expected: Callable[[sparse.csr_array], float]) -> Array:

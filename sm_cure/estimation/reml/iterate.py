@@ -14,7 +14,7 @@ from sm_cure.estimation.reml.penalised import Penalised
 from sm_cure.integration.likelihood import Likelihood, Point
 from sm_cure.workers import progress_bar
 
-EXACT_EVENT_TIMES, APPROXIMATE_KNOTS = 400, 100
+EXACT_EVENT_TIMES, APPROXIMATE_KNOTS = 400, 250
 
 
 @dataclass(frozen=True)

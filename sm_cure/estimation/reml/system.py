@@ -69,8 +69,10 @@ class Knots:
 
     @classmethod
     def lay(cls, jumps: Array, most: int) -> Knots:
-        size = min(len(jumps), most)
-        run = np.arange(len(jumps)) * size // len(jumps)
+        run = np.arange(len(jumps))
+        if most < len(jumps):  # late jumps are the least certain, so runs shorten toward the end
+            run = np.unique(np.floor(most * (1 - np.sqrt(1 - run / len(jumps)))), return_inverse=True)[1]
+        size = run[-1] + 1
         mass = np.bincount(run, jumps)
         share = 1 - (np.cumsum(mass)[run] - np.cumsum(jumps)) / mass[run]
         share[np.diff(run, append=size) != 0] = 1
