@@ -1,0 +1,67 @@
+site_name: sm_cure
+exclude_docs: |
+  *.py
+  __pycache__/
+theme:
+  name: readthedocs
+  highlightjs: false
+extra_css: [style.css]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - admonition
+  - pymdownx.superfences
+  - pymdownx.highlight:
+      noclasses: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            # Obvious parameters have no description, and `**options` lists keywords that no signature has.
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            inherited_members: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
+  - Home: index.md
+  - Start:
+      - Which model: choosing.md
+      - Is a cure model justified: justified.md
+  - Guides:
+      - Mixture: guides/mixture.md
+      - Promotion time: guides/promotion-time.md
+      - Latent classes: guides/latent-classes.md
+      - Recurrent events: guides/recurrent.md
+      - Missing covariates: guides/missing.md
+      - Joint model: guides/joint.md
+      - Bayesian fitting: guides/bayes.md
+  - Look up:
+      - Formulas and data: formulas.md
+      - Predictions: predictions.md
+      - Likelihoods and parameters: likelihoods.md
+      - Estimation: estimation.md
+      - Priors: priors.md
+      - Warnings: warnings.md
+      - Saving: saving.md
+      - Parallel work: parallel.md
+      - Limits: limits.md
+      - Coming from R: r.md
+      - Validation: validation.md
+      - Architecture: architecture.md
+  - API:
+      - Models: api/models.md
+      - Results: api/results.md
+      - Tests and comparisons: api/studies.md
+      - Plots: api/plots.md
+      - Priors: api/priors.md
+      - Data and simulation: api/data.md
