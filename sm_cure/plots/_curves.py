@@ -51,7 +51,7 @@ def _group_curve(results: FittedModel, rows: Array, grid: Array, alpha: float) -
 
 def _kaplan_meier(ax: Axes, outcome: Outcome, **style: Any) -> None:
     curve = KaplanMeier.of(outcome)
-    times = np.concatenate([curve.times, [outcome.time.max()]])
+    times = np.append(curve.times, outcome.time.max())
     ax.plot(np.append(0, times), np.append(1, curve.survival(times)), drawstyle="steps-post", **style)
 
 
@@ -248,5 +248,5 @@ def risk_groups(
     canvas.mark_follow_up(ax, results, grid)
     ax.set_ylim(-0.02, 1.02)
     ax.legend(fontsize="small")
-    label = f"Chance of each class, with {canvas.level(results, alpha)}"
+    label = f"Chance, with {canvas.level(results, alpha)}"
     return canvas.finish(ax, results, f"Event-free until ({canvas.time_name(results)})", label)

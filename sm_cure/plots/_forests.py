@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -60,7 +61,8 @@ def _forest(sections: dict[str, pd.DataFrame], ax: Axes | None) -> Axes:
     places, numbers = [], []
     for at, (heading, rows) in enumerate(sections.items()):
         ax.axhspan(y - 0.45, y + 0.45, color="0.93", lw=0, zorder=2)
-        ax.text(0.01, y, canvas.literal(heading), transform=ax.get_yaxis_transform(), va="center", size=7.5)
+        words = textwrap.fill(canvas.literal(heading), 72, break_long_words=False)
+        ax.text(0.01, y, words, transform=ax.get_yaxis_transform(), va="center", size=7, linespacing=1)
         for row in rows.itertuples():
             y += 1
             ends = np.clip([row.lower, row.upper], low, high)
@@ -79,7 +81,7 @@ def _forest(sections: dict[str, pd.DataFrame], ax: Axes | None) -> Axes:
     ax.set(xlim=(low, high), ylim=(y - 0.4, -0.45))
     right = ax.secondary_yaxis("right")
     right.set_yticks(places, numbers, size="small")
-    right.tick_params(length=0)
+    right.tick_params(length=0, pad=7)
     return ax
 
 
@@ -241,9 +243,9 @@ def random_effects(
     ax.axhline(0, color=canvas.GREY, lw=0.8)
     if add_fixed:
         ax.axhline(results.params[f"{submodel}_{term}"], color="C1", ls="--", lw=1, label="Fixed coefficient")
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="x-small", loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, frameon=False)
     ax.set_ylim(low, high)
     if named:
         ax.set_xticks(x, [canvas.literal(level) for level in table.index], rotation=90, size="x-small")
-    label = f"{submodel} {term}: {'fixed + ' * add_fixed}random effect,\nwith {canvas.level(results, alpha)}"
+    label = f"{submodel} {term}\n{'fixed + ' * add_fixed}random effect\n{canvas.level(results, alpha)}"
     return canvas.finish(ax, results, f"{factor}, in order of {sort}", label)

@@ -75,7 +75,7 @@ def _scatter(results: FittedModel, values: Any, kind: str, against: Any, ax: Axe
     if not len(rows):
         raise ValueError("against is missing in every fitted row.")
     few = bool(levels) or rows["x"].nunique() <= _BINS
-    bins = rows["x"] if few else np.ceil(rows["x"].rank(method="max") * _BINS / len(rows))
+    bins = rows["x"] if few else (rows["x"].rank(method="min") - 1) * _BINS // len(rows)
     totals = rows[["x", "y"]].mul(rows["weight"], axis=0).groupby(bins).sum()
     means = totals.div(rows["weight"].groupby(bins).sum(), axis=0)
 
