@@ -227,7 +227,8 @@ def coxme(rows: Rows) -> Refit:
         }
     remark = (
         "coxme maximises a Laplace approximation to a partial likelihood: expect agreement to a fraction "
-        "of a standard error. Its standard errors treat the variances as known."
+        "of a standard error, or to one or more if clusters are small and variances large. Its standard "
+        "errors treat the variances as known."
     )
     return Refit("coxme", params, bse, trouble=trouble, remarks=[remark])
 

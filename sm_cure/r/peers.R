@@ -28,7 +28,7 @@ fit_flexsurvcure <- function(d, form, incidence, latency, dist, location, link, 
   outcome <- formula_of(responses[[form]], incidence)
   anc <- if (length(latency)) setNames(list(formula_of(NULL, latency)), location)
   # The same steps serve its numerical Hessian, which smaller ones fill with rounding error.
-  control <- list(reltol = 1e-15, maxit = 2000, ndeps = rep(1e-4, length(inits)))
+  control <- list(reltol = 1e-15, maxit = 2000, ndeps = rep(2e-4, length(inits)))
   fit <- bquote(flexsurvcure::flexsurvcure(
     .(outcome), data = d, weights = w, dist = .(dist), link = .(link), mixture = .(mixture), anc = .(anc),
     inits = .(inits), control = .(control)
