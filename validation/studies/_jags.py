@@ -113,14 +113,14 @@ def jags_draws(data: pd.DataFrame, draws: int, chains: int, tune: int, seed: int
     return np.array(run(_MODEL, *columns, draws, chains, tune, seed)).reshape(chains, draws, -1)
 
 
-def own_draws(data: pd.DataFrame, draws: int, chains: int, seed: int) -> np.ndarray:
-    """The same array from `fit_bayes`, with its default warm-up. Callers judge the mixing themselves."""
+def own_draws(data: pd.DataFrame, draws: int, chains: int, seed: int, **options) -> tuple[np.ndarray, str]:
+    """The same array from `fit_bayes`, and the sampler that it used. Callers judge the mixing themselves."""
     model = CureMixture.from_formula(
         "Surv(time, event) ~ z + x", data, baseline="weibull_aft", covariates=GeneralLocation(["z"], ["x"])
     )
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        fit = model.fit_bayes(priors.cho(incidence_variance=225), draws, chains, seed, n_jobs=1)
-    return fit.draws[OUTCOME + COVARIATES].to_numpy().reshape(chains, draws, -1)
+        fit = model.fit_bayes(priors.cho(incidence_variance=225), draws, chains, seed, n_jobs=1, **options)
+    return fit.draws[OUTCOME + COVARIATES].to_numpy().reshape(chains, draws, -1), fit.sampler
 
 
 def each(statistic: str, draws: np.ndarray, **options) -> np.ndarray:
@@ -130,7 +130,7 @@ def each(statistic: str, draws: np.ndarray, **options) -> np.ndarray:
 
 
 def comparison(own: np.ndarray, jags: np.ndarray) -> tuple[pd.DataFrame, float, float]:
-    """Means and SDs; the largest difference in Monte Carlo SEs; and its limit at a family-wise level of 1%."""
+    """Means and SDs, the largest difference in Monte Carlo SEs, and its family-wise 1% limit."""
     table = pd.DataFrame(index=pd.Index(OUTCOME + COVARIATES, name="Parameter"))
     for label, method, statistic in (("Mean", "mean", np.mean), ("SD", "sd", np.std)):
         first, second = (statistic(draws, axis=(0, 1)) for draws in (own, jags))
@@ -148,21 +148,17 @@ def ess_per_second() -> dict:
     for module in ("nutpie", "arviz"):
         extra(module)
     driver()
-    samplers = {
-        "sm_cure": lambda: own_draws(data, draws, chains, seed=1),
-        "jags": lambda: jags_draws(data, draws, chains, tune, seed=1),
-    }
-    found, rates = [], {}
-    for name, sample in samplers.items():
-        start = time.process_time()
-        found.append(sample())
-        seconds = time.process_time() - start
-        rates[name] = float(each("ess", found[-1])[: len(OUTCOME)].min() / seconds)
-    _, largest, limit = comparison(*found)
+    start = time.process_time()
+    own, sampler = own_draws(data, draws, chains, seed=1)
+    middle = time.process_time()
+    jags = jags_draws(data, draws, chains, tune, seed=1)
+    runs = {"sm_cure": (own, middle - start), "jags": (jags, time.process_time() - middle)}
+    rates = {name: each("ess", found)[: len(OUTCOME)].min() / cost for name, (found, cost) in runs.items()}
+    _, largest, limit = comparison(own, jags)
     method = (
-        f"One data set of Cho's design (400 patients, each covariate 20% missing), with that paper's priors. "
-        f"Each sampler runs {chains} chains of {draws:,} draws in one process. CPU time counts building the "
-        f"model and the warm-up ({tune} iterations a chain for JAGS, the default for sm_cure), but not "
-        f"loading libraries. {HOW_WRITTEN}"
+        "One data set of Cho's design (400 patients, each covariate 20% missing), with that paper's priors. "
+        f"Each program runs {chains} chains of {draws:,} draws in one process; sm_cure has its defaults, "
+        f"and chose `sampler={sampler!r}`. CPU time counts building the model and the warm-up ({tune} "
+        f"iterations a chain for JAGS), but not loading libraries. {HOW_WRITTEN}"
     )
-    return rates | {"agree": largest < limit, "method": method}
+    return {name: float(rate) for name, rate in rates.items()} | {"agree": largest < limit, "method": method}

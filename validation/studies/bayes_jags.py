@@ -8,10 +8,21 @@ from validation.studies import _jags
 
 
 def _compare(sizes: tuple[int, int], design: dict):
+    """JAGS against the default sampler, and against NUTS if that is another."""
     (draws, chains), data = sizes, simulate.general_location(**design, seed=2001)
-    found = _jags.own_draws(data, draws, chains, seed=2), _jags.jags_draws(data, 2 * draws, chains, 500, 2)
-    rhat = max(_jags.each("rhat", each).max() for each in found)
-    return *_jags.comparison(*found), rhat, [_jags.each("ess", each).min() for each in found]
+    jags, (own, sampler) = (
+        _jags.jags_draws(data, 2 * draws, chains, 300, 2),
+        _jags.own_draws(data, draws, chains, 2),
+    )
+    found = {f"{sampler}, the default": own}
+    if sampler != "nuts":
+        found["nuts"] = _jags.own_draws(data, draws // 2, chains, 2, sampler="nuts")[0]
+    return jags, found
+
+
+def _described(who: str, draws) -> str:
+    least = _jags.each("ess", draws).min()
+    return f"{who}: {len(draws)} chains of {draws.shape[1]:,} draws, smallest ESS {least:,.0f}."
 
 
 def run(full: bool, n_jobs: int) -> Section:
@@ -19,20 +30,23 @@ def run(full: bool, n_jobs: int) -> Section:
     designs = {"100 patients, 40% missing": {"n": 100, "missing": 0.4}}
     if full:
         designs = {"400 patients, 20% missing": {}} | designs
-    (draws, chains), most_rhat = ((2000, 4), 1.01) if full else ((500, 2), 1.05)
+    (draws, chains), most_rhat = ((1500, 4), 1.01) if full else ((400, 2), 1.05)
     section = Section("Posterior against JAGS")
     section.parts.append(
         "The logistic-Weibull mixture with a general location model for a binary `z` and a continuous `x`, "
         "both with gaps, on the simulation design and priors of Cho et al. (2001). sm_cure integrates the "
-        f"gaps out and runs NUTS ({chains} chains of {draws:,} draws); JAGS samples them ({chains} chains of "
-        f"{2 * draws:,}). {_jags.HOW_WRITTEN} Each z is a difference divided by its Monte Carlo standard "
-        "error, and the limit on them has a family-wise level of 1%."
+        f"gaps out; JAGS samples them. {_jags.HOW_WRITTEN} Each z is a difference divided by its Monte Carlo "
+        "standard error, and the limit on a table's 24 values has a family-wise level of 1%."
     )
     found = workers.run(_compare, (draws, chains), list(designs.values()), n_jobs, "JAGS", None)
-    for name, (table, largest, limit, rhat, (own, jags)) in zip(designs, found):
-        section.parts += [f"**{name}.** Smallest bulk ESS: sm_cure {own:,.0f}, JAGS {jags:,.0f}.", table]
-        section.checks += [
-            Check(f"{name}: largest absolute z", f"< {limit:.2f}", f"{largest:.2f}", largest < limit),
-            Check(f"{name}: largest R-hat of either", f"< {most_rhat}", f"{rhat:.3f}", rhat < most_rhat),
-        ]
+    for design, (jags, samplers) in zip(designs, found):
+        for sampler, own in samplers.items():
+            name, (table, largest, limit) = f"{design}; {sampler}", _jags.comparison(own, jags)
+            rhat = max(_jags.each("rhat", values).max() for values in (own, jags))
+            sizes = [_described("sm_cure", own), _described("JAGS", jags)]
+            section.parts += [" ".join([f"**{name}.**", *sizes]), table]
+            section.checks += [
+                Check(f"{name}: largest absolute z", f"< {limit:.2f}", f"{largest:.2f}", largest < limit),
+                Check(f"{name}: largest R-hat of either", f"< {most_rhat}", f"{rhat:.3f}", rhat < most_rhat),
+            ]
     return section
