@@ -1,8 +1,11 @@
 """Cure-rate survival models for statsmodels."""
 
+import importlib
+from types import ModuleType
+
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sm_cure import datasets, priors, simulate
+from sm_cure import priors
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.recurrent import gap_times
 from sm_cure.exceptions import BoundaryWarning, DroppedRowsWarning, FollowUpWarning, SeparationWarning
@@ -46,7 +49,15 @@ __all__ = [
     "likelihood_ratio_test",
     "load",
     "plateau",
+    "plots",
     "priors",
     "sensitivity",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load the optional parts on first use, to keep the import quick."""
+    if name in ("datasets", "plots", "r", "simulate"):
+        return importlib.import_module(f"sm_cure.{name}")
+    raise AttributeError(f"module 'sm_cure' has no attribute {name!r}")

@@ -104,6 +104,15 @@ def test_likelihood_and_dynamic_prediction(association, baseline, changing):
     )
 
 
+def test_a_slow_tail_beyond_follow_up_is_summed_exactly():
+    def cure(association):
+        model = joint(25, marker=SLOPE, association=association, baseline="loglogistic")
+        values = dict.fromkeys(model.exog_names, 0.3) | {"association_t": 0, "latency_Intercept": 3}
+        return quietly(model.fit, fixed=values).predict()
+
+    assert np.allclose(cure("trajectory"), cure("effects"), atol=1e-6)
+
+
 def test_a_history_that_never_changes_gives_the_constant_fit():
     subjects, visits = simulate.joint(60, seed=0)
     history = pd.concat([subjects[["id", "z2"]].assign(t=t) for t in (0, 0.4)])

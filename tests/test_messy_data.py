@@ -102,6 +102,17 @@ def test_the_callers_namespace(name):
     assert quietly(model.fit).llf == pytest.approx(reference(name).llf)
 
 
+def test_terms_that_depend_on_the_whole_table(name):
+    """They are right in the fit, whose rows get sorted, and refused for new rows, where they would not be."""
+    other = CLEAN  # noqa: F841
+    for term in ("other.x", "I(x - x.mean())", "I(x[::-1].to_numpy()[::-1] / x.max())"):
+        model = MODELS[name](f"Surv(time, event) ~ arm + {term}", CLEAN)
+        result = quietly(model.fit)
+        assert result.llf == pytest.approx(reference(name).llf)
+        with pytest.raises(ValueError, match="depends on the whole table"):
+            result.predict(CLEAN[:5])
+
+
 def test_subsets(name):
     keep = CLEAN.x > -1.5
     expected = fit(

@@ -17,7 +17,6 @@ import sm_cure
 from sm_cure import CureMixture, CurePromotionTime, datasets, plots
 
 matplotlib.use("Agg")
-SLOW_TO_AVERAGE = ["reml", "ar1 and intercept", "joint trajectory weibull"]
 
 
 @pytest.fixture(autouse=True)
@@ -267,7 +266,7 @@ def test_a_given_axis_is_used():
 def test_every_variant_draws_finite_numbers(name):
     fit, observed = fitted(name), name not in ("mixture interval", "mixture background")
     calls = [(plots.baseline, {}), (plots.coefficients, {})]
-    calls += [(plots.survival, {"kaplan_meier": observed})] * (name not in SLOW_TO_AVERAGE)
+    calls += [(plots.survival, {"kaplan_meier": observed})]
     calls += [(plots.residuals, {})] * observed
     calls += [(plots.risk_groups, {"new": {"trt": 1, "x": 0}})] * ("class" in name)
     if name.startswith("joint"):

@@ -62,6 +62,19 @@ def test_value_and_standard_error(weibull, which, options, definition):
     assert np.allclose(table.std_err, np.sqrt(np.diag(slope.T @ weibull.cov_params() @ slope)), rtol=1e-5)
 
 
+@pytest.mark.parametrize("baseline", ["cox", "weibull"])
+def test_intervals_stay_tight_at_the_ends_of_a_curve(baseline):
+    fit, rows = mixture(SURV, plain(400), baseline=baseline).fit(), plain(60)
+    for which, times in [
+        ("survival", [0]),
+        ("uncured_survival", [0, 30, 40, 60]),
+        ("conditional_cure", [30, 40, 60]),
+    ]:
+        table = fit.get_prediction(rows, which, times).summary_frame()
+        assert (table.upper - table.lower).max() < 1e-3
+    assert (fit.get_prediction(rows, "median_uncured").summary_frame().lower > 0.1).all()
+
+
 def test_the_cure_interval_is_the_linear_predictors(weibull):
     table = weibull.get_prediction({"trt": 0, "x": 0}).summary_frame(alpha=0.1)
     assert np.allclose(

@@ -180,7 +180,7 @@ class Incomplete:
         matrix.names = [name.replace(formula.quoted(CELL), "cell") for name in matrix.names]
         matrix.variables = [name for name in matrix.variables if name != CELL]
         return Regression(
-            Predictor(key, matrix, side.offsets, frame.columns, self.namespace), family, response, **extra
+            Predictor(key, matrix, side.offsets, frame, self.namespace), family, response, **extra
         )
 
     def _locate(self, model: GeneralLocation, means: formula.RightSide, frame: pd.DataFrame) -> None:

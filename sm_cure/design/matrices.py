@@ -15,6 +15,7 @@ from patsy.splines import BS
 
 from sm_cure._types import Array
 from sm_cure.design import formula, frames
+from sm_cure.design.rowwise import Expression
 from sm_cure.exceptions import listing
 
 MAX_COLUMNS = 500
@@ -107,6 +108,15 @@ def _filled(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{name: frame[name].fillna(frame[name].dropna().iloc[0]) for name in gaps})
 
 
+def complete_rows(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
+    """The rows that have what the expressions need."""
+    whole = [code for code in codes if not formula.handles_gaps(code)]
+    gaps = np.zeros(len(frame), bool)
+    for name in {name for code in whole for name in formula.columns_in(code, frame)}:
+        gaps |= frame[name].isna().to_numpy()
+    return frame[~gaps] if gaps.any() else frame
+
+
 class Matrix:
     """A right side whose levels and stateful transforms have been learnt from the data.
 
@@ -134,6 +144,13 @@ class Matrix:
             terms = ((), *terms)
         self._info = self._learn(terms, frame, namespace)
         self.names: list[str] = list(self._info.column_names[absorbed:])
+        self._check_width(len(self.names), "The formula")
+        self._expressions = {
+            factor: Expression(
+                factor.code, functools.partial(self._values, factor), complete_rows(frame, [factor.code])
+            )
+            for factor in self._info.factor_infos
+        }
         self.intercept = () in terms and not absorbed
         self.centred = centred and () in terms
         self.terms = {
@@ -143,16 +160,8 @@ class Matrix:
         }
         self.centre, self.scale = np.zeros(len(self.names)), np.ones(len(self.names))
         # Among the rows that have x, observed(x) is constant.
-        rows = _filled(frame) if any("observed(" in code for code in codes) else self._complete(frame, codes)
+        rows = _filled(frame) if any("observed(" in code for code in codes) else complete_rows(frame, codes)
         self._standardise(self.build(rows), () in terms)
-
-    @staticmethod
-    def _complete(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
-        needed = {
-            n for code in codes if not formula.handles_gaps(code) for n in formula.columns_in(code, frame)
-        }
-        gaps = frame[list(needed)].isna().any(axis=1).to_numpy()
-        return frame[~gaps] if gaps.any() else frame
 
     def _learn(self, terms: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> patsy.DesignInfo:
         codes = list(dict.fromkeys(code for term in terms for code in term))
@@ -163,7 +172,7 @@ class Matrix:
                 frames.refuse_numbers_as_text(name, column.array, frame.index)
             if bare and column.dtype.kind in "mM":
                 raise ValueError(f"Column {name!r} holds dates or durations. Convert it to a number first.")
-        data = _Columns(_filled(frame), lambda code: self._complete(frame, [code]))
+        data = _Columns(_filled(frame), lambda code: complete_rows(frame, [code]))
         self._refuse_wide(terms, frame)
         termlist = [patsy.Term([_Factor(code) for code in term]) for term in terms]
         try:
@@ -234,9 +243,7 @@ class Matrix:
 
     def build(self, frame: pd.DataFrame, strict: bool = True) -> Array:
         """The standardised matrix. Unless `strict`, a term that cannot be evaluated is NaN there."""
-        self._check_width(len(self.names), "The formula")
-        data = _Columns(frame)
-        values = {factor: self._values(factor, data, frame) for factor in self._info.factor_infos}
+        values = {factor: expression(frame) for factor, expression in self._expressions.items()}
         columns: list[Any] = []
         for subterms in self._info.term_codings.values():
             for subterm in subterms:
@@ -259,15 +266,15 @@ class Matrix:
                 )
         return matrix
 
-    def _values(self, factor: Any, data: _Columns, frame: pd.DataFrame) -> Array:
+    def _values(self, factor: Any, frame: pd.DataFrame) -> Array:
         """A numeric factor's columns, or a categorical one's codes."""
         info = self._info.factor_infos[factor]
         try:
-            value = factor.eval(info.state, data)
+            value = frame[factor.code] if factor.code in frame else factor.eval(info.state, _Columns(frame))
         except patsy.PatsyError as error:
             _blame_text([factor.code], frame)
             raise ValueError(f"Cannot evaluate {factor.code!r}: {error}") from error
-        if hasattr(value, "contrast"):
+        if not isinstance(value, pd.Series | pd.DataFrame) and hasattr(value, "contrast"):
             value = value.data
         if np.ndim(value) == 0 or len(value) != len(frame):
             raise ValueError(f"{factor.code!r} does not give one value for each of the {len(frame)} rows.")

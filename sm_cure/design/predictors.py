@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,31 @@ import pandas as pd
 
 from sm_cure._types import Array, Arrays
 from sm_cure.design import formula, frames
-from sm_cure.design.matrices import Matrix, evaluate
+from sm_cure.design.matrices import Matrix, complete_rows, evaluate
+from sm_cure.design.rowwise import Expression
 
 
 class Predictor:
     """Builds `arrays[key]` and, if there are offsets, `arrays[key + ".offset"]`."""
 
     def __init__(
-        self, key: str, matrix: Matrix, offsets: tuple[str, ...], columns: Any, namespace: Mapping[str, Any]
+        self,
+        key: str,
+        matrix: Matrix,
+        offsets: tuple[str, ...],
+        frame: pd.DataFrame,
+        namespace: Mapping[str, Any],
     ) -> None:
-        self.key, self.matrix, self.offsets, self.namespace = key, matrix, offsets, namespace
+        def offset(code: str, rows: pd.DataFrame) -> Array:
+            return frames.numbers(evaluate(code, rows, namespace), f"offset({code})", rows.index)
+
+        self.key, self.matrix = key, matrix
+        self.offsets = [
+            Expression(code, partial(offset, code), complete_rows(frame, [code])) for code in offsets
+        ]
         self.variables = [
             *matrix.variables,
-            *(n for code in offsets for n in formula.columns_in(code, columns)),
+            *(name for code in offsets for name in formula.columns_in(code, frame)),
         ]
 
     def arrays(self, frame: pd.DataFrame, strict: bool, built: dict[int, Array]) -> Arrays:
@@ -30,10 +43,12 @@ class Predictor:
         if id(self.matrix) not in built:
             built[id(self.matrix)] = self.matrix.build(frame, strict)
         arrays = {self.key: built[id(self.matrix)]}
-        for code in self.offsets:
-            offset = frames.numbers(evaluate(code, frame, self.namespace), f"offset({code})", frame.index)
+        for expression in self.offsets:
+            offset = expression(frame)
             frames.require(
-                ~np.isfinite(offset) & strict, frame.index, f"offset({code}) is not a finite number"
+                ~np.isfinite(offset) & strict,
+                frame.index,
+                f"offset({expression.code}) is not a finite number",
             )
             arrays[f"{self.key}.offset"] = arrays.get(f"{self.key}.offset", 0.0) + offset
         return arrays

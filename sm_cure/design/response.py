@@ -135,6 +135,10 @@ def read_outcome(
         upper,
         _per_row(frame, BACKGROUND),
     )
+    if outcome.weights.sum() < 0.999:
+        raise ValueError(
+            f"weights are frequencies, but they add up to {outcome.weights.sum():.3g}. Rescale them."
+        )
     if outcome.n_events == 0:
         raise ValueError(
             f"There are no events: {function}({', '.join(codes)}) is censored in all {len(time)} rows."

@@ -16,6 +16,7 @@ from sm_cure.design.incomplete import Gaps, Incomplete
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.predictors import Predictor, build
 from sm_cure.design.response import Outcome, read_outcome
+from sm_cure.design.rowwise import numbered
 from sm_cure.design.table import Table, read_new
 
 if TYPE_CHECKING:
@@ -94,7 +95,7 @@ class Study:
         missingness: Any = None,
         supports: Mapping[str, str] | None = None,
     ) -> None:
-        self.table, self.frame, self.namespace = table, table.frame, table.namespace
+        self.table, self.frame, self.namespace = table, numbered(table.frame), table.namespace
         self.response = formula.response_call(left)
         self.outcome = read_outcome(*self.response, self.frame, self.namespace, table.one_two)
         self._matrices: dict[Any, Matrix] = {}
@@ -119,11 +120,11 @@ class Study:
 
     def _predictor(self, key: str, fixed: str, offsets: tuple[str, ...] = (), **options: bool) -> Predictor:
         frame = self._learning_frame(key)
-        signature = (fixed, id(frame), *options.items())
+        signature = (fixed, id(frame), options.get("absorbed"), options.get("centred"))
         if signature not in self._matrices:
             title = key.split("|")[0] + " random-effects" * ("|" in key)
             self._matrices[signature] = Matrix(title, fixed, frame, self.namespace, **options)
-        return Predictor(key, self._matrices[signature], offsets, frame.columns, self.namespace)
+        return Predictor(key, self._matrices[signature], offsets, frame, self.namespace)
 
     def _incomplete(
         self,

@@ -14,6 +14,7 @@ from sm_cure.design import formula, frames
 from sm_cure.design.matrices import evaluate
 from sm_cure.design.predictors import Predictor, build
 from sm_cure.design.response import read_outcome
+from sm_cure.design.rowwise import Expression, numbered
 from sm_cure.design.study import Sample, Study, Submodel
 from sm_cure.design.table import Table, incomplete_rows, needed_columns, read_new
 from sm_cure.exceptions import listing, suggestion
@@ -139,7 +140,7 @@ class JointStudy(Study):
             *formula.response_call(left), table.frame, table.namespace, table.one_two
         ).time
         self.changes = self.checked_changes(table.others.get("time_varying"), table.frame)
-        self.visits = self.with_subjects(table.others["visits"], table.frame, self.changes)
+        self.visits = numbered(self.with_subjects(table.others["visits"], table.frame, self.changes))
         self.owner = owners(self.visits, table.frame, self.key)
         frames.require(
             self.visits[time].to_numpy() > exit_time[self.owner] * (1 + 1e-9),
@@ -158,6 +159,7 @@ class JointStudy(Study):
         )
         self._submodels = submodels
         super().__init__(table, left, submodels)
+        self.marker_values = Expression(marker, self._marker_values, self.visits)
         values = self.marker_values(self.visits)
         if np.ptp(values) == 0:
             raise ValueError(f"The marker {marker!r} is constant.")
@@ -225,7 +227,7 @@ class JointStudy(Study):
         used = needed_columns(self._submodels[key].side.expressions(), self._history.columns)[0]
         return self._history if self.moving_columns & set(used) else self.frame
 
-    def marker_values(self, visits: pd.DataFrame) -> Array:
+    def _marker_values(self, visits: pd.DataFrame) -> Array:
         values = frames.numbers(evaluate(self.marker, visits, self.namespace), self.marker, visits.index)
         frames.require(
             ~np.isfinite(values), visits.index, f"The marker {self.marker!r} is not a finite number"

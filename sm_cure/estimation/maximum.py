@@ -16,6 +16,7 @@ from sm_cure.integration.likelihood import GAPS, Likelihood, Point
 QUADRATURE_TOLERANCE = 2e-4
 """The error allowed in the log-likelihood, per 1,000 rows or part of that."""
 QUASI_RANDOM_TOLERANCE = 2e-2
+_CHEAP = 100_000
 
 
 @dataclass
@@ -49,7 +50,8 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
             finer.adapt(point, 0.5)
             better = finer.evaluate(point, 0).units
             change = float(max(abs(np.sum(better - units)), np.linalg.norm(better - units)))
-            if change < tolerance:
+            # The estimates can still move when the value no longer does, so be stricter where that is cheap.
+            if change < tolerance / (50 if finer.points < _CHEAP and loosen == 1 and not rough else 1):
                 break
             likelihood, units = finer, better
         if change is None and likelihood.levels[axis]:  # no finer rule: the one below bounds the error

@@ -18,6 +18,11 @@ def sum_by(group: Array, size: int, values: Array, design: Array | None = None) 
     if flat.shape[1] == 1:
         weights = [flat[:, 0]] if design is None else design.T * flat[:, 0]
         total = np.stack([np.bincount(group, row, size) for row in weights], axis=1)
+    elif size * width <= 32:  # too few sums to repay building a sparse matrix
+        chosen = 1.0 * (group == np.arange(size)[:, None])
+        total = (
+            chosen if design is None else (chosen[:, None] * design.T).reshape(size * width, records)
+        ) @ flat
     else:
         data = np.ones(records) if design is None else design.ravel()
         rows = (group[:, None] * width + np.arange(width)).ravel()

@@ -90,10 +90,15 @@ class Term(Part):
             if channel == tape.step_channel:
                 out.scatter(out.step_score, self._steps(), _over_nodes(weighted))
             for slot in tape.slots[channel]:
-                part = _project(_over_nodes(weighted, slot), slot)
+                by_record = _over_nodes(weighted, slot)
+                part = _project(by_record, slot)
                 out.score[slot.index] += part
                 if slot.curved and out.order == 2:
                     out.hessian[slot.index, slot.index] += part
+                if slot.partners and out.order == 2:
+                    out.add_block(
+                        slot.index, slot.partners[0], np.diag(by_record @ slot.partners[1]), mirror=True
+                    )
         for (first, second), curvature in (self.jet.second or {}).items():
             self._add_curvature(first, second, weight * curvature, out)
 

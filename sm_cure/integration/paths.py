@@ -10,7 +10,7 @@ from scipy import special
 from sm_cure._types import Array, Arrays
 from sm_cure.design.visits import Timeline
 from sm_cure.integration.candidates import TooManyNodesError
-from sm_cure.likelihood.jet import Jet
+from sm_cure.likelihood.jet import Jet, where
 from sm_cure.likelihood.rows import Nodes, RowModel
 from sm_cure.likelihood.structures import Transformed
 from sm_cure.likelihood.tape import Tape, column
@@ -25,7 +25,7 @@ class Path:
     """Moments in time, sorted by subject and time, with the designs there.
 
     Under a Cox baseline a moment is an event time, and `start` holds its number. Otherwise it stands for the
-    stretch from `start` to `time` if nothing moves within it, or is a quadrature node of the given `weight`.
+    stretch from `start` to `time` if nothing moves within it, or is a quadrature node of positive `weight`.
     """
 
     owner: Array
@@ -47,9 +47,11 @@ class Path:
         if model.cox:
             return (xi + eta).exp() * tape.step(column(self.start))
         total, log_intensity = structure.intensity(xi, *model.baseline.curves(tape, time, eta))
-        if self.weight is not None:
-            return log_intensity.exp() * column(self.weight)
-        return total - structure.intensity(xi, *model.baseline.curves(tape, column(self.start), eta))[0]
+        moving = None if self.weight is None else log_intensity.exp() * column(self.weight)
+        if moving is not None and self.start is None:
+            return moving
+        still = total - structure.intensity(xi, *model.baseline.curves(tape, column(self.start), eta))[0]
+        return still if moving is None else where(column(self.weight) > 0, moving, still)
 
 
 def _refuse_many(moments: int) -> None:
@@ -89,8 +91,17 @@ def lay_path(model: RowModel, timeline: Timeline, ends: Array, level: int, freez
     start = np.where(np.diff(owner, prepend=-1) != 0, 0.0, np.roll(time, 1))
     if not timeline.moving:
         return Path(owner, time, start, None, timeline.arrays(owner, np.minimum(time, freeze)))
-    owner, time, weight = _quadrature(owner, start, time, LADDER[level])
-    return Path(owner, time, None, weight, timeline.arrays(owner, np.minimum(time, freeze)))
+    late = start >= freeze
+    owners, times, weight = _quadrature(owner[~late], start[~late], time[~late], LADDER[level])
+    starts = np.append(times, start[late])
+    owner, time, weight = (
+        np.append(owners, owner[late]),
+        np.append(times, time[late]),
+        np.append(weight, 0 * time[late]),
+    )
+    order = np.lexsort([time, owner])
+    arrays = timeline.arrays(owner[order], np.minimum(time[order], freeze))
+    return Path(owner[order], time[order], starts[order] if late.any() else None, weight[order], arrays)
 
 
 def _quadrature(owner: Array, start: Array, stop: Array, size: int) -> tuple[Array, Array, Array]:
@@ -108,6 +119,4 @@ def _quadrature(owner: Array, start: Array, stop: Array, size: int) -> tuple[Arr
     early = stop[first, None] * share
     early_weight = early * special.expit(-np.pi * np.sinh(grid)) * np.pi * np.cosh(grid) * step
     owners = np.append(np.repeat(owner[first], len(grid)), np.repeat(owner[~first], size))
-    time, weight = np.append(early, later), np.append(early_weight, later * span * weights / 2)
-    order = np.lexsort([time, owners])
-    return owners[order], time[order], weight[order]
+    return owners, np.append(early, later), np.append(early_weight, later * span * weights / 2)

@@ -76,7 +76,3 @@ class Effect:
             Slot(self.index[free[:, d], d], arrays[self.key][:, free[:, d]], u[..., self.first + d])
             for d in range(self.size)
         ]
-
-    def component(self, j: int, u: Array) -> list[Slot]:
-        """The terms of the j-th effect by itself."""
-        return [Slot(at[None], None, u[..., self.first + d]) for d, at in enumerate(self.index[j]) if at >= 0]

@@ -122,15 +122,31 @@ class RowModel:
         for effect in self.effects:
             if effect.submodel == submodel and effect.axis in nodes:
                 slots += effect.slots(arrays, nodes[effect.axis])
-        offset = arrays.get(f"{submodel}.offset")
-        predictor = tape.linear(slots, offset if offset is None or offset.ndim == 3 else column(offset))
+        partners: list[Slot] = []
         if self.marker and self.marker.target == submodel and nodes:
-            shared = [(effect, j) for effect in self.effects for j in range(effect.size)]
-            for at, (effect, j) in zip(self.marker.association, shared):
-                design = arrays[effect.key][:, j : j + 1] if self.marker.trajectory else None
-                strength = tape.linear([Slot(at[None], design)])
-                predictor = predictor + strength * tape.linear(effect.component(j, nodes[effect.axis]))
-        return predictor
+            shared, partners = self._association(tape, arrays, nodes)
+            slots += shared
+        offset = arrays.get(f"{submodel}.offset")
+        return tape.linear(slots, None if offset is None else column(offset), partners)
+
+    def _association(self, tape: Tape, arrays: Arrays, nodes: Nodes) -> tuple[list[Slot], list[Slot]]:
+        """The sum over j of psi_j z_j (L u)_j: its slots in L and, if derivatives are wanted, those in psi."""
+        assert self.marker is not None
+        in_root, in_psi, records = [], [], len(arrays[self.marker.target])
+        for effect in self.effects:
+            psi = self.marker.association[effect.first : effect.first + effect.size]
+            z = arrays[effect.key] if self.marker.trajectory else np.ones((records, effect.size))
+            u = nodes[effect.axis][..., effect.first : effect.first + effect.size]
+            for d, free in enumerate(effect.index.T >= 0):
+                own = z[:, free]
+                in_root.append(
+                    Slot(effect.index[free, d], own * tape.x[psi[free]], u[..., d], partners=(psi[free], own))
+                )
+            for j, row in enumerate(effect.root(tape.x) if tape.order else ()):
+                in_psi.append(
+                    Slot(psi[j : j + 1], z[:, j : j + 1], sum(u[..., d] * row[d] for d in range(j + 1)))
+                )
+        return in_root, in_psi
 
     def predictors(self, tape: Tape, arrays: Arrays, nodes: Nodes) -> tuple[Jet, Jet]:
         """The incidence and latency predictors."""

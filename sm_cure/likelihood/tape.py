@@ -24,13 +24,15 @@ def column(values: Any) -> Array:
 class Slot:
     """A channel's derivative in `x[index]` is `design` times `multiplier`; None stands for ones.
 
-    `curved` marks a sum of exponentials, whose second derivative is diagonal and equals its first.
+    `curved` marks a sum of exponentials, whose second derivative is diagonal and equals its first. If the
+    design's columns are themselves parameters times `partners[1]`, then `partners[0]` has their positions.
     """
 
     index: Array
     design: Array | None = None
     multiplier: Array | None = None
     curved: bool = False
+    partners: tuple[Array, Array] | None = None
 
 
 class Tape:
@@ -64,8 +66,8 @@ class Tape:
         """One parameter by itself."""
         return self.variable(self.x[index], [Slot(np.array([index]))])
 
-    def linear(self, slots: Sequence[Slot], offset: Any = None) -> Jet:
-        """A channel that is linear in its parameters."""
+    def linear(self, slots: Sequence[Slot], offset: Any = None, partners: Sequence[Slot] = ()) -> Jet:
+        """The sum of the slots' terms. `partners` are the slots of any parameters within their designs."""
         slots = [slot for slot in slots if len(slot.index)]
         value = offset
         for slot in slots:
@@ -77,7 +79,7 @@ class Tape:
             part = part if slot.multiplier is None else part * slot.multiplier
             value = part if value is None else value + part
         value = 0.0 if value is None else value
-        return self.variable(value, slots) if slots else Jet(value)
+        return self.variable(value, [*slots, *partners]) if slots else Jet(value)
 
     def step(self, index: Array) -> Jet:
         """The nonparametric baseline's value at `index`. A record can touch only one such value."""

@@ -78,7 +78,7 @@ class CureJoint(PromotionModel):
         time_varying : DataFrame, optional
             External covariates: the subject, the time, and the values that hold from just after that time
             until the next row. Each subject needs a row at time 0.
-        subset, cure, latency, baseline, transform, weights, missing, eval_env
+        subset, cure, latency, baseline, transform, weights, missing, eval_env : optional
             As in `CurePromotionTime.from_formula`. `cure=False` gives the ordinary joint model.
 
         Returns

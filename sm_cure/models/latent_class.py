@@ -76,7 +76,7 @@ class CureLatentClass(CureModel):
 
         Parameters
         ----------
-        formula, data, subset, weights, background_hazard, missing, eval_env
+        formula, data, subset, weights, background_hazard, missing, eval_env : optional
             As in `CureMixture.from_formula`, but without random terms.
         membership, latency : str, optional
             A submodel's own right side; both default to the formula's.

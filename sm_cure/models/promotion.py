@@ -96,8 +96,10 @@ class CurePromotionTime(PromotionModel):
 
         Parameters
         ----------
-        formula, data, subset, baseline, covariates, missingness, weights, background_hazard, missing, eval_env
+        formula, data, subset, baseline, weights, background_hazard, missing, eval_env : optional
             As in `CureMixture.from_formula`.
+        covariates, missingness : optional
+            Likewise.
         cure : str or False, optional
             The right side for log theta; by default the formula's. `cure=False` fits S = exp(-G(H(t))) with
             the formula's right side in the latency.

@@ -76,6 +76,14 @@ class ClassMethods(FittedModel):
 class LatentClassResults(ClassMethods, CureResults):
     """A fitted latent-class model: `CureResults`, with methods for the risk groups."""
 
+    @property
+    def class_cure_rates(self) -> pd.DataFrame:
+        """Each class's cure rate, with its standard error and the 95% interval of its log theta."""
+        table, limits = super().class_cure_rates, self.conf_int().filter(regex="^theta_", axis=0)
+        # From the limits themselves, which stay wide when a rate has underflowed to 0.
+        table[["upper", "lower"]] = np.exp(-np.exp(np.minimum(limits.to_numpy(), 700)))
+        return table
+
 
 class LatentClassBayesResults(ClassMethods, BayesResults):
     """A latent-class posterior: `BayesResults`, with methods for the risk groups."""

@@ -35,7 +35,11 @@ def effect_index(problem: Problem) -> pd.MultiIndex:
                 (name, level) for name in effect.names for level in factor.levels[sample.levels[factor.name]]
             ]
         labels += [(effect.submodel, factor.name, *pair) for pair in pairs]
-    return pd.MultiIndex.from_tuples(labels, names=["submodel", "factor", "term", "level"])
+    # Levels in order of appearance keep the index sorted, which pandas wants for look-ups.
+    codes, levels = zip(*(pd.factorize(pd.Series(column, dtype=object)) for column in zip(*labels)))
+    return pd.MultiIndex(
+        [level.infer_objects() for level in levels], codes, names=["submodel", "factor", "term", "level"]
+    )
 
 
 def matching_fixed(problem: Problem, effect: Effect) -> Array:

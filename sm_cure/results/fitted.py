@@ -16,10 +16,11 @@ from sm_cure import workers
 from sm_cure.estimation.problem import Request
 from sm_cure.estimation.profile_interval import profile_limit
 from sm_cure.exceptions import NotAvailableError, count
-from sm_cure.integration.likelihood import Point
+from sm_cure.integration.likelihood import Likelihood, Point
 from sm_cure.results import imputation, intervals, natural, summary
 from sm_cure.results.bootstrap import BootstrapResults, bootstrap
 from sm_cure.results.estimated import Estimated
+from sm_cure.results.notes import typical_waiting
 from sm_cure.results.state import State
 
 _METHODS = {"ml": "Maximum likelihood", "reml": "EM-REML", "mcem": "Monte Carlo EM"}
@@ -248,6 +249,13 @@ class CureResults(Estimated, LikelihoodModelResults):
     def _variance_table(self, alpha: float) -> pd.DataFrame:
         return self._natural(lambda x: natural.variance_components(self._problem.model, x), alpha)
 
+    def _tail_remarks(self) -> list[str]:
+        model, end = self._problem.model, self._problem.study.outcome.time.max()
+        if not (model.cox and model.cox.exponential_tail):
+            return []
+        share = typical_waiting(Likelihood(model, self._problem.sample, integrate=False), self._point, end)
+        return [f"The exponential tail leaves {share:.0%} of the uncured event-free at the end of follow-up."]
+
     def summary(self, alpha: float = 0.05, title: str | None = None) -> summary.CureSummary:
         """The fit as a header and one table per submodel, with any warnings repeated below.
 
@@ -284,5 +292,9 @@ class CureResults(Estimated, LikelihoodModelResults):
                 columns=dict(zip(intervals.COLUMNS[1:], ["std err", *ends]))
             )
             blocks.append(summary.block("Variance components", components))
-        remarks = self.model._remarks() + [f"Held fixed: {', '.join(state.fixed)}."] * bool(state.fixed)
+        remarks = (
+            self.model._remarks()
+            + self._tail_remarks()
+            + [f"Held fixed: {', '.join(state.fixed)}."] * bool(state.fixed)
+        )
         return summary.CureSummary([*blocks, *self._extra_blocks()], remarks, self.notes)

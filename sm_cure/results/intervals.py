@@ -41,6 +41,13 @@ def wald(estimate: Any, std_err: Any, scale: str, alpha: float) -> tuple[Array, 
         centre, reach = forward(estimate), critical(alpha) * std_err * slope(estimate)
         edge = ~np.isfinite(centre) | np.isnan(reach)
         lower, upper = (np.where(edge, estimate, back(centre + sign * reach)) for sign in (-1, 1))
+    if scale in ("chance", "survival", "probit"):
+        # Within rounding error of 0 or 1, the transformation would magnify noise into the whole range.
+        noise = (np.minimum(estimate, 1 - estimate) < 1e-9) & (std_err < 1e-9)
+        lower, upper = (
+            np.where(noise, np.clip(estimate + sign * critical(alpha) * std_err, 0, 1), end)
+            for sign, end in ((-1, lower), (1, upper))
+        )
     return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
 

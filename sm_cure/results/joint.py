@@ -145,7 +145,7 @@ class JointResults(CureResults):
         new : DataFrame, optional
             The patients; by default the fitted subjects, with their own visits.
         times : array_like
-        visits, given, time_varying
+        visits, given, time_varying : optional
             As in `predict`. Without visits, a new patient gets the population's mean and spread.
 
         Returns

@@ -78,8 +78,9 @@ class JointPatients(Patients):
         assert isinstance(model.structure, Transformed)
         ends = np.broadcast_to(np.minimum(times, self.end * _FOR_EVER), (self.size, times.shape[1]))
         if ends.tobytes() not in self._paths:
+            level = 2 if times.shape[1] < 12 else 1  # many times cut the path into short stretches
             self._paths = dict(list(self._paths.items())[-3:])
-            self._paths[ends.tobytes()] = lay_path(model, self.timeline, ends, 2, self.end)
+            self._paths[ends.tobytes()] = lay_path(model, self.timeline, ends, level, self.end)
         path, total = self._paths[ends.tobytes()], np.zeros((self.size, self.nodes, times.shape[1]))
         if len(path.owner):
             tape = Tape(point.x, None if point.jumps is None else np.append(0, point.jumps))

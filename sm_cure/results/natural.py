@@ -127,12 +127,12 @@ def _outcome_meanings(model: RowModel) -> tuple[Meaning, Meaning]:
         incidence = Meaning(f"Incidence: {scale} of being uncured; positive = fewer cures", own)
         return incidence, Meaning(f"Latency: log {ratio} among the uncured; {direction}", ratio)
     assert isinstance(structure, Transformed)
-    own = {HAZARDS: "hazard ratio", ODDS: "odds ratio"}.get(structure.transform, "ratio of theta")  # type: ignore[arg-type]
-    incidence = Meaning(f"Incidence: log theta, for being uncured (log {own}); positive = fewer cures", own)
+    own = {HAZARDS: "hazard ratio", ODDS: "odds ratio"}.get(structure.transform, "theta ratio")  # type: ignore[arg-type]
+    incidence = Meaning(f"Incidence: log {own}; positive = more uncured, fewer cures", own)
     if model.has_cure:
         return incidence, Meaning(f"Latency: log {ratio} of the promotion times; {direction}", ratio)
     if model.baseline.effect == "hazard":
-        ratio = own.replace("theta", "intensities")
+        ratio = own.replace("theta", "intensity")
     return incidence, Meaning(f"Latency: log {ratio}, with nobody cured; {direction}", ratio)
 
 

@@ -67,8 +67,7 @@ def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Not
             )
     text = (
         f"A variance component is on its boundary: {'; '.join(problems)}. The other estimates can be used; "
-        "they are those of the simpler model that this implies. Judge the component by a "
-        "likelihood-ratio test, not by its standard error."
+        "they are those of the simpler model that this implies. The component's own standard error cannot test it."
     )
     return [("BoundaryWarning", text)] * bool(problems), explained
 
@@ -97,9 +96,9 @@ def _predictors(likelihood: Likelihood, x: Array) -> tuple[Jet, Jet]:
     return likelihood.model.predictors(Tape(x), row_arrays(likelihood), {})
 
 
-def _typical_waiting(likelihood: Likelihood, point: Point, time: float) -> float:
+def typical_waiting(likelihood: Likelihood, point: Point, time: float) -> float:
     """The uncured's survival at `time`, for a patient with average covariates."""
-    model, tape = likelihood.model, Tape(point.x)
+    model, tape = likelihood.model, Tape(point.x, point.cumulative())
     xi, eta = (Jet(np.mean(jet.value)) for jet in _predictors(likelihood, point.x))
     alive = np.exp(model.log_survival(tape, xi, eta, np.full((1, 1, 1), time)).value).item()
     cured = float(np.exp(model.structure.log_cure(xi).value))
@@ -119,18 +118,22 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
         else follow_up.still_falling(outcome)
     )
     with np.errstate(all="ignore"):
-        waiting = None if model.cox else _typical_waiting(likelihood, point, time.max())
+        waiting = (
+            None
+            if model.cox and not model.cox.exponential_tail
+            else typical_waiting(likelihood, point, time.max())
+        )
         plateau = (
-            _typical_waiting(likelihood, point, time.max() * 1e6)
+            typical_waiting(likelihood, point, time.max() * 1e6)
             if isinstance(model.baseline, Gompertz)
             else 0
         )
     if model.cox and time.max() <= time[event].max() and time.max() < model.threshold:
         reasons.append(f"the longest time, {time.max():g}, is an event, so the curve has no plateau")
-    elif late and (waiting is None or waiting > 0.1):
+    elif late and (model.cox or (waiting or 0) > 0.1):
         reasons.append(
             f"the survival curve is still falling at the end of follow-up ({late.events:g} events after time "
-            f"{late.start:.4g}, against {late.expected:.0f} at the average hazard)"
+            f"{late.start:.4g}, over half of the {late.expected:.0f} that the average hazard would give)"
         )
     if plateau > 0.01:
         reasons.append(
@@ -163,7 +166,7 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
             f"The likelihood has no finite maximum. These run off: {runs}"
             + f"; that leaves {names} undetermined" * bool(undetermined)
             + ". Their estimates and standard errors mean nothing. Typically a group has no events, or nobody "
-            "in it appears cured: merge levels, drop the term, or use fit_bayes."
+            "in it appears cured: merge levels, drop the term or a class, or use fit_bayes."
         )
         notes.append(("SeparationWarning", text))
     elif undetermined and fit.converged:
@@ -195,7 +198,7 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
         )
         notes.append(("ConvergenceWarning", text))
     notes += _impossible_values(likelihood)
-    incidence = any(layout.blocks[at] == "incidence" for at in running)
+    incidence = any(layout.blocks[at] in ("incidence", "theta") for at in running)
     vanishes = incidence and bool(np.max(model.structure.log_cure(_predictors(likelihood, x)[0]).value) < -9)
     notes += variance_notes + class_notes + follow_up_notes(likelihood, fit.point, vanishes)
     return notes, fit.converged and not running

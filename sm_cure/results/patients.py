@@ -131,7 +131,6 @@ class RowPatients(Patients):
         terms = range(len(model.effects)) if population else [entry.term for entry in known]
         predictors = [*study.predictors.values(), *(study.random[term].predictor for term in terms)]
         self.varying = list(dict.fromkeys(effect.submodel for effect in model.effects)) if population else []
-        self.rule = gauss_hermite((1, 61, 31)[len(self.varying)], len(self.varying))
         self.candidates, self._bump = None, {"incidence": 0.0, "latency": 0.0}
         modelled = [column.name for column in study.incomplete.columns] if study.incomplete else []
         if study.incomplete and frame[frame.columns.intersection(modelled)].isna().any(axis=None):
@@ -143,6 +142,10 @@ class RowPatients(Patients):
                     break
         self.arrays: Arrays = self.candidates.arrays if self.candidates else build(predictors, frame)
         self.row = self.candidates.row if self.candidates else np.arange(self.size)
+        widest = max((self._spread(submodel, centre.x).max() for submodel in self.varying), default=0)
+        self.rule = gauss_hermite(
+            min(int(9 + 14 * widest), 121 // max(len(self.varying), 1)), len(self.varying)
+        )
         classes = len(model.classes.log_theta) if model.classes else 1
         self.nodes = len(self.rule[0]) * classes * -(-len(self.row) // self.size)
 
@@ -151,6 +154,13 @@ class RowPatients(Patients):
         with np.errstate(all="ignore"):
             term = covariate_term(self.model, Tape(point.x), self.candidates.arrays, with_missingness=False)
             return OverRecords(term, self.candidates.log_weight, self.candidates.row).posterior
+
+    def _spread(self, submodel: str, x: Array) -> Array:
+        """The standard deviation of all the random effects in one predictor."""
+        effects = [effect for effect in self.model.effects if effect.submodel == submodel]
+        return np.sqrt(
+            sum(np.sum((self.arrays[effect.key] @ effect.root(x)) ** 2, axis=1) for effect in effects)
+        )
 
     def _shift(self, submodel: str, x: Array) -> Any:
         """What the random effects add to one predictor."""
@@ -161,11 +171,10 @@ class RowPatients(Patients):
                 values = entry.effects.mean + entry.effects.jacobian @ (x - self.centre.x)
                 shift = shift + column(np.sum(self.arrays[effect.key] * values[self.row], axis=1))
         if submodel in self.varying:
-            effects = [effect for effect in self.model.effects if effect.submodel == submodel]
-            variance = sum(
-                np.sum((self.arrays[effect.key] @ effect.root(x)) ** 2, axis=1) for effect in effects
+            shift = (
+                shift
+                + column(self._spread(submodel, x)) * self.rule[0][:, self.varying.index(submodel), None]
             )
-            shift = shift + column(np.sqrt(variance)) * self.rule[0][:, self.varying.index(submodel), None]
         return shift
 
     def _log_curve(self, point: Point, times: Array, density: bool) -> Array:

@@ -136,7 +136,7 @@ class Predictive:
 
         Parameters
         ----------
-        new, which, times, **options
+        new, which, times, **options : optional
             As in `predict`. Random effects are averaged over by default.
         at : dict, optional
             Values to give everyone in turn, such as `{"trt": [0, 1]}`; there is a row for each.
@@ -165,7 +165,7 @@ class Predictive:
         ----------
         at : dict
             The values to compare, reference first, such as `{"rx": ["Obs", "Lev+5FU"]}`.
-        new, which, times, weights, **options
+        new, which, times, weights, **options : optional
             As in `standardize`.
 
         Returns
@@ -215,7 +215,22 @@ class Predictive:
                 raise ValueError(
                     f"at= names {name!r}, which no survival submodel uses.{suggestion(name, known)}"
                 )
-        tasks = []
+        tasks, histories = [], self._histories(new, options)
+        if (
+            not histories and "time_varying" not in options
+        ):  # patients who are alike need one curve between them
+            chain = study.incomplete.covariates if study.incomplete else []
+            used = {
+                *known,
+                *(name for step in chain for name in [*step.predictor.variables, step.response.name]),
+            }
+            used |= {column.name for column in study.incomplete.columns} if study.incomplete else set()
+            columns = frames.select(frame, [name for name in frame if name in used and name not in at])
+            codes = [np.zeros(len(frame), int), *(pd.factorize(columns[name])[0] for name in columns)]
+            _, first, alike = np.unique(
+                np.column_stack(codes), axis=0, return_index=True, return_inverse=True
+            )
+            frame, weights = frame.iloc[first], np.bincount(alike.ravel(), weights)
         for values in itertools.product(
             *([levels] if np.isscalar(levels) else levels for levels in at.values())
         ):
@@ -223,7 +238,7 @@ class Predictive:
                 frame.assign(**dict(zip(at, values))),
                 which,
                 times,
-                {**options, **self._histories(new, options)},
+                {**options, **histories},
             )
             patients = task.build(slice(None), None)[0]
             with np.errstate(divide="ignore"):

@@ -188,7 +188,7 @@ class Curves:
         alive, cured = self._log(times), self._log(_FOR_EVER)
         uncured = -np.expm1(cured.value)
         value = np.clip(
-            np.nan_to_num(-np.exp(alive.value) * np.expm1(cured.value - alive.value) / uncured), 0, 1
+            np.nan_to_num(np.exp(alive.value) * (0.0 - np.expm1(cured.value - alive.value)) / uncured), 0, 1
         )
         return alive.combine(
             cured, value, np.exp(alive.value) / uncured, np.exp(cured.value) * (value - 1) / uncured

@@ -94,6 +94,7 @@ def coefficient_blocks(problem: Problem, table: pd.DataFrame) -> list[Block]:
         if name not in (BLOCK, "residual"):
             rows = table.iloc[layout.block(name)]
             labels = [label.removeprefix(name).removeprefix("_") for label in rows.index]
+            labels = [label.replace("log_", "class ") for label in labels] if name == "theta" else labels
             blocks.append(block(headings[name].heading, rows.set_axis(labels)))
     return blocks
 

@@ -9,19 +9,17 @@ coefficient 0. Signs are those of the fitted models: a positive `cure` coefficie
 
 With η the latency predictor, the baselines are:
 
-================  ==========================================  ==========================
-``baseline``      Distribution                                Arguments (default)
-================  ==========================================  ==========================
-"exponential"     H = e^η t
-"weibull"         H = e^η t^shape                             shape (1.5)
-"gompertz"        H = e^η (e^(shape t) − 1) / shape           shape (0.5)
-"piecewise"       h = e^η hazards[j]; no intercept            cuts, hazards
-"weibull_aft"     H = (t / e^η)^shape                         shape (1.5)
-"lognormal"       log T = η + sigma Z                         sigma (1)
-"loglogistic"     S = 1 / (1 + (t / e^η)^shape)               shape (1.5)
-"gamma"           T = e^η Gamma(shape)                        shape (1.5)
-"gengamma"        log T = η + sigma log(q² Gamma(1/q²)) / q   sigma (1), q (0.5)
-================  ==========================================  ==========================
+| ``baseline`` | Distribution | Arguments (default) |
+| --- | --- | --- |
+| "exponential" | H = e^η t |  |
+| "weibull" | H = e^η t^shape | shape (1.5) |
+| "gompertz" | H = e^η (e^(shape t) − 1) / shape | shape (0.5) |
+| "piecewise" | h = e^η hazards[j]; no intercept | cuts, hazards |
+| "weibull_aft" | H = (t / e^η)^shape | shape (1.5) |
+| "lognormal" | log T = η + sigma Z | sigma (1) |
+| "loglogistic" | S = 1 / (1 + (t / e^η)^shape) | shape (1.5) |
+| "gamma" | T = e^η Gamma(shape) | shape (1.5) |
+| "gengamma" | log T = η + sigma log(q² Gamma(1/q²)) / q | sigma (1), q (0.5) |
 """
 
 from sm_cure.simulate._joint import joint

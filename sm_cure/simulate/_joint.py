@@ -101,13 +101,11 @@ def joint(
     about 3 visits each. They cannot all be met, since its own coefficients cure more than that.
     The defaults give:
 
-    ===========  =====  =======================  ===========
-    logarithmic  Cured  Censored, cured or not   Mean visits
-    ===========  =====  =======================  ===========
-    0            30%    37%                      3.2
-    0.5          38%    44%                      3.4
-    1            44%    50%                      3.5
-    ===========  =====  =======================  ===========
+    | logarithmic | Cured | Censored, cured or not | Mean visits |
+    | --- | --- | --- | --- |
+    | 0 | 30% | 37% | 3.2 |
+    | 0.5 | 38% | 44% | 3.4 |
+    | 1 | 44% | 50% | 3.5 |
 
     A model with no intercept needs follow-up that lasts until F is nearly 1. So the number of
     visits is held down by `max_visits`, and not by earlier censoring.

@@ -58,7 +58,7 @@ def general_location(
         Make ``x`` exponential with the same moments, skewed left where ``z`` is 0 and right elsewhere.
     missing : float
         The chance that each covariate is missing, completely at random.
-    follow_up, dropout, latent, seed
+    follow_up, dropout, latent, seed : optional
         As in `mixture`.
     complete : bool
         Return the data before any value is removed. The same seed gives the same patients.
@@ -140,7 +140,7 @@ def cohorts(
     nonignorable, time_effect, interaction : float
         The coefficients above. Values are missing at random when the first and last are 0.
         A positive `nonignorable` hides large values.
-    follow_up, accrual, dropout, latent, seed
+    follow_up, accrual, dropout, latent, seed : optional
         As in `promotion_time`.
     complete : bool
         Return the data before any value is removed. The same seed gives the same patients.

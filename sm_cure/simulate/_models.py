@@ -127,7 +127,7 @@ def promotion_time(
 
     Parameters
     ----------
-    n, data
+    n, data : optional
         As in `mixture`.
     cure : dict
         Coefficients of log θ; a positive one means fewer cures.
@@ -144,7 +144,7 @@ def promotion_time(
         Variances of the clusters' normal effects on log θ, such as ``{"Intercept": 0.25}``.
     correlation : float or array
         The correlation between every two effects, or their matrix in the order of `random`.
-    baseline, shape, sigma, q, cuts, hazards, follow_up, accrual, dropout, seed
+    baseline, shape, sigma, q, cuts, hazards, follow_up, accrual, dropout, seed : optional
         As in `mixture`.
     latent : bool
         Add ``event_time`` (infinite for the cured) and ``random_<name>`` for each effect.
@@ -209,7 +209,7 @@ def latent_class(
 
     Parameters
     ----------
-    n, data
+    n, data : optional
         As in `mixture`.
     cure_rates : list of float
         Each class's cure rate exp(−θ_k), in falling order.
@@ -217,7 +217,7 @@ def latent_class(
         For each class but the last, coefficients of its log odds against the last.
     latency : dict
         Coefficients of the distribution F, according to the baseline.
-    baseline, shape, sigma, q, cuts, hazards, follow_up, accrual, dropout, seed
+    baseline, shape, sigma, q, cuts, hazards, follow_up, accrual, dropout, seed : optional
         As in `mixture`.
     latent : bool
         Add ``event_time`` (infinite for the cured) and ``latent_class`` (from 1).

@@ -42,7 +42,7 @@ def prostate(
     ----------
     n : int
         Patients.
-    cure_rates, membership, latency
+    cure_rates, membership, latency : optional
         As in `latent_class`, on the standardised covariates. The defaults are Table 3's posterior
         means; the cure rates are exp(−θ) for θ = 0.069, 1.193 and 2.671.
     cuts, hazards : list of float

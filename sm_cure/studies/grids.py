@@ -165,7 +165,7 @@ def sensitivity(
     Parameters
     ----------
     model_class : CureMixture or CurePromotionTime
-    formula, data, eval_env, **options
+    formula, data, eval_env, **options : optional
         As in its `from_formula`.
     covariates : dict
         Values of `covariates=`, by name; or a single such value.

@@ -1,0 +1,118 @@
+"""Saved fits: plain, versioned, whole, and readable from the files of earlier releases.
+
+`python tests/test_saving.py` writes the fixtures of a new format. Never rewrite those of a released one.
+"""
+
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from variants import fitted, mixture, plain
+
+import sm_cure
+from sm_cure.models import record
+
+FIXTURES = Path(__file__).parent / "saved"
+KEPT = [
+    "mixture tail",
+    "promotion phph",
+    "classes",
+    "joint trajectory",
+    "reml",
+    "gaps nonignorable",
+    "general location",
+]
+KEPT += ["ar1 and intercept", "bayes mixture", "bayes class counts"]
+
+
+def fingerprint(fit):
+    new = fit.model._table.frame.iloc[:3]
+    numbers = {
+        "params": fit.params,
+        "bse": fit.bse,
+        "curve": fit.get_prediction(new, "survival", [0.5, 2]).summary_frame(),
+    }
+    numbers |= {"effects": fit.random_effects.iloc[:5]} if hasattr(fit, "random_effects") else {}
+    return {name: np.ravel(values).tolist() for name, values in numbers.items()}
+
+
+@pytest.mark.parametrize("name", KEPT)
+@pytest.mark.parametrize("version", range(1, record.FORMAT + 1))
+def test_the_files_of_every_format_still_open(version, name):
+    folder = FIXTURES / f"format{version}"
+    found = fingerprint(sm_cure.load(folder / f"{name.replace(' ', '_')}.fit"))
+    for key, expected in json.loads((folder / "expected.json").read_text())[name].items():
+        assert np.allclose(found[key], expected, rtol=1e-5, atol=1e-7), key
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_the_file_names_one_function_and_no_class(name):
+    operations = [op.name for op, _, _ in pickletools.genops(pickle.dumps(fitted(name)))]
+    assert operations.count("STACK_GLOBAL") == operations.count("REDUCE") == 1 and "BUILD" not in operations
+
+
+def test_a_new_process_predicts_identically(tmp_path):
+    data, knots = plain().set_axis(pd.date_range("2020-01-01", periods=200)), [0.0]  # noqa: F841
+    data["region"], data["name"] = np.array(list("nse"))[data.w - 1], "private"
+
+    def soften(values):
+        return np.tanh(values)
+
+    fit = mixture(
+        "Surv(time, event) ~ bs(x, knots=knots) + center(soften(site)) + region",
+        data,
+        cure="~ standardize(x)",
+    ).fit()
+    fit.save(tmp_path / "fit")
+    script = (
+        "import sys, sm_cure; f = sm_cure.load(sys.argv[1]); "
+        "print(f.get_prediction({'x': 1, 'site': 2, 'region': 's'}, 'survival', [1]).summary_frame().to_json())"
+    )
+    output = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "fit"], capture_output=True, text=True, check=True
+    ).stdout
+    assert (
+        output.strip()
+        == fit.get_prediction({"x": 1, "site": 2, "region": "s"}, "survival", [1]).summary_frame().to_json()
+    )
+    assert b"private" not in (tmp_path / "fit").read_bytes()
+    pd.testing.assert_series_equal(
+        type(fit).load(tmp_path / "fit").residuals(), fit.residuals(), check_freq=False
+    )
+
+
+def test_files_that_cannot_be_opened(tmp_path):
+    fit = fitted("mixture cox")
+    with pytest.raises(ValueError, match="later sm_cure"):
+        record.restore(record.make(fit.model, fit._state) | {"format": record.FORMAT + 1})
+    (tmp_path / "cut").write_bytes(pickle.dumps(fit)[:500])
+    with pytest.raises(ValueError, match="not a whole"):
+        sm_cure.load(tmp_path / "cut")
+
+
+def test_names_stay_text_in_summaries():
+    data = plain().assign(group=lambda d: np.where(d.trt == 1, "<b>50% & $x_1$</b>", "1 \\input{a}"))
+    summary = (
+        mixture("Surv(time, event) ~ C(group, levels=sorted(set(group))) - 1", data, baseline="weibull")
+        .fit()
+        .summary()
+    )
+    assert "<b>" not in summary.as_html() and "&lt;b&gt;50% &amp; $x_1$" in summary._repr_html_()
+    assert r"50\% \& \$x\_1\$" in summary.as_latex() and "\\input" not in summary.as_latex()
+    assert "<b>50% & $x_1$</b>" in summary.as_text()
+
+
+if __name__ == "__main__":
+    folder = FIXTURES / f"format{record.FORMAT}"
+    folder.mkdir(parents=True)
+    for name in KEPT:
+        fitted(name).save(folder / f"{name.replace(' ', '_')}.fit")
+    (folder / "expected.json").write_text(
+        json.dumps({name: fingerprint(fitted(name)) for name in KEPT}, indent=1)
+    )
