@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import joblib
 import numpy as np
 from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+_in_job = ContextVar("in_job", default=False)
 
 
 def progress_bar(items: Iterable[Any] | None, total: int | None, title: str, show: bool | None) -> Any:
     """A tqdm bar. By default it appears only on a terminal or in a notebook, and only after a second."""
-    from tqdm.auto import tqdm
-
     watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
-    hidden = not (watched if show is None else show)
+    hidden = _in_job.get() or not (watched if show is None else show)
+    # The text bar works everywhere; tqdm's notebook widget warns if ipywidgets is absent.
     return tqdm(items, total=total, desc=title, disable=hidden, leave=False, delay=0 if show else 1)
 
 
@@ -35,8 +38,12 @@ def seeds(seed: Any, number: int) -> list[np.random.SeedSequence]:
 
 def _batch(work: Callable[..., Any], shared: Any, items: Sequence[Any]) -> list[Any]:
     # Threaded BLAS sums in another order, and gains nothing on matrices this small.
-    with threadpool_limits(1):
-        return [work(shared, item) for item in items]
+    token = _in_job.set(True)  # one bar for the whole run, not one per fit
+    try:
+        with threadpool_limits(1):
+            return [work(shared, item) for item in items]
+    finally:
+        _in_job.reset(token)
 
 
 def run(

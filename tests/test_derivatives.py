@@ -7,7 +7,7 @@ from variants import BASELINES, MODELS, SURV, fitted, gappy, mixture, plain, pro
 
 from sm_cure import Covariate, Logarithmic
 from sm_cure.estimation import starts
-from sm_cure.integration.likelihood import Point
+from sm_cure.integration.objective import Point
 
 
 def check(model, params, tolerance):

@@ -52,8 +52,8 @@ def require(bad: Array, index: pd.Index, problem: str, advice: str = "") -> None
 
 def plain(column: pd.Series) -> pd.Series:
     """The same values as NumPy numbers, booleans or times, or as a categorical without unused levels."""
-    dtype, gaps = column.dtype, column.isna()
-    if isinstance(dtype, np.dtype) and dtype.kind in "bmM":
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and (dtype.kind in "bmM" or dtype in (np.float64, np.int64)):
         return column
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
         # Narrow types overflow in expressions such as I(age**2).
@@ -64,6 +64,7 @@ def plain(column: pd.Series) -> pd.Series:
         return pd.Series(pd.Categorical.from_codes(used.codes, dtype=levels), column.index, name=column.name)
     if types.is_datetime64_any_dtype(dtype) or getattr(dtype, "kind", "") == "M":
         return pd.to_datetime(column.astype(object), utc=True).dt.tz_localize(None)
+    gaps = column.isna()
     kind = types.infer_dtype(column[~gaps].astype(object) if dtype.kind == "O" else column, skipna=True)
     if kind in ("timedelta", "timedelta64") or dtype.kind == "m":
         return pd.to_timedelta(column.astype(object))
@@ -82,7 +83,7 @@ def categorical(values: Any) -> pd.Categorical:
     """Values as a categorical whose levels are sorted, even when they are of mixed types."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return pd.Categorical(values)
-    codes, seen = pd.factorize(values if hasattr(values, "dtype") else pd.Series(values))
+    codes, seen = pd.factorize(values if isinstance(values, pd.Series) else pd.Series(values))
     levels = seen.tolist()
     try:
         order = sorted(range(len(levels)), key=levels.__getitem__)
@@ -96,16 +97,17 @@ def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """A copy of the named columns, each made plain."""
     columns = {}
     for name in dict.fromkeys(names):
-        if isinstance(frame[name], pd.DataFrame):
+        column = frame[name]
+        if isinstance(column, pd.DataFrame):
             raise ValueError(f"The data have more than one column named {name!r}.")
-        columns[name] = plain(frame[name]).array
+        columns[name] = plain(column).array
     return pd.DataFrame(columns, index=frame.index)
 
 
 def refuse_numbers_as_text(name: str, values: pd.Categorical, index: pd.Index, factor: bool = True) -> None:
     """Catch a numeric column that was read as text, before it becomes one dummy per value.
 
-    Text that is a clean set of a few codes, such as "1", "2", "3", is a factor.
+    Text that is a clean set of a few codes, such as "1", "2", ">2", is a factor.
     """
     text = [level for level in values.categories if isinstance(level, str)]
     if not text:
@@ -114,7 +116,7 @@ def refuse_numbers_as_text(name: str, values: pd.Categorical, index: pd.Index, f
     marks = [level for level, word in stripped.items() if word.lower() in _MISSING_MARKS]
     numbers = [level for level, word in stripped.items() if _NUMBER.fullmatch(word)]
     others = len(stripped) - len(marks) - len(numbers)
-    codes = [level for level in numbers if str(level).isdigit()]
+    codes = [level for level in numbers if str(level).isdigit() or str(level)[0] in "<>"]
     few_codes = len(codes) == len(stripped) <= 10
     if len(numbers) > 4 * others and len(numbers) > 1 and not (few_codes and factor):
         odd = [level for level in text if not re.fullmatch(r"[+-]?\d+(\.\d+)?", level)] or text
@@ -139,6 +141,8 @@ def numbers(values: Any, name: str, index: pd.Index) -> Array:
         values = np.full(len(index), values)
     if np.shape(values) != (len(index),):
         raise ValueError(f"{name} has shape {np.shape(values)}, but the data have {len(index)} rows.")
+    if isinstance(getattr(values, "dtype", None), np.dtype) and values.dtype.kind in "biuf":
+        return np.asarray(values, float)
     column = plain(pd.Series(values))
     if column.dtype.kind == "m":
         return (column / pd.Timedelta(days=1)).to_numpy(float)

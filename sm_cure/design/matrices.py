@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -46,29 +47,42 @@ def _factor(data: Any, contrast: Any = None, levels: Any = None) -> Any:
 _BUILT_IN = {"np": np, "C": _factor, "bs": patsy.stateful_transform(_ExtendedSpline)}
 
 
-class _Columns(dict[str, Any]):
-    """What an expression sees of a table. `rows_for` gives the rows that a stateful transform learns from."""
+def _visible(code: str, frame: pd.DataFrame) -> dict[str, Any]:
+    """What an expression sees of a table: the columns that it names, on a plain index, and `observed`."""
+    index = pd.RangeIndex(len(frame))
 
-    def __init__(self, frame: pd.DataFrame, rows_for: Callable[[str], pd.DataFrame] | None = None) -> None:
-        index = pd.RangeIndex(len(frame))
-        super().__init__({name: pd.Series(frame[name].array, index, name=name, copy=False) for name in frame})
-        self.update({unicodedata.normalize("NFKC", name): self[name] for name in frame})
-        self["observed"] = lambda column: self[indicator(column.name)].astype(float)
-        self.rows_for = rows_for
+    def column(name: str) -> pd.Series:
+        return pd.Series(frame[name].array, index, name=name, copy=False)
 
-    def without_calls(self, code: str) -> dict[str, Any]:
-        """A column named `center` or `C` must not hide the function that `code` calls."""
-        called = {name for name, is_called in formula.names_in(code) if is_called} - {"observed"}
-        return {name: column for name, column in self.items() if name not in called}
+    columns = {name: column(name) for name in formula.columns_in(code, frame.columns)}
+    columns |= {unicodedata.normalize("NFKC", name): values for name, values in columns.items()}
+    return {**columns, "observed": lambda values: column(indicator(values.name)).astype(float)}
 
 
 class _Factor(patsy.EvalFactor):
+    """Patsy's data is here the table itself. A stateful transform learns from the rows that it has values for."""
+
+    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+        return (
+            0
+            if self.code.isidentifier() and self.code.isascii()
+            else super().memorize_passes_needed(state, eval_env)
+        )
+
     def memorize_chunk(self, state: Any, which_pass: int, data: Any) -> None:
-        super().memorize_chunk(state, which_pass, _Columns(data.rows_for(self.code)).without_calls(self.code))
+        super().memorize_chunk(state, which_pass, _visible(self.code, complete_rows(data, [self.code])))
 
     def eval(self, memorize_state: Any, data: Any) -> Any:
+        """Patsy calls this only to find the factor's type and levels."""
+        return self.values(memorize_state, _filled(data, formula.columns_in(self.code, data.columns)))
+
+    def values(self, state: Any, data: pd.DataFrame) -> Any:
+        if self.code in data.columns:
+            return data[self.code]
+        if not state:
+            raise patsy.PatsyError(f"{self.code!r} is neither a column nor a vector with one value per row")
         with np.errstate(all="ignore"):
-            return super().eval(memorize_state, data.without_calls(self.code))
+            return super().eval(state, _visible(self.code, data))
 
 
 def indicator(column: str) -> str:
@@ -87,9 +101,7 @@ def evaluate(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> An
         return frame[code]
     try:
         with np.errstate(all="ignore"):
-            return _environment(namespace).eval(
-                code.strip(), inner_namespace=_Columns(frame).without_calls(code)
-            )
+            return _environment(namespace).eval(code.strip(), inner_namespace=_visible(code, frame))
     except Exception as error:
         _blame_text([code], frame)
         raise ValueError(f"Cannot evaluate {code!r}: {error}") from error
@@ -102,10 +114,14 @@ def _blame_text(codes: list[str], frame: pd.DataFrame) -> None:
             frames.refuse_numbers_as_text(name, frame[name].array, frame.index, factor=False)
 
 
-def _filled(frame: pd.DataFrame) -> pd.DataFrame:
-    """The table with an observed value in each gap, so that patsy can find each factor's type."""
-    gaps = [name for name in frame if frame[name].isna().any() and frame[name].notna().any()]
-    return frame.assign(**{name: frame[name].fillna(frame[name].dropna().iloc[0]) for name in gaps})
+def _filled(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """The table with an observed value in each gap of the named columns."""
+    gaps = [name for name in names if frame[name].hasnans and frame[name].notna().any()]
+    return (
+        frame.assign(**{name: frame[name].fillna(frame[name].dropna().iloc[0]) for name in gaps})
+        if gaps
+        else frame
+    )
 
 
 def complete_rows(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
@@ -113,7 +129,7 @@ def complete_rows(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
     whole = [code for code in codes if not formula.handles_gaps(code)]
     gaps = np.zeros(len(frame), bool)
     for name in {name for code in whole for name in formula.columns_in(code, frame)}:
-        gaps |= frame[name].isna().to_numpy()
+        gaps |= pd.isna(frame[name].array)
     return frame[~gaps] if gaps.any() else frame
 
 
@@ -135,6 +151,7 @@ class Matrix:
         centred: bool = True,
     ) -> None:
         self.title, self.absorbed = title, absorbed
+        self.whole: Matrix = self
         self.codes = codes = formula.factors(fixed)
         self.variables = list(
             dict.fromkeys(n for code in codes for n in formula.columns_in(code, frame.columns))
@@ -160,8 +177,20 @@ class Matrix:
         }
         self.centre, self.scale = np.zeros(len(self.names)), np.ones(len(self.names))
         # Among the rows that have x, observed(x) is constant.
-        rows = _filled(frame) if any("observed(" in code for code in codes) else complete_rows(frame, codes)
+        rows = (
+            _filled(frame, self.variables)
+            if any("observed(" in code for code in codes)
+            else complete_rows(frame, codes)
+        )
         self._standardise(self.build(rows), () in terms)
+
+    def without_intercept(self, title: str) -> Matrix:
+        """This matrix as it would be if `absorbed`. Its columns can be cut from this one's."""
+        matrix = copy.copy(self)
+        matrix.title, matrix.absorbed, matrix.intercept, matrix.whole = title, True, False, self
+        matrix.names, matrix.centre, matrix.scale = self.names[1:], self.centre[1:], self.scale[1:]
+        matrix.terms = {name: columns - 1 for name, columns in self.terms.items() if name != "Intercept"}
+        return matrix
 
     def _learn(self, terms: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> patsy.DesignInfo:
         codes = list(dict.fromkeys(code for term in terms for code in term))
@@ -172,11 +201,10 @@ class Matrix:
                 frames.refuse_numbers_as_text(name, column.array, frame.index)
             if bare and column.dtype.kind in "mM":
                 raise ValueError(f"Column {name!r} holds dates or durations. Convert it to a number first.")
-        data = _Columns(_filled(frame), lambda code: complete_rows(frame, [code]))
         self._refuse_wide(terms, frame)
         termlist = [patsy.Term([_Factor(code) for code in term]) for term in terms]
         try:
-            return patsy.design_matrix_builders([termlist], lambda: iter([data]), _environment(namespace))[0]
+            return patsy.design_matrix_builders([termlist], lambda: iter([frame]), _environment(namespace))[0]
         except (patsy.PatsyError, TypeError, ValueError) as error:
             _blame_text(codes, frame)
             raise ValueError(f"Cannot build the {self.title} design: {error}") from error
@@ -270,7 +298,7 @@ class Matrix:
         """A numeric factor's columns, or a categorical one's codes."""
         info = self._info.factor_infos[factor]
         try:
-            value = frame[factor.code] if factor.code in frame else factor.eval(info.state, _Columns(frame))
+            value = factor.values(info.state, frame)
         except patsy.PatsyError as error:
             _blame_text([factor.code], frame)
             raise ValueError(f"Cannot evaluate {factor.code!r}: {error}") from error

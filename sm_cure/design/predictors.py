@@ -40,9 +40,10 @@ class Predictor:
 
     def arrays(self, frame: pd.DataFrame, strict: bool, built: dict[int, Array]) -> Arrays:
         """`built` holds the matrices already made for `frame`; submodels often share one."""
-        if id(self.matrix) not in built:
-            built[id(self.matrix)] = self.matrix.build(frame, strict)
-        arrays = {self.key: built[id(self.matrix)]}
+        whole = self.matrix.whole
+        if id(whole) not in built:
+            built[id(whole)] = whole.build(frame, strict)
+        arrays = {self.key: built[id(whole)][:, int(whole is not self.matrix) :]}
         for expression in self.offsets:
             offset = expression(frame)
             frames.require(

@@ -50,11 +50,11 @@ class Outcome:
 
 def merge_ties(time: Array) -> Array:
     """Give times that differ only by rounding error the same value."""
-    distinct, where = np.unique(time, return_inverse=True)
+    distinct = np.unique(time)
     # A difference of two dates carries the rounding error of the dates, not of the difference.
     slack = _TIE_TOLERANCE * (distinct[1:] + np.minimum(np.median(distinct), 1e3 * distinct[1:]))
     fresh = np.append(True, np.diff(distinct) > slack)
-    return time if fresh.all() else distinct[fresh][np.cumsum(fresh) - 1][where]
+    return time if fresh.all() else distinct[fresh][np.searchsorted(distinct[fresh], time, "right") - 1]
 
 
 def _events(values: Any, code: str, index: pd.Index, one_two: bool | None) -> Array:

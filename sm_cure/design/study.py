@@ -120,11 +120,16 @@ class Study:
 
     def _predictor(self, key: str, fixed: str, offsets: tuple[str, ...] = (), **options: bool) -> Predictor:
         frame = self._learning_frame(key)
-        signature = (fixed, id(frame), options.get("absorbed"), options.get("centred"))
-        if signature not in self._matrices:
-            title = key.split("|")[0] + " random-effects" * ("|" in key)
-            self._matrices[signature] = Matrix(title, fixed, frame, self.namespace, **options)
-        return Predictor(key, self._matrices[signature], offsets, frame, self.namespace)
+        title, absorbed = key.split("|")[0] + " random-effects" * ("|" in key), options.pop("absorbed", False)
+        signature = (fixed, id(frame), *options.items())
+        matrix = self._matrices.get(signature)
+        if absorbed and matrix is not None and matrix.intercept:
+            matrix = matrix.without_intercept(title)
+        elif absorbed:
+            matrix = Matrix(title, fixed, frame, self.namespace, absorbed=True)
+        elif matrix is None:
+            matrix = self._matrices[signature] = Matrix(title, fixed, frame, self.namespace, **options)
+        return Predictor(key, matrix, offsets, frame, self.namespace)
 
     def _incomplete(
         self,
@@ -184,7 +189,7 @@ class Study:
             *([] if self.position is None else [self.position[rows]]),
         ]
         # Sorting by time keeps each block of rows within a short stretch of a Cox baseline.
-        sort = np.lexsort(keys[::-1]) if codes else np.argsort(self.outcome.time[rows], kind="stable")
+        sort = np.lexsort(keys[::-1]) if codes else np.argsort(self.outcome.time[rows])
         order = rows[sort]
         outcome = self.outcome.take(order)
         if weights is not None:

@@ -70,7 +70,7 @@ def needed_columns(codes: list[str], columns: Collection[Any]) -> tuple[list[str
 def incomplete_rows(frame: pd.DataFrame, missing: str, what: str) -> tuple[Array, list[Note]]:
     """Which rows have a gap, and the warning that says so; an error if `missing` is "raise"."""
     gaps = frame.isna()
-    rows = gaps.any(axis=1).to_numpy()
+    rows = gaps.to_numpy().any(axis=1)
     if not rows.any():
         return rows, []
     columns = listing(f"{str(name).strip('()')} ({number})" for name, number in gaps.sum().items() if number)

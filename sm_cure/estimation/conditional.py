@@ -9,17 +9,10 @@ import numpy as np
 from scipy import stats
 
 from sm_cure._types import Array, Arrays
-from sm_cure.integration.likelihood import (
-    BLOCK_POINTS,
-    GAPS,
-    Likelihood,
-    Objective,
-    Point,
-    covariate_term,
-    row_part,
-    take,
-)
+from sm_cure.integration.leaves import covariate_term, row_part, take
+from sm_cure.integration.likelihood import BLOCK_POINTS, GAPS, Likelihood
 from sm_cure.integration.nodes import AdaptiveNodes
+from sm_cure.integration.objective import Objective, Point
 from sm_cure.integration.parts import Part, Term
 from sm_cure.likelihood.families import normal_log_density
 from sm_cure.likelihood.jet import Jet

@@ -8,7 +8,8 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation.newton import Local
-from sm_cure.integration.likelihood import CHAIN, Likelihood, Point
+from sm_cure.integration.likelihood import CHAIN, Likelihood
+from sm_cure.integration.objective import Point
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from statsmodels.base.model import LikelihoodModel
 
 from sm_cure._types import Array
-from sm_cure.estimation import starts
-from sm_cure.estimation.newton import TOLERANCE, Constraint, Local, Newton, Optimum
-from sm_cure.integration.likelihood import GAPS, Likelihood, Point
+from sm_cure.estimation.newton import TOLERANCE, Constraint, Local, Newton, Optimum, Tick
+from sm_cure.integration.likelihood import GAPS, Likelihood
+from sm_cure.integration.objective import Point
 
 QUADRATURE_TOLERANCE = 2e-4
 """The error allowed in the log-likelihood, per 1,000 rows or part of that."""
@@ -62,15 +61,17 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
     return likelihood, float(error)
 
 
-def _explore(likelihood: Likelihood, point: Point, constraint: Constraint, maxiter: int) -> Optimum:
+def _explore(
+    likelihood: Likelihood, point: Point, constraint: Constraint, maxiter: int, tick: Tick
+) -> Optimum:
     """Get near the maximum. A missingness model starts from the fit that is missing at random."""
     model, loose, used = likelihood.model, 0.05 * _scale(likelihood), 0
     slopes = [at for family in model.missingness for at in family.index[family.matrix.intercept :]]
     if slopes and not point.x[slopes].any():
         at_random = Constraint(model.layout, {**dict.fromkeys(slopes, 0.0), **constraint.values})
-        first = Newton(likelihood, at_random, adapting=True).run(point, maxiter, 10 * loose)
+        first = Newton(likelihood, at_random, adapting=True).run(point, maxiter, 10 * loose, tick)
         point, used = first.point, first.iterations
-    optimum = Newton(likelihood, constraint, adapting=True).run(point, maxiter - used, loose)
+    optimum = Newton(likelihood, constraint, adapting=True).run(point, maxiter - used, loose, tick)
     optimum.iterations += used
     return optimum
 
@@ -81,10 +82,11 @@ def maximise(
     constraint: Constraint,
     maxiter: int = 200,
     tolerance: float = TOLERANCE,
+    tick: Tick = int,
 ) -> Fit:
     model, used, error, checked = likelihood.model, 0, 0.0, None
     if likelihood.adaptive or model.missingness:
-        optimum = _explore(likelihood, point, constraint, maxiter)
+        optimum = _explore(likelihood, point, constraint, maxiter, tick)
         point, used = optimum.point, optimum.iterations
     for _ in range(30):
         x = _canonical(likelihood, point, constraint)
@@ -94,7 +96,7 @@ def maximise(
         shaping = [kind in ("sd", "loading", "rho") or not model.effects for kind in model.layout.kinds]
         if checked is None or np.max(abs(x - checked)[shaping], initial=0) > 0.15:
             (likelihood, error), checked = refine(likelihood, point), x
-        optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance)
+        optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick)
         point, used = optimum.point, used + optimum.iterations
         if used < maxiter and (revived := _revive_chain(likelihood, point, constraint)):
             point, settled = revived, False
@@ -140,16 +142,17 @@ def best_of(
     constraint: Constraint,
     maxiter: int,
     tolerance: float,
+    tick: Tick,
 ) -> Fit:
     """Maximise from `least` of the starts, and from more until two agree on the best; then finish that one."""
     tried, values = [], []
     for point in points:
-        tried.append(Newton(likelihood, constraint).run(point, maxiter, 1e-5))
+        tried.append(Newton(likelihood, constraint).run(point, maxiter, 1e-5, tick))
         values.append(tried[-1].local.value)
         if len(values) >= least and confirmed(values):
             break
     best = tried[int(np.argmax(values))]
-    fit = maximise(likelihood, best.point, constraint, maxiter - best.iterations, tolerance)
+    fit = maximise(likelihood, best.point, constraint, maxiter - best.iterations, tolerance, tick)
     fit.iterations += best.iterations
     fit.details["start_loglikes"] = values
     return fit
@@ -157,96 +160,3 @@ def best_of(
 
 def confirmed(values: list[float]) -> bool:
     return len(values) == 1 or sorted(values)[-2] > max(values) - 0.01
-
-
-class Profile:
-    """The log-likelihood as a function of the parameters alone: nodes settled, any Cox baseline at its best."""
-
-    def __init__(self, likelihood: Likelihood, jumps: Array | None = None) -> None:
-        self.likelihood, self._jumps = likelihood.fresh(), jumps
-        self._point: Point | None = None
-
-    def point(self, x: Array) -> Point:
-        if self._point is not None and np.array_equal(x, self._point.x):
-            return self._point
-        if self._point is None or np.max(abs(x - self._point.x), initial=0) > 0.5:
-            self.likelihood, jumps = self.likelihood.fresh(), self._jumps if self._point is None else None
-        else:
-            jumps = self._point.jumps
-        likelihood, layout = self.likelihood, self.likelihood.model.layout
-        point = Point(x.copy(), starts.start_jumps(likelihood, x) if jumps is None else jumps)
-        held = Constraint(layout, dict(enumerate(layout.to_user(x))))
-        for _ in range(20):
-            likelihood.adapt(point, 1e-7)
-            if point.jumps is None:
-                break
-            optimum = Newton(likelihood, held).run(point, 200, 1e-18)
-            point = Point(point.x, optimum.point.jumps)
-            if optimum.gain < 1e-10 or not likelihood.adaptive:
-                break
-        self._point = point
-        return point
-
-    def value(self, x: Array) -> float:
-        point = self.point(x)
-        return self.likelihood.evaluate(point, 0).value
-
-    def score(self, x: Array) -> Array:
-        point = self.point(x)
-        return self.likelihood.evaluate(point, 1).score
-
-    def local(self, x: Array) -> Local:
-        point = self.point(x)
-        out = self.likelihood.evaluate(point, 2)
-        return Local(self.likelihood, point, out, Constraint(self.likelihood.model.layout), exact=True)
-
-
-class _Adapter(LikelihoodModel):
-    """Shows a profile, on the internal scale, to statsmodels' optimisers."""
-
-    def __init__(self, profile: Profile) -> None:
-        super().__init__(profile.likelihood.sample.outcome.time)
-        self.profile = profile
-
-    def loglike(self, params: Array) -> float:
-        value = self.profile.value(params)
-        return value if np.isfinite(value) else -1e300
-
-    def score(self, params: Array) -> Array:
-        return self.profile.score(params)
-
-    def hessian(self, params: Array) -> Array:
-        return -self.profile.local(params).reduced.information
-
-
-STATSMODELS_OPTIONS: dict[str, dict[str, Any]] = {
-    "bfgs": {"gtol": 1e-8, "norm": np.inf},
-    "lbfgs": {"pgtol": 1e-9, "factr": 10.0, "m": 20, "maxfun": 15000},
-    "cg": {"gtol": 1e-8, "norm": np.inf},
-    "ncg": {"avextol": 1e-9},
-    "nm": {"xtol": 1e-7, "ftol": 1e-13, "maxfun": None},
-    "powell": {"xtol": 1e-7, "ftol": 1e-14, "maxfun": None},
-    "minimize": {"min_method": "BFGS", "tol": 1e-8},
-}
-"""The optimisers of statsmodels, with their options; its own tolerances stop short on these models."""
-
-
-def by_statsmodels(
-    likelihood: Likelihood, point: Point, method: str, maxiter: int, options: dict[str, Any]
-) -> Fit:
-    """Let statsmodels search, and then judge its answer by the Newton decrement."""
-    x, error, iterations = point.x, 0.0, 0
-    for _ in range(4):
-        profile = Profile(likelihood)
-        settings = {**STATSMODELS_OPTIONS[method], **options}
-        found = _Adapter(profile).fit(
-            x, method, maxiter, disp=False, skip_hessian=True, warn_convergence=False, **settings
-        )
-        x = likelihood.model.canonical(found.params)
-        iterations += found.mle_retvals.get("iterations", found.mle_retvals.get("gcalls", 0))
-        local, levels = profile.local(x), likelihood.levels
-        likelihood, error = refine(profile.likelihood, local.point)
-        if likelihood.levels == levels:
-            break
-    converged = local.concave and local.decrement < 1e-5
-    return Fit(likelihood, local.point, converged, iterations, method, local.flat_directions(), local, error)

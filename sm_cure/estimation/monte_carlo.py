@@ -10,7 +10,8 @@ from sm_cure._types import Array
 from sm_cure.estimation.conditional import Completed, Draws, Sampler
 from sm_cure.estimation.maximum import Fit, refine
 from sm_cure.estimation.newton import Constraint, Local, Newton
-from sm_cure.integration.likelihood import CHAIN, Likelihood, Point
+from sm_cure.integration.likelihood import CHAIN, Likelihood
+from sm_cure.integration.objective import Point
 from sm_cure.workers import progress_bar
 
 WINDOW = 20

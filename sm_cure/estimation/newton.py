@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,13 +10,15 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.estimation.information import Reduced, reduce
 from sm_cure.integration.derivatives import Derivatives
-from sm_cure.integration.likelihood import Objective, Point
+from sm_cure.integration.objective import Objective, Point
 from sm_cure.likelihood.layout import Layout
 
 TOLERANCE = 1e-13
 """The default bound on the decrement, which is the squared distance to the maximum in standard errors."""
 FLAT = 1e-6
 """An eigenvalue of the information below this, on the internal scale, means a standard error over 1,000."""
+Tick = Callable[[], object]
+"""Called after each iteration, to move a progress bar."""
 
 
 class Constraint:
@@ -169,7 +171,7 @@ class Newton:
                 return self._accepted(point, None)
         return None
 
-    def run(self, start: Point, maxiter: int, tolerance: float = TOLERANCE) -> Optimum:
+    def run(self, start: Point, maxiter: int, tolerance: float = TOLERANCE, tick: Tick = int) -> Optimum:
         point = Point(self.constraint.restore(start.x), start.jumps)
         out = self._evaluate(point, 2)
         if not _finite(out):
@@ -189,3 +191,4 @@ class Newton:
                 return Optimum(local, done, iterations, local.value - first)
             stalls = stalls + 1 if found[1].value - out.value < 1e-9 else 0
             (point, out), iterations = found, iterations + 1
+            tick()

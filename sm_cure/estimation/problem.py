@@ -9,19 +9,21 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design.study import Sample, Study
-from sm_cure.estimation import maximum, monte_carlo, starts
-from sm_cure.estimation.maximum import STATSMODELS_OPTIONS, Fit
+from sm_cure.estimation import external, maximum, monte_carlo, starts
+from sm_cure.estimation.external import STATSMODELS_OPTIONS
+from sm_cure.estimation.maximum import Fit
 from sm_cure.estimation.newton import TOLERANCE, Constraint
 from sm_cure.estimation.reml import iterate
 from sm_cure.exceptions import choose, count, proportion, refuse_unknown
-from sm_cure.integration.likelihood import CHAIN, Likelihood, Point
+from sm_cure.integration.likelihood import CHAIN, Likelihood
+from sm_cure.integration.objective import Point
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture, Transformed
-from sm_cure.workers import seeds
+from sm_cure.workers import progress_bar, seeds
 
 METHODS = ["ml", "newton", "reml", "mcem", *STATSMODELS_OPTIONS]
 _OPTIONS = {
-    "ml": ["tol"],
+    "ml": ["tol", "progress"],
     "reml": ["tol", "accelerate", "start_variance", "start_rho", "start_weight", "trace", "progress"],
     "mcem": ["samples", "burn_in", "progress"],
 }
@@ -159,14 +161,17 @@ def estimate(problem: Problem, request: Request, x: Array | None = None) -> Fit:
             likelihood, point, constraint, steps, *sizes, rng, options.get("progress")
         )
     if method != "ml":
-        return maximum.by_statsmodels(likelihood, point, method, maxiter, options)
+        return external.by_statsmodels(likelihood, point, method, maxiter, options)
     tolerance = options.get("tol", TOLERANCE)
-    if model.classes is None:
-        return maximum.maximise(likelihood, point, constraint, maxiter, tolerance)
-    number = count("n_starts", options.get("n_starts", 10 if x is None and model.classes.membership else 1))
-    most = number if "n_starts" in options or number == 1 else 3 * number
-    points = [point, *(starts.scattered(point, model, rng) for _ in range(most - 1))]
-    return maximum.best_of(likelihood, points, number, constraint, maxiter, tolerance)
+    with progress_bar(None, None, "Newton steps", options.get("progress")) as bar:
+        if model.classes is None:
+            return maximum.maximise(likelihood, point, constraint, maxiter, tolerance, bar.update)
+        number = count(
+            "n_starts", options.get("n_starts", 10 if x is None and model.classes.membership else 1)
+        )
+        most = number if "n_starts" in options or number == 1 else 3 * number
+        points = [point, *(starts.scattered(point, model, rng) for _ in range(most - 1))]
+        return maximum.best_of(likelihood, points, number, constraint, maxiter, tolerance, bar.update)
 
 
 def _reml(problem: Problem, request: Request, x: Array | None) -> Fit:

@@ -7,7 +7,8 @@ from scipy import optimize
 
 from sm_cure.estimation.maximum import maximise
 from sm_cure.estimation.newton import Constraint
-from sm_cure.integration.likelihood import Likelihood, Point
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.objective import Point
 
 _FARTHEST = 25.0
 """On the internal scale: a limit that is not reached by then is infinite."""

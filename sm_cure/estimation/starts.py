@@ -8,7 +8,9 @@ from sm_cure._types import Array, Arrays
 from sm_cure.design.response import Outcome
 from sm_cure.design.visits import MARKER
 from sm_cure.estimation.kaplan_meier import KaplanMeier
-from sm_cure.integration.likelihood import Likelihood, Point, take
+from sm_cure.integration.leaves import take
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.objective import Point
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.steps import PiecewiseBaseline

@@ -89,8 +89,11 @@ class Derivatives:
             target[low : low + len(total)] += total
 
     def add_cross(self, index: Array, columns: Array, values: Array) -> None:
+        low = index.min() if len(index) else 0
+        index = index - low
         for column, part in zip(columns, values.T):
-            self.scatter(self.step_cross[:, column], index, part)
+            total = np.bincount(index, part)
+            self.step_cross[low : low + len(total), column] += total
 
     def add_square(self, weight: Array, scores: Scores) -> None:
         """Add the weighted sum of the scores' outer products to the Hessian."""

@@ -16,7 +16,9 @@ from sm_cure.integration import paths
 from sm_cure.integration.candidates import Candidates, TooManyNodesError
 from sm_cure.integration.chain import OverChain, hermite_basis
 from sm_cure.integration.derivatives import Derivatives
+from sm_cure.integration.leaves import covariate_term, row_part, take
 from sm_cure.integration.nodes import LADDERS, AdaptiveNodes, gauss_hermite
+from sm_cure.integration.objective import Objective, Point
 from sm_cure.integration.parts import Function, OverNodes, OverRecords, Part, Sum, Term
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import Nodes, RowModel
@@ -30,66 +32,8 @@ MAX_UNIT_POINTS, MAX_POINTS = 10_000_000, 500_000_000
 CHAIN, GAPS, TIME = "chain", "(gaps)", "(time)"
 
 
-@dataclass(frozen=True)
-class Point:
-    """Parameters on the internal scale and, for a Cox baseline, its jumps."""
-
-    x: Array
-    jumps: Array | None = None
-
-    def cumulative(self) -> Array | None:
-        return None if self.jumps is None else np.append(0, np.cumsum(self.jumps))
-
-
-def take(arrays: Arrays, records: Any) -> Arrays:
-    return {key: values[records] for key, values in arrays.items()}
-
-
 def _span(sorted_values: Array, within: slice) -> slice:
     return slice(*np.searchsorted(sorted_values, [within.start, within.stop]))
-
-
-class Objective:
-    """What the optimiser needs of a log-likelihood. A subclass yields its independent units in blocks."""
-
-    model: RowModel
-    adaptive = False
-    in_jumps = False
-
-    def blocks(self, point: Point, order: int) -> Iterator[tuple[Part, Array]]:
-        """Each block's part, with one record per unit, and the units' weights."""
-        raise NotImplementedError
-
-    def adapt(self, point: Point, tolerance: float) -> None:
-        """Move any quadrature nodes to where they belong at `point`."""
-
-    def evaluate(self, point: Point, order: int) -> Derivatives:
-        cox, values = self.model.cox, []
-        out = Derivatives(len(point.x), len(cox.times) if cox else 0, order)
-        with np.errstate(all="ignore"):  # the optimiser rejects a point whose value is not finite
-            for part, weights in self.blocks(point, order):
-                values.append(part.value[:, 0, 0] * weights)
-                if order:
-                    part.accumulate(column(weights), out)
-            out.units = np.concatenate(values)
-            out.value = float(out.units.sum())
-            if cox and point.jumps is not None:
-                out.value += float(cox.counts @ np.log(point.jumps))
-        if self.in_jumps and order:
-            out.from_jumps()
-        return out
-
-
-class RowTerm(Term):
-    """The rows' own term, which remembers its incidence predictor and the posterior weights of its nodes."""
-
-    def __init__(self, jet: Jet, tape: Tape, records: int, xi: Jet) -> None:
-        super().__init__(jet, tape, records)
-        self.xi = xi
-
-    def accumulate(self, weight: Array, out: Derivatives) -> None:
-        self.weight = self._fitted(weight)
-        super().accumulate(weight, out)
 
 
 @dataclass
@@ -362,27 +306,3 @@ class Likelihood(Objective):
         own = sparse.csr_array((share, (self.unit[event], jump)), steps.shape)
         to_cumulative = sparse.eye_array(size, format="csr") - sparse.eye_array(size, k=-1, format="csr")
         return dense, (steps + own) @ to_cumulative if self.in_jumps else steps + own @ to_cumulative
-
-
-def row_part(
-    model: RowModel, tape: Tape, arrays: Arrays, outcome: Outcome, nodes: Nodes
-) -> tuple[Part, dict[str, Any]]:
-    """The outcome's log-likelihood by row, over any latent classes and given survival to entry."""
-    size = len(outcome)
-    xi, eta = model.predictors(tape, arrays, nodes)
-    loglike = model.outcome(tape, xi, eta, outcome)
-    entered = Jet(0.0) if outcome.entry is None else model.log_survival(tape, xi, eta, column(outcome.entry))
-    if model.classes is None:
-        return RowTerm(loglike if outcome.entry is None else loglike - entered, tape, size, xi), {}
-    # The second integral normalises the class weights, among those who survive to entry.
-    logits = model.classes.logits(tape, arrays)
-    seen, everyone = (OverNodes(Term(logits + jet, tape, size), 0.0, 1) for jet in (loglike, entered))
-    return Sum(size, [(seen, None, 1.0), (everyone, None, -1.0)]), {"class": seen}
-
-
-def covariate_term(model: RowModel, tape: Tape, arrays: Arrays, with_missingness: bool = True) -> Term:
-    """The log density of the modelled covariates and of their missingness indicators."""
-    total = Jet(0.0)
-    for family in [*model.covariates, *(model.missingness if with_missingness else [])]:
-        total = total + family.log_density(tape, arrays)
-    return Term(total, tape, len(next(iter(arrays.values()))))

@@ -143,9 +143,7 @@ class RowModel:
                     Slot(effect.index[free, d], own * tape.x[psi[free]], u[..., d], partners=(psi[free], own))
                 )
             for j, row in enumerate(effect.root(tape.x) if tape.order else ()):
-                in_psi.append(
-                    Slot(psi[j : j + 1], z[:, j : j + 1], sum(u[..., d] * row[d] for d in range(j + 1)))
-                )
+                in_psi.append(Slot(psi[j : j + 1], z[:, j : j + 1], np.einsum("rabd,d->rab", u, row)))
         return in_root, in_psi
 
     def predictors(self, tape: Tape, arrays: Arrays, nodes: Nodes) -> tuple[Jet, Jet]:

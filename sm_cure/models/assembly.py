@@ -8,6 +8,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design import frames
+from sm_cure.design.response import Outcome
 from sm_cure.design.study import Study
 from sm_cure.design.visits import MARKER, JointStudy
 from sm_cure.estimation.problem import Problem
@@ -33,11 +34,11 @@ def baseline_class(baseline: Any) -> type[Baseline]:
     return BASELINES[choose("baseline", baseline, BASELINES)]
 
 
-def _baseline(study: Study, request: Any, structure: Structure, tail: str) -> Baseline:
-    kind, outcome = baseline_class(request), study.outcome
+def _baseline(study: Study, outcome: Outcome, request: Any, structure: Structure, tail: str) -> Baseline:
+    kind = baseline_class(request)
     if not kind.event_at_zero:
         frames.require(
-            outcome.event & (outcome.time == 0),
+            study.outcome.event & (study.outcome.time == 0),
             study.frame.index,
             f"baseline={request!r} cannot have an event at time 0, and {study.response[1][-2]!r} has one",
             "Use a Cox, Piecewise, exponential or Gompertz baseline, or give such events a small positive time.",
@@ -113,7 +114,8 @@ def assemble(
     if n_classes:
         membership = [layout.regression(f"class{k}", matrices["membership"]) for k in range(1, n_classes)]
         classes = Classes(membership, layout.add("theta", [f"log_{k + 1}" for k in range(n_classes)], "log"))
-    curve = _baseline(study, baseline, structure, tail)
+    sample = study.sample()
+    curve = _baseline(study, sample.outcome, baseline, structure, tail)
     curve.declare(layout, coefficients["latency"], matrices["latency"])
     effects: list[Effect] = []
     for part in study.random:
@@ -144,5 +146,4 @@ def assemble(
         threshold,
         zero_tail,
     )
-    sample = study.sample()
     return Problem(study, model.bound_to(sample.outcome), sample)

@@ -16,8 +16,9 @@ from sm_cure.design import formula, study
 from sm_cure.design.arrays import array_table
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.table import Table, read_table
-from sm_cure.estimation.maximum import Profile, refine
+from sm_cure.estimation.maximum import refine
 from sm_cure.estimation.problem import Problem, estimate, read_request
+from sm_cure.estimation.profile import Profile
 from sm_cure.exceptions import NotAvailableError, issue, listing, refuse_unknown
 from sm_cure.likelihood.steps import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
@@ -275,7 +276,7 @@ class CureModel(GenericLikelihoodModel):
         disp : bool
             Print one line on how the fit ended.
         **options
-            "ml": `tol`, the bound on the Newton decrement (1e-13), and for latent classes `n_starts`
+            "ml": `tol`, the bound on the Newton decrement (1e-13), `progress`, and for latent classes `n_starts`
             (10, and up to 30 until two agree).
             "reml": `accelerate` (True; False gives the paper's iteration), `start_variance` (for an AR(1)
             term, of the innovations), `start_rho`, `start_weight` (a censored row's first chance of being

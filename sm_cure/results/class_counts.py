@@ -14,7 +14,7 @@ from sm_cure._types import Array
 from sm_cure.estimation.bayes.jumps import MOVES, Rung, jump_chain
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.exceptions import Note, count
-from sm_cure.integration.likelihood import Point
+from sm_cure.integration.objective import Point
 from sm_cure.priors import TruncatedPoisson
 from sm_cure.results import summary
 from sm_cure.results.classes import LatentClassBayesResults

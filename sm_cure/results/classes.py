@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array
-from sm_cure.integration.likelihood import Point
+from sm_cure.integration.objective import Point
 from sm_cure.results import natural, summary
 from sm_cure.results.common import FittedModel
 from sm_cure.results.fitted import CureResults

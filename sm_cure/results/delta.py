@@ -9,7 +9,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation.covariance import Covariance
-from sm_cure.integration.likelihood import Point
+from sm_cure.integration.objective import Point
 from sm_cure.results import intervals
 from sm_cure.results.linearised import Linearised
 from sm_cure.results.patients import STEP, Patients, difference

@@ -15,7 +15,8 @@ from sm_cure.estimation.empirical_bayes import Predicted, predict_effects
 from sm_cure.estimation.newton import Constraint, Local
 from sm_cure.estimation.reml.iterate import knots_for
 from sm_cure.estimation.reml.penalised import Inference, Penalised
-from sm_cure.integration.likelihood import Likelihood, Point
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.objective import Point
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.likelihood.transforms import HAZARDS
 from sm_cure.results import clusters, delta, intervals, natural

@@ -16,7 +16,8 @@ from sm_cure import workers
 from sm_cure.estimation.problem import Request
 from sm_cure.estimation.profile_interval import profile_limit
 from sm_cure.exceptions import NotAvailableError, count
-from sm_cure.integration.likelihood import Likelihood, Point
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.objective import Point
 from sm_cure.results import imputation, intervals, natural, summary
 from sm_cure.results.bootstrap import BootstrapResults, bootstrap
 from sm_cure.results.estimated import Estimated
@@ -199,9 +200,7 @@ class CureResults(Estimated, LikelihoodModelResults):
         state = self._state
         request = Request("ml", None, self._fixed, state.seed)
         if state.method == "reml":
-            request = replace(
-                request, method="reml", options={"trace": state.details["trace"], "progress": False}
-            )
+            request = replace(request, method="reml", options={"trace": state.details["trace"]})
         # A coefficient that has run off in the fit may be finite in a replicate.
         start = np.clip(self._point.x, -6, 6)
         return bootstrap(

@@ -11,7 +11,8 @@ from sm_cure.estimation.conditional import Sampler
 from sm_cure.estimation.monte_carlo import BURN_IN, require_sampler
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import NotAvailableError
-from sm_cure.integration.likelihood import Likelihood, Point
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.objective import Point
 
 
 def require_covariates(problem: Problem, what: str) -> None:

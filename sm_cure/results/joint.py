@@ -14,7 +14,7 @@ from sm_cure.design import frames
 from sm_cure.design.predictors import build
 from sm_cure.design.visits import MARKER, JointStudy, owners
 from sm_cure.exceptions import choose
-from sm_cure.integration.likelihood import Point
+from sm_cure.integration.objective import Point
 from sm_cure.likelihood.tape import Tape
 from sm_cure.results import delta, intervals
 from sm_cure.results.fitted import CureResults

@@ -10,8 +10,8 @@ from sm_cure._types import Array
 from sm_cure.design.predictors import build
 from sm_cure.design.visits import MARKER, JointStudy, owners
 from sm_cure.integration.derivatives import sum_by
-from sm_cure.integration.likelihood import Point
 from sm_cure.integration.nodes import gauss_hermite
+from sm_cure.integration.objective import Point
 from sm_cure.integration.paths import Path, lay_path
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel

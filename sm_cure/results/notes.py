@@ -12,7 +12,8 @@ from sm_cure.estimation import follow_up
 from sm_cure.estimation.maximum import Fit, confirmed
 from sm_cure.estimation.starts import row_arrays
 from sm_cure.exceptions import Note, listing
-from sm_cure.integration.likelihood import Likelihood, Point
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import Gompertz
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel

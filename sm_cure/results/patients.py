@@ -15,8 +15,9 @@ from sm_cure.design.predictors import build
 from sm_cure.design.study import Study
 from sm_cure.estimation.empirical_bayes import Predicted
 from sm_cure.integration.candidates import Candidates
-from sm_cure.integration.likelihood import Point, covariate_term
+from sm_cure.integration.leaves import covariate_term
 from sm_cure.integration.nodes import gauss_hermite
+from sm_cure.integration.objective import Point
 from sm_cure.integration.parts import OverRecords
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel

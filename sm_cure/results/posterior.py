@@ -14,7 +14,8 @@ from sm_cure._types import Array
 from sm_cure.estimation.bayes import nuts
 from sm_cure.estimation.empirical_bayes import Predicted, posterior_moments
 from sm_cure.exceptions import count, proportion
-from sm_cure.integration.likelihood import Likelihood, Point
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.objective import Point
 from sm_cure.results import clusters, imputation, intervals, natural, summary
 from sm_cure.results.common import FittedModel
 from sm_cure.results.intervals import Bounds

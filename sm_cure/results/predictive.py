@@ -15,7 +15,7 @@ from sm_cure.design import frames
 from sm_cure.estimation.empirical_bayes import Predicted
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import choose, count, refuse_unknown, suggestion
-from sm_cure.integration.likelihood import Point
+from sm_cure.integration.objective import Point
 from sm_cure.results import clusters
 from sm_cure.results.intervals import Bounds, Prediction, labelled
 from sm_cure.results.linearised import Linearised

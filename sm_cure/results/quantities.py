@@ -11,7 +11,7 @@ from scipy import sparse
 
 from sm_cure._types import Array
 from sm_cure.exceptions import choose, proportion
-from sm_cure.integration.likelihood import Point
+from sm_cure.integration.objective import Point
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.steps import CoxBaseline
 from sm_cure.results.linearised import Linearised

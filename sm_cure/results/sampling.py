@@ -17,7 +17,7 @@ from sm_cure.estimation.bayes import metropolis, nuts
 from sm_cure.estimation.bayes.metropolis import Proposal
 from sm_cure.estimation.bayes.posterior import NODE_ERROR, Plan, Posterior, require_bayes
 from sm_cure.exceptions import Note, choose, count, listing, proportion
-from sm_cure.integration.likelihood import Point
+from sm_cure.integration.objective import Point
 from sm_cure.results.notes import follow_up_notes
 from sm_cure.results.patients import mixed
 

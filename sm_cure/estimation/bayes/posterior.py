@@ -14,7 +14,8 @@ from sm_cure.estimation import starts
 from sm_cure.estimation.bayes.prior import JointPrior
 from sm_cure.estimation.maximum import refine
 from sm_cure.estimation.problem import Problem
-from sm_cure.integration.likelihood import CHAIN, GAPS, Likelihood, Point
+from sm_cure.integration.likelihood import CHAIN, GAPS, Likelihood
+from sm_cure.integration.objective import Point
 
 NODE_ERROR = 0.03
 """The error in the log-likelihood that is allowed across the posterior; it reweights draws by about that share."""

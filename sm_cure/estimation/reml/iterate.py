@@ -11,7 +11,8 @@ from sm_cure._types import Array
 from sm_cure.estimation.maximum import Fit
 from sm_cure.estimation.newton import FLAT
 from sm_cure.estimation.reml.penalised import Penalised
-from sm_cure.integration.likelihood import Likelihood, Point
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.objective import Point
 from sm_cure.workers import progress_bar
 
 EXACT_EVENT_TIMES, APPROXIMATE_KNOTS = 400, 250

@@ -13,7 +13,7 @@ from sm_cure.estimation.empirical_bayes import Predicted
 from sm_cure.estimation.information import differences
 from sm_cure.estimation.reml.components import Components
 from sm_cure.estimation.reml.system import BlockPattern, Bordered, Knots, Projection
-from sm_cure.integration.likelihood import Point
+from sm_cure.integration.objective import Point
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import LINKS, Mixture

@@ -1,0 +1,53 @@
+"""The leaves of the likelihood tree: rows' outcomes, and their covariates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sm_cure._types import Array, Arrays
+from sm_cure.design.response import Outcome
+from sm_cure.integration.derivatives import Derivatives
+from sm_cure.integration.parts import OverNodes, Part, Sum, Term
+from sm_cure.likelihood.jet import Jet
+from sm_cure.likelihood.rows import Nodes, RowModel
+from sm_cure.likelihood.tape import Tape, column
+
+
+def take(arrays: Arrays, records: Any) -> Arrays:
+    return {key: values[records] for key, values in arrays.items()}
+
+
+class RowTerm(Term):
+    """The rows' own term, which remembers its incidence predictor and the posterior weights of its nodes."""
+
+    def __init__(self, jet: Jet, tape: Tape, records: int, xi: Jet) -> None:
+        super().__init__(jet, tape, records)
+        self.xi = xi
+
+    def accumulate(self, weight: Array, out: Derivatives) -> None:
+        self.weight = self._fitted(weight)
+        super().accumulate(weight, out)
+
+
+def row_part(
+    model: RowModel, tape: Tape, arrays: Arrays, outcome: Outcome, nodes: Nodes
+) -> tuple[Part, dict[str, Any]]:
+    """The outcome's log-likelihood by row, over any latent classes and given survival to entry."""
+    size = len(outcome)
+    xi, eta = model.predictors(tape, arrays, nodes)
+    loglike = model.outcome(tape, xi, eta, outcome)
+    entered = Jet(0.0) if outcome.entry is None else model.log_survival(tape, xi, eta, column(outcome.entry))
+    if model.classes is None:
+        return RowTerm(loglike if outcome.entry is None else loglike - entered, tape, size, xi), {}
+    # The second integral normalises the class weights, among those who survive to entry.
+    logits = model.classes.logits(tape, arrays)
+    seen, everyone = (OverNodes(Term(logits + jet, tape, size), 0.0, 1) for jet in (loglike, entered))
+    return Sum(size, [(seen, None, 1.0), (everyone, None, -1.0)]), {"class": seen}
+
+
+def covariate_term(model: RowModel, tape: Tape, arrays: Arrays, with_missingness: bool = True) -> Term:
+    """The log density of the modelled covariates and of their missingness indicators."""
+    total = Jet(0.0)
+    for family in [*model.covariates, *(model.missingness if with_missingness else [])]:
+        total = total + family.log_density(tape, arrays)
+    return Term(total, tape, len(next(iter(arrays.values()))))

@@ -1,0 +1,56 @@
+"""A point in parameter space, and what an optimiser asks of a log-likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.integration.derivatives import Derivatives
+from sm_cure.integration.parts import Part
+from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.tape import column
+
+
+@dataclass(frozen=True)
+class Point:
+    """Parameters on the internal scale and, for a Cox baseline, its jumps."""
+
+    x: Array
+    jumps: Array | None = None
+
+    def cumulative(self) -> Array | None:
+        return None if self.jumps is None else np.append(0, np.cumsum(self.jumps))
+
+
+class Objective:
+    """What the optimiser needs of a log-likelihood. A subclass yields its independent units in blocks."""
+
+    model: RowModel
+    adaptive = False
+    in_jumps = False
+
+    def blocks(self, point: Point, order: int) -> Iterator[tuple[Part, Array]]:
+        """Each block's part, with one record per unit, and the units' weights."""
+        raise NotImplementedError
+
+    def adapt(self, point: Point, tolerance: float) -> None:
+        """Move any quadrature nodes to where they belong at `point`."""
+
+    def evaluate(self, point: Point, order: int) -> Derivatives:
+        cox, values = self.model.cox, []
+        out = Derivatives(len(point.x), len(cox.times) if cox else 0, order)
+        with np.errstate(all="ignore"):  # the optimiser rejects a point whose value is not finite
+            for part, weights in self.blocks(point, order):
+                values.append(part.value[:, 0, 0] * weights)
+                if order:
+                    part.accumulate(column(weights), out)
+            out.units = np.concatenate(values)
+            out.value = float(out.units.sum())
+            if cox and point.jumps is not None:
+                out.value += float(cox.counts @ np.log(point.jumps))
+        if self.in_jumps and order:
+            out.from_jumps()
+        return out
