@@ -162,7 +162,7 @@ class Incomplete:
                 raise ValueError(
                     f"{link.column!r} is never missing, so observed({link.column}) cannot be modelled."
                 )
-            response = Column(indicator(link.column), "binary", pd.Index([False, True]))
+            response = Column(indicator(link.column), "binary", pd.Index([0.0, 1.0]))
             self.missingness.append(
                 self._regression(f"missingness_{link.column}", link.side, "logistic", response, marked)
             )
@@ -271,7 +271,9 @@ class Incomplete:
 
     def marked(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The table with an `observed(x)` column for each modelled x."""
-        return frame.assign(**{indicator(column.name): frame[column.name].notna() for column in self.columns})
+        return frame.assign(
+            **{indicator(column.name): frame[column.name].notna() * 1.0 for column in self.columns}
+        )
 
     def gaps(self, frame: pd.DataFrame, predictors: list[Predictor], with_missingness: bool = True) -> Gaps:
         regressions = [*self.covariates, *(self.missingness if with_missingness else [])]

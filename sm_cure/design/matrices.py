@@ -56,7 +56,7 @@ def _visible(code: str, frame: pd.DataFrame) -> dict[str, Any]:
 
     columns = {name: column(name) for name in formula.columns_in(code, frame.columns)}
     columns |= {unicodedata.normalize("NFKC", name): values for name, values in columns.items()}
-    return {**columns, "observed": lambda values: column(indicator(values.name)).astype(float)}
+    return {**columns, "observed": lambda values: column(indicator(values.name))}
 
 
 class _Factor(patsy.EvalFactor):
