@@ -95,6 +95,13 @@ def refuse_unknown(given: Iterable[str], known: Iterable[str], caller: str) -> N
             )
 
 
+def as_dict(argument: str, value: Any) -> dict[Any, Any]:
+    """A mapping or a Series as a dict; None is the empty one."""
+    if value is not None and not hasattr(value, "keys"):
+        raise ValueError(f"{argument} must be a dict, not {value!r}.")
+    return {} if value is None else dict(value)
+
+
 def count(argument: str, value: Any, least: int = 1) -> int:
     """Return `value` if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:

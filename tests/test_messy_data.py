@@ -97,7 +97,7 @@ def test_the_callers_namespace(name):
         return 2 * values
 
     model = MODELS[name](
-        "Surv(time, event) ~ arm + I(double(outside) + shift)", CLEAN.drop(columns="x"), CLEAN.id >= 0
+        f"Surv(time, event) ~ arm + I(double({'x' if name == 'joint' else 'outside'}) + shift)", CLEAN
     )
     assert quietly(model.fit).llf == pytest.approx(reference(name).llf)
 
@@ -105,12 +105,34 @@ def test_the_callers_namespace(name):
 def test_terms_that_depend_on_the_whole_table(name):
     """They are right in the fit, whose rows get sorted, and refused for new rows, where they would not be."""
     other = CLEAN  # noqa: F841
-    for term in ("other.x", "I(x - x.mean())", "I(x[::-1].to_numpy()[::-1] / x.max())"):
+    for term in ["I(x - x.mean())", "I(x / x.max())", *["other.x"] * (name != "joint")]:
         model = MODELS[name](f"Surv(time, event) ~ arm + {term}", CLEAN)
         result = quietly(model.fit)
         assert result.llf == pytest.approx(reference(name).llf)
         with pytest.raises(ValueError, match="depends on the whole table"):
             result.predict(CLEAN[:5])
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x > x.median())", "x.clip(upper=x.quantile(0.95))", "v.fillna(v.median())"]
+)
+def test_a_summary_inside_a_term_is_found_in_any_row_order(name, term):
+    for seed in range(3):
+        data = CLEAN.assign(v=CLEAN.x.mask(CLEAN.id % 9 == 4)).sample(frac=1, random_state=seed)
+        with pytest.raises(ValueError, match="depends on the whole table"):
+            quietly(MODELS[name](f"Surv(time, event) ~ {term}", data).fit, maxiter=0).predict(data[:5])
+
+
+def test_the_callers_data_are_matched_by_index_or_refused(name):
+    outside, other, shuffled = CLEAN.x, CLEAN, CLEAN[::-1]  # noqa: F841
+    with pytest.raises(ValueError, match="'other', wh"):
+        MODELS[name]("Surv(time, event) ~ other.x", shuffled)
+    if name == "joint":
+        with pytest.raises(ValueError, match="'outside', which is in none of the tables"):
+            MODELS[name]("Surv(time, event) ~ center(outside)", shuffled)
+    else:
+        model = MODELS[name]("Surv(time, event) ~ arm + center(outside)", shuffled)
+        assert quietly(model.fit).llf == pytest.approx(reference(name).llf)
 
 
 def test_subsets(name):
@@ -188,6 +210,9 @@ BAD = {
     "'time' holds numbers stored as text": {"data": CLEAN.astype({"time": str})},
     "'arm' has levels that differ only by stray spaces.*rows 3, 8": {"data": changed("arm", "new ")},
     "would make 89401 columns.*limit is 500": {"formula": "Surv(time, event) ~ C(id):C(x)"},
+    "'same' is constant": {"data": CLEAN.assign(same="a"), "formula": FORMULA + " + same"},
+    "subset is read as index labels": {"subset": CLEAN.trt},
+    "subset must be": {"subset": slice(10)},
     "holds dates": {"data": CLEAN.assign(time=pd.Timestamp("2020-01-01"))},
     "left side must be Surv": {"formula": "time ~ x"},
     r"interval \(50, inf\] holds no event": {"baseline": Piecewise([1, 50])},

@@ -5,7 +5,7 @@ import oracle
 import pandas as pd
 import pytest
 from scipy import integrate, special, stats
-from variants import SURV, fitted, mixture, plain, quietly
+from variants import SURV, fitted, mixture, plain, promotion, quietly
 
 import sm_cure
 from sm_cure import FollowUpWarning, Piecewise, datasets, simulate
@@ -216,3 +216,42 @@ def test_cure_test_halves_the_chi_squared_tail():
     assert test.statistic == pytest.approx(2 * (cured.llf - null.llf))
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
     assert sm_cure.cure_test(mixture(SURV, data[data.event == 1], baseline="weibull")).pvalue == 1
+
+
+def test_cure_test_keeps_the_latency_intercept():
+    tests = [sm_cure.cure_test(promotion(SURV + end, plain(60)), "weibull") for end in ("", " - 1")]
+    assert tests[0] == tests[1]
+
+
+@pytest.mark.parametrize("options", [{}, {"covariates": ["x ~ 1"]}], ids=str)
+def test_the_cured_have_background_events(options):
+    data = plain().assign(x=lambda d: d.x.mask(d.w == 1))
+    fit = mixture(
+        "Surv(time, event) ~ trt", data, baseline="weibull", background_hazard="background", **options
+    ).fit()
+    uncured, law = by_hand(fit.params, data)
+    rate = np.where(data.event, data.background, 1)
+    everyone = rate * (1 - uncured * law.cdf(data.time)) + data.event * uncured * law.pdf(data.time)
+    assert np.allclose(fit.cured_probability(), rate * (1 - uncured) / everyone)
+
+
+def test_short_follow_up_is_noticed_without_a_kaplan_meier_curve():
+    silent = 0
+    for seed in range(10):
+        time, visit = np.random.default_rng(seed).exponential(1, 600), np.linspace(0.2, 0.7, 600)
+        data = {"lower": np.where(time < visit, 0, visit), "upper": np.where(time < visit, visit, np.nan)}
+        silent += not quietly(mixture("Interval(lower, upper) ~ 1", data, baseline="weibull").fit).notes
+    assert silent <= 2  # a test at the 5% level
+    assert fitted("mixture interval").notes == fitted("mixture background").notes == []
+
+
+def test_a_robust_covariance_from_few_clusters_warns():
+    with pytest.warns(sm_cure.BoundaryWarning, match="only 3 clusters"):
+        mixture(SURV, plain()).fit(cov_type="cluster", cov_kwds={"groups": "w"})
+
+
+def test_a_spline_contains_its_straight_line():
+    null, curved = (
+        mixture(f"Surv(time, event) ~ {x}", plain(), cure="~ 1").fit() for x in ("x", "bs(x, df=3)")
+    )
+    assert sm_cure.likelihood_ratio_test(null, curved).df == 2

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from variants import GAPS, SURV, classes, gappy, joint, mixture, plain, promotion, recurrent
+from variants import GAPS, SURV, classes, fitted, gappy, joint, mixture, plain, promotion, recurrent
 
-from sm_cure import Covariate, CureLatentClass, GeneralLocation, Logarithmic, Piecewise
+from sm_cure import Covariate, CureLatentClass, GeneralLocation, Logarithmic, Piecewise, likelihood_ratio_test
 
 DATA, HOLES, VISITS = plain(), gappy(), recurrent(institutions=4)
 ENTRY = "Surv(entry, time, event) ~ x"
@@ -41,6 +41,24 @@ REFUSED = {
     "'trt' and 'site' are crossed": lambda: mixture(SURV + " + (1 | site) + (1 | trt)", DATA),
     "'enum' is repeated within a level of 'inst'": lambda: mixture(GAPS + " + ar1(enum | inst)", VISITS),
     "'one' has only one level": lambda: mixture(SURV + " + (1 | one)", DATA.assign(one="a")),
+    "'site' has levels that differ only": lambda: mixture(
+        SURV + " + (1 | site)", DATA.assign(site=["a", "a ", "b", "c"] * 50)
+    ),
+    "plain column of both tables": lambda: joint(marker="y ~ t + (1 | C(id))"),
+    "'t', which is not a baseline covariate": lambda: fitted("joint trajectory").standardize(
+        at={"t": [0, 1]}
+    ),
+    "single number for given": lambda: fitted("mixture entry").standardize(DATA, given="entry"),
+    "its incidence lacks trt": lambda: likelihood_ratio_test(
+        *(mixture(f"Surv(time, event) ~ {x}", DATA).fit() for x in ("trt", "x + w"))
+    ),
+    "'weibull' is no case of 'lognormal'": lambda: likelihood_ratio_test(
+        mixture("Surv(time, event) ~ 1", DATA, baseline="weibull").fit(),
+        mixture(SURV, DATA, baseline="lognormal").fit(),
+    ),
+    "neither a fitted one nor later": lambda: fitted("ar1 cox").predict(
+        {"trt": 0, "id": 3, "enum": 0}, effects="cluster"
+    ),
     "brackets of its own": lambda: mixture(SURV + " | site", DATA),
     "weights cannot be combined with ar1": lambda: mixture(
         GAPS + " + ar1(enum | id)", VISITS, weights="enum"

@@ -18,7 +18,7 @@ import patsy.builtins
 from sm_cure.exceptions import suggestion
 
 _ALWAYS_KNOWN = {*patsy.builtins.__all__, "np", "observed"}
-_HANDLES_GAPS = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
+_HANDLES_GAPS = "fillna|isna|isnull|notna|notnull|isnan|nan_to_num"
 
 
 @dataclass(frozen=True)
@@ -192,9 +192,15 @@ def columns_in(code: str, columns: Collection[Any]) -> list[str]:
     return found
 
 
-def handles_gaps(code: str) -> bool:
-    """Whether an expression deals with missing values itself, as `x.fillna(0)` does."""
-    return bool(_HANDLES_GAPS.search(code))
+def required_in(code: str, columns: Collection[Any]) -> list[str]:
+    """The columns that an expression cannot do without: all but those whose gaps it handles, as `x.fillna(0)` does."""
+    required = []
+    for name in columns_in(code, columns):
+        own = rf"(?<![\w.]){re.escape(quoted(name))}"
+        pattern = rf"{own}\.({_HANDLES_GAPS})\(|\b({_HANDLES_GAPS})\({own}[,)]"
+        if not re.search(pattern, code.replace('"', "'")):
+            required.append(name)
+    return required
 
 
 def capture(codes: list[str], columns: Collection[Any], scope: Mapping[str, Any]) -> dict[str, Any]:

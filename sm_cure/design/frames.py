@@ -126,7 +126,15 @@ def refuse_numbers_as_text(name: str, values: pd.Categorical, index: pd.Index, f
             "decimal commas, marks for missing values and stray spaces"
             + (f"; or write C({name}) if it is a factor." if factor else ".")
         )
-    twins = pd.Series(stripped).duplicated(keep=False)
+    refuse_twin_levels(name, values, index)
+
+
+def refuse_twin_levels(name: str, values: pd.Categorical, index: pd.Index) -> None:
+    """Catch "a" beside "a ", and 1 beside "1"."""
+    if values.categories.dtype.kind in "biufmM":
+        return
+    stripped = {level: str(level).strip() for level in values.categories}
+    twins = pd.Series(stripped.values(), values.categories).duplicated(keep=False)
     if twins.any():
         odd = [level for level in twins.index[twins] if level != stripped[level]] or list(twins.index[twins])
         raise ValueError(
@@ -178,6 +186,10 @@ def subset_positions(frame: pd.DataFrame, subset: Any) -> Array:
             subset = frame.eval(subset)
         except Exception as error:
             raise ValueError(f"subset={subset!r} could not be evaluated: {error}") from error
+    if np.ndim(subset) != 1:
+        raise ValueError(
+            "subset must be a boolean mask, a flat list of index labels, or a query such as 'age > 60'."
+        )
     if types.infer_dtype(pd.Series(subset).dropna().astype(object)) == "boolean":
         mask = pd.Series(aligned(subset, frame, "subset")).astype("boolean")
         return np.flatnonzero(mask.fillna(False).to_numpy(bool))
@@ -185,4 +197,9 @@ def subset_positions(frame: pd.DataFrame, subset: Any) -> Array:
     if (positions < 0).any():
         absent = pd.Index(subset).difference(frame.index, sort=False)
         raise ValueError(f"subset names labels that are not in the data's index: {listing(absent)}.")
+    if len(np.unique(positions)) != len(subset) or len(positions) != len(subset):
+        raise ValueError(
+            "subset is read as index labels, and some repeat, in it or in the data's index. "
+            "Pass a boolean mask, such as column == 1."
+        )
     return positions

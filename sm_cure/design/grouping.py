@@ -41,6 +41,8 @@ def nested_factors(
     for parts in dict.fromkeys(term.factor for term in terms):
         values, name = labels(parts, frame, namespace), ":".join(parts)
         frames.require(values.codes < 0, frame.index, f"The grouping factor {name!r} is missing")
+        for code in parts:
+            frames.refuse_twin_levels(code, labels((code,), frame, namespace), frame.index)
         if len(values.categories) < 2:
             raise ValueError(
                 f"The grouping factor {name!r} has only one level, so it has no variance to estimate."

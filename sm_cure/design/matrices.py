@@ -126,9 +126,8 @@ def _filled(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 
 def complete_rows(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
     """The rows that have what the expressions need."""
-    whole = [code for code in codes if not formula.handles_gaps(code)]
     gaps = np.zeros(len(frame), bool)
-    for name in {name for code in whole for name in formula.columns_in(code, frame)}:
+    for name in {name for code in codes for name in formula.required_in(code, frame)}:
         gaps |= pd.isna(frame[name].array)
     return frame[~gaps] if gaps.any() else frame
 
@@ -162,6 +161,9 @@ class Matrix:
         self._info = self._learn(terms, frame, namespace)
         self.names: list[str] = list(self._info.column_names[absorbed:])
         self._check_width(len(self.names), "The formula")
+        for factor, info in self._info.factor_infos.items():
+            if info.type == "categorical" and len(info.categories) < 2:
+                raise ValueError(f"{factor.code!r} is constant in the {title} design: it has only one level.")
         self._expressions = {
             factor: Expression(
                 factor.code, functools.partial(self._values, factor), complete_rows(frame, [factor.code])

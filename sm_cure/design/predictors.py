@@ -59,3 +59,11 @@ def build(predictors: Any, frame: pd.DataFrame, strict: bool = True) -> Arrays:
     """The arrays of several predictors on one table."""
     built: dict[int, Array] = {}
     return {key: value for part in predictors for key, value in part.arrays(frame, strict, built).items()}
+
+
+def gaps_handled(predictors: list[Predictor]) -> set[str]:
+    """The columns that may have gaps, because every term that reads them fills those in."""
+    variables = {name for predictor in predictors for name in predictor.variables}
+    codes = [code for predictor in predictors for code in predictor.matrix.codes]
+    codes += [offset.code for predictor in predictors for offset in predictor.offsets]
+    return variables - {name for code in codes for name in formula.required_in(code, variables)}

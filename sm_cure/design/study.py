@@ -14,7 +14,7 @@ from sm_cure.design import covariates as chains
 from sm_cure.design import formula, grouping
 from sm_cure.design.incomplete import Gaps, Incomplete
 from sm_cure.design.matrices import Matrix
-from sm_cure.design.predictors import Predictor, build
+from sm_cure.design.predictors import Predictor, build, gaps_handled
 from sm_cure.design.response import Outcome, read_outcome
 from sm_cure.design.rowwise import numbered
 from sm_cure.design.table import Table, read_new
@@ -177,6 +177,10 @@ class Study:
     def all_predictors(self) -> list[Predictor]:
         return [*self.predictors.values(), *(part.predictor for part in self.random)]
 
+    def settable(self) -> list[str]:
+        """The columns of the table that the survival submodels use."""
+        return [name for predictor in self.all_predictors() for name in predictor.variables]
+
     def sample(
         self, rows: Array | None = None, copy: Array | None = None, weights: Array | None = None
     ) -> Sample:
@@ -219,10 +223,7 @@ class Study:
         if new is None:
             return self.frame
         variables = [name for predictor in predictors for name in predictor.variables]
-        codes = [code for predictor in predictors for code in predictor.matrix.codes]
-        may_lack = {
-            n for code in codes if formula.handles_gaps(code) for n in formula.columns_in(code, variables)
-        }
+        may_lack = gaps_handled(predictors)
         modelled = [] if self.incomplete is None else [column.name for column in self.incomplete.columns]
         frame = read_new(new, list(dict.fromkeys(variables)), self.frame, {*may_lack, *modelled})
         if self.incomplete is None or not frame[frame.columns.intersection(modelled)].isna().any(axis=None):

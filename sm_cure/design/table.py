@@ -11,6 +11,7 @@ import pandas as pd
 
 from sm_cure._types import Array
 from sm_cure.design import formula, frames
+from sm_cure.design.matrices import evaluate
 from sm_cure.design.response import BACKGROUND, WEIGHTS, coded_one_two
 from sm_cure.exceptions import Note, choose, listing, suggestion
 
@@ -39,7 +40,7 @@ class Table:
                 return self.frame[values].array
             if self.source is None:
                 raise ValueError(f"{argument}={values!r} is not a column of this saved fit. Pass the values.")
-            return _column(self.source, values, argument)[self.positions]
+            return column(self.source, values, argument)[self.positions]
         if isinstance(values, pd.Series) and values.index.equals(self.frame.index):
             return values.array
         if self.source is not None and np.shape(values) == (self.length,):
@@ -49,7 +50,7 @@ class Table:
         return frames.aligned(values, self.frame, argument)
 
 
-def _column(frame: pd.DataFrame, values: Any, argument: str) -> Any:
+def column(frame: pd.DataFrame, values: Any, argument: str) -> Any:
     if not isinstance(values, str):
         return frames.aligned(values, frame, argument)
     if values not in frame:
@@ -61,9 +62,8 @@ def _column(frame: pd.DataFrame, values: Any, argument: str) -> Any:
 
 def needed_columns(codes: list[str], columns: Collection[Any]) -> tuple[list[str], list[str]]:
     """The columns that the expressions read, and those among them that must have no gaps."""
-    read = {code: formula.columns_in(code, columns) for code in codes}
-    used = [name for names in read.values() for name in names]
-    whole = [name for code, names in read.items() if not formula.handles_gaps(code) for name in names]
+    used = [name for code in codes for name in formula.columns_in(code, columns)]
+    whole = [name for code in codes for name in formula.required_in(code, columns)]
     return list(dict.fromkeys(used)), list(dict.fromkeys(whole))
 
 
@@ -112,10 +112,21 @@ def read_table(
         # A vector of the caller's is a column: it must lose the same rows as the others.
         if isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (len(source),):
             extended[name] = frames.aligned(namespace.pop(name), source, name)
+    beside = [
+        name
+        for name, value in namespace.items()
+        if isinstance(value, pd.DataFrame) and len(value) == len(source)
+    ]
+    for name in beside:
+        if not namespace[name].index.equals(source.index):
+            raise ValueError(
+                f"The formula uses the table {name!r}, whose index differs from the data's. Merge the two."
+            )
+        namespace[name] = namespace[name].reset_index(drop=True)
     extras = {WEIGHTS: weights, BACKGROUND: background_hazard}
     extras = {name: values for name, values in extras.items() if values is not None}
     for name, values in extras.items():
-        extended[name] = _column(source, values, name.strip("()"))
+        extended[name] = column(source, values, name.strip("()"))
     used, _ = needed_columns([*response, *codes], extended.columns)
     _, whole = needed_columns(codes if function == "Interval" else [*response, *codes], extended.columns)
     frame = everything = frames.select(extended, [*used, *extras])
@@ -126,8 +137,8 @@ def read_table(
         frame = frame.iloc[positions]
     needed = frame[[name for name in [*whole, *extras] if name not in modelled]]
     if function == "Interval":  # one open end is censoring; two are no outcome at all
-        ends = frame[needed_columns(response, frame.columns)[0]]
-        needed = needed.assign(**{left: np.where(ends.isna().all(axis=1), np.nan, 0.0)})
+        lower, upper = (pd.isna(np.asarray(evaluate(code, frame, namespace))) for code in response)
+        needed = needed.assign(**{left: np.where(lower & upper, np.nan, 0.0) + np.zeros(len(frame))})
     gaps, notes = incomplete_rows(needed, missing, "rows")
     keep = ~gaps
     if WEIGHTS in frame:
@@ -137,6 +148,7 @@ def read_table(
     if subset is not None or not keep.all():
         positions = positions[keep]
         frame = frames.select(extended[list(frame.columns)].iloc[positions], frame.columns)
+    namespace |= {name: namespace[name].iloc[positions].reset_index(drop=True) for name in beside}
     one_two = function == "Surv" and coded_one_two(response[-1], everything, namespace)
     return Table(
         frame, namespace, positions, len(source), one_two, {"rows": int(gaps.sum())}, notes, {}, source

@@ -12,7 +12,7 @@ import pandas as pd
 from sm_cure._types import Array, Arrays
 from sm_cure.design import formula, frames
 from sm_cure.design.matrices import evaluate
-from sm_cure.design.predictors import Predictor, build
+from sm_cure.design.predictors import Predictor, build, gaps_handled
 from sm_cure.design.response import read_outcome
 from sm_cure.design.rowwise import Expression, numbered
 from sm_cure.design.study import Sample, Study, Submodel
@@ -234,6 +234,10 @@ class JointStudy(Study):
         )
         return values
 
+    def settable(self) -> list[str]:
+        used = [name for predictor in self.event_predictors for name in predictor.variables]
+        return [name for name in used if name not in self.moving_columns]
+
     def marker_predictors(self) -> list[Predictor]:
         return [self.predictors[MARKER], *(part.predictor for part in self.random)]
 
@@ -285,7 +289,8 @@ class JointStudy(Study):
         ]
         elsewhere = {*everywhere, *([] if visits is None else visits.columns)}
         names += [name for predictor in predictors for name in predictor.variables if name not in elsewhere]
-        subjects = read_new(source, list(dict.fromkeys(names)), self._fitted_columns())
+        may_lack = gaps_handled([*self.event_predictors, *predictors])
+        subjects = read_new(source, list(dict.fromkeys(names)), self._fitted_columns(), may_lack)
         if self.key in source:
             subjects[self.key] = source[self.key].array
         return subjects, None if visits is None else self.with_subjects(visits, subjects, changes), changes

@@ -32,8 +32,8 @@ class Tridiagonal:
             raise LinAlgError("not positive definite")
 
     def solve(self, right: Array) -> Array:
-        padded = np.zeros((len(right) + 1, right.shape[1]), order="F")
-        padded[:-1] = right
+        padded = np.empty((len(right) + 1, right.shape[1]), order="F")
+        padded[:-1], padded[-1] = right, 0
         return lapack.dpttrs(self.pivots, self.multipliers, padded, overwrite_b=True)[0][:-1]
 
     def inverse_diagonal(self) -> Array:
@@ -142,7 +142,7 @@ def reduce(out: Derivatives, cox: CoxBaseline | None, jumps: Array | None, exact
         expected = -np.cumsum(out.step_score[:0:-1])[::-1] * jumps
         counts = np.maximum(counts, expected + cox.normalised * (counts.sum() - expected.sum()) * jumps)
     right = np.empty((size, len(out.score) + 1), order="F")
-    right[:, :-1] = -out.step_cross[1 : size + 1]
+    np.negative(out.step_cross[1 : size + 1], out=right[:, :-1])
     right[:, -1] = (out.step_score[1:] + differences(cox.counts / jumps))[:size]
     for damping in (0, *(0.05 * 4.0 ** np.arange(16))):
         try:

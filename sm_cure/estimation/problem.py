@@ -14,7 +14,7 @@ from sm_cure.estimation.external import STATSMODELS_OPTIONS
 from sm_cure.estimation.maximum import Fit
 from sm_cure.estimation.newton import TOLERANCE, Constraint
 from sm_cure.estimation.reml import iterate
-from sm_cure.exceptions import choose, count, proportion, refuse_unknown
+from sm_cure.exceptions import as_dict, choose, count, proportion, refuse_unknown
 from sm_cure.integration.likelihood import CHAIN, Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.rows import RowModel
@@ -119,10 +119,7 @@ def read_request(
     known = known + ["n_starts"] * (method == "ml" and model.classes is not None)
     common = ["start_params", "method", "maxiter", "cov_type", "cov_kwds", "fixed", "seed", "disp"]
     refuse_unknown(options, [*common, *known], f"fit(method={method!r})")
-    held = {
-        model.layout.position(name): float(value)
-        for name, value in dict({} if fixed is None else fixed).items()
-    }
+    held = {model.layout.position(name): float(value) for name, value in as_dict("fixed", fixed).items()}
     if held and method not in ("ml", "mcem"):
         raise ValueError(f"fixed= needs method='ml' or 'mcem', not {method!r}.")
     if not np.isfinite(list(held.values())).all():

@@ -12,17 +12,19 @@ from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import Nodes, RowModel
 from sm_cure.likelihood.tape import Tape, column
 
+LEAF = "(rows)"
+
 
 def take(arrays: Arrays, records: Any) -> Arrays:
     return {key: values[records] for key, values in arrays.items()}
 
 
 class RowTerm(Term):
-    """The rows' own term, which remembers its incidence predictor and the posterior weights of its nodes."""
+    """The rows' own term, which remembers what the chance of cure at each node needs, and the nodes' weights."""
 
-    def __init__(self, jet: Jet, tape: Tape, records: int, xi: Jet) -> None:
+    def __init__(self, jet: Jet, tape: Tape, records: int, xi: Jet, outcome: Jet) -> None:
         super().__init__(jet, tape, records)
-        self.xi = xi
+        self.xi, self.outcome = xi.value, outcome.value
 
     def accumulate(self, weight: Array, out: Derivatives) -> None:
         self.weight = self._fitted(weight)
@@ -38,11 +40,13 @@ def row_part(
     loglike = model.outcome(tape, xi, eta, outcome)
     entered = Jet(0.0) if outcome.entry is None else model.log_survival(tape, xi, eta, column(outcome.entry))
     if model.classes is None:
-        return RowTerm(loglike if outcome.entry is None else loglike - entered, tape, size, xi), {}
+        leaf = RowTerm(loglike if outcome.entry is None else loglike - entered, tape, size, xi, loglike)
+        return leaf, {LEAF: leaf}
     # The second integral normalises the class weights, among those who survive to entry.
     logits = model.classes.logits(tape, arrays)
-    seen, everyone = (OverNodes(Term(logits + jet, tape, size), 0.0, 1) for jet in (loglike, entered))
-    return Sum(size, [(seen, None, 1.0), (everyone, None, -1.0)]), {"class": seen}
+    leaf = RowTerm(logits + loglike, tape, size, xi, loglike)
+    seen, everyone = OverNodes(leaf, 0.0, 1), OverNodes(Term(logits + entered, tape, size), 0.0, 1)
+    return Sum(size, [(seen, None, 1.0), (everyone, None, -1.0)]), {LEAF: leaf, "class": seen}
 
 
 def covariate_term(model: RowModel, tape: Tape, arrays: Arrays, with_missingness: bool = True) -> Term:

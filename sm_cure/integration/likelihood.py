@@ -16,7 +16,7 @@ from sm_cure.integration import paths
 from sm_cure.integration.candidates import Candidates, TooManyNodesError
 from sm_cure.integration.chain import OverChain, hermite_basis
 from sm_cure.integration.derivatives import Derivatives
-from sm_cure.integration.leaves import covariate_term, row_part, take
+from sm_cure.integration.leaves import LEAF, covariate_term, row_part, take
 from sm_cure.integration.nodes import LADDERS, AdaptiveNodes, gauss_hermite
 from sm_cure.integration.objective import Objective, Point
 from sm_cure.integration.parts import Function, OverNodes, OverRecords, Part, Sum, Term
@@ -196,7 +196,7 @@ class Likelihood(Objective):
             if self.path is not None:
                 return Tree(rows, self._moving(rows, arrays, outcome, nodes, new_tape), outcome.weights)
             part, integrals = row_part(self.model, new_tape(), arrays, outcome, {**nodes, **chain})
-            return Tree(rows, part, outcome.weights, integrals, part)
+            return Tree(rows, part, outcome.weights, integrals, integrals.pop(LEAF))
         records = slice(self.candidates.starts[rows.start], self.candidates.starts[rows.stop])
         row, arrays = self.candidates.row[records] - rows.start, take(self.candidates.arrays, records)
         leaf, _ = row_part(self.model, new_tape(), arrays, outcome.take(row), {**take(nodes, row), **chain})
@@ -252,16 +252,21 @@ class Likelihood(Objective):
                 return
 
     def cured_chances(self, point: Point) -> Array:
-        """For each censored row, the chance of being cured given all the data."""
+        """Each row's chance of being cured given all the data."""
         found, out = [], Derivatives(len(point.x), 0, 0)
         with np.errstate(all="ignore"):
             for tree in self.trees(point, 0):
                 tree.top.accumulate(column(tree.weights), out)
                 leaf = tree.leaf
-                chance = np.exp(np.minimum(self.model.structure.log_cure(leaf.xi).value - leaf.value, 0))
+                chance = np.exp(
+                    np.minimum(self.model.structure.log_cure(Jet(leaf.xi)).value - leaf.outcome, 300)
+                )
                 total = np.sum(leaf.weight * chance, axis=(1, 2))
                 found.append(np.bincount(tree.integrals[GAPS].row, total) if self.candidates else total)
-        return np.clip(np.concatenate(found) / self.sample.outcome.weights, 0, 1)
+        outcome = self.sample.outcome
+        # The cured have events too, at the background rate.
+        rate = np.where(outcome.exact()[1], 0 if outcome.background is None else outcome.background, 1)
+        return np.clip(np.concatenate(found) * rate / outcome.weights, 0, 1)
 
     def unit_weights(self) -> Array:
         """How many times each unit counts."""

@@ -247,6 +247,7 @@ class CureModel(GenericLikelihoodModel):
         fixed: Mapping[str, float] | None = None,
         seed: Any = None,
         disp: bool = False,
+        full_output: bool = True,
         **options: Any,
     ) -> Any:
         """Estimate the model.
@@ -275,6 +276,8 @@ class CureModel(GenericLikelihoodModel):
             so every fit can be repeated.
         disp : bool
             Print one line on how the fit ended.
+        full_output : bool
+            Must be True: `mle_retvals` is always kept.
         **options
             "ml": `tol`, the bound on the Newton decrement (1e-13), `progress`, and for latent classes `n_starts`
             (10, and up to 30 until two agree).
@@ -287,6 +290,8 @@ class CureModel(GenericLikelihoodModel):
         -------
         CureResults
         """
+        if not full_output:
+            raise ValueError("full_output=False is not supported: a fit always records how it ended.")
         problem = self._problem
         request = read_request(problem, method, maxiter, fixed, seed, options)
         wanted = read_covariance(problem, request, cov_type, cov_kwds)

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
+
 from sm_cure.design import formula as formulas
 from sm_cure.design import frames
 from sm_cure.design.study import Submodel
-from sm_cure.design.table import Table, read_table
+from sm_cure.design.table import Table, needed_columns, read_table
 from sm_cure.design.visits import MARKER, JointStudy, add_long_tables, refuse_duplicates
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import choose
@@ -122,13 +125,21 @@ class CureJoint(PromotionModel):
         }
         marker = submodels.pop(MARKER).side
         group = marker.random[0].factor[0]
-        key = next(iter(formulas.names_in(group)[-1:]), ("",))[0]
+        key = next(iter(formulas.columns_in(group, subjects)), group)
+        if group.replace('"', "'") not in (key, f"Q({key!r})"):
+            raise ValueError(f"The grouping factor must be a plain column of both tables, not {group!r}.")
         refuse_duplicates(subjects, key)
         survival = [code for submodel in submodels.values() for code in submodel.side.expressions()]
         own = [formulas.sides(options["longitudinal"])[0], *marker.expressions()]
         changing = {*long.get("time_varying", ()), *({options["time"]} - {*subjects})} - {key}
         namespace = formulas.capture(survival, [*subjects, *changing], scope)
         namespace |= formulas.capture(own, [*subjects, *changing, *long["visits"]], scope)
+        lengths = [(len(frame),) for frame in (subjects, *long.values())]
+        for name, value in namespace.items():
+            if isinstance(value, pd.Series | pd.DataFrame | np.ndarray) and np.shape(value)[:1] in lengths:
+                raise ValueError(
+                    f"The formulas use {name!r}, which is in none of the tables. Add it to one as a column."
+                )
         left = formulas.sides(options["formula"])[0]
         outcome = {
             name for code in formulas.response_call(left)[1] for name in formulas.columns_in(code, subjects)
@@ -148,7 +159,9 @@ class CureJoint(PromotionModel):
                 f"{options['time']!r} is both the event time and the visit time, so a formula cannot use it."
             )
         selection = {name: arguments[name] for name in ("subset", "missing", "weights")}
-        table = read_table(subjects, left, list(map(formulas.quoted, [key, *names])), scope, **selection)
+        filled = {*names} - {key, *outcome, *needed_columns([*survival, *own], subjects)[1]}
+        columns = list(map(formulas.quoted, [key, *names]))
+        table = read_table(subjects, left, columns, scope, modelled=filled, **selection)
         table.namespace |= namespace
         codes = {"visits": own, "time_varying": [*survival, *own]}
         add_long_tables(

@@ -204,6 +204,12 @@ class ClassCountResults(LatentClassBayesResults):
             total[:, :number] += share * fit._fitted_class_chances() if share else 0
         return total
 
+    def _cured(self) -> Array:
+        shares = self.n_classes_probabilities["posterior"]
+        return np.sum(
+            [share * self.by_n_classes[number]._cured() for number, share in shares.items() if share], axis=0
+        )
+
     def _extra_blocks(self) -> list[summary.Block]:
         title = f"Number of classes; the tables above are for the most probable, {self.n_classes}"
         rates = self.acceptance_rates.set_axis(

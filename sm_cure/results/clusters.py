@@ -22,6 +22,13 @@ def _orders(problem: Problem, term: int, frame: pd.DataFrame) -> Any:
     )
 
 
+def _later(order: Any, last: Any) -> bool:
+    try:
+        return bool(order > last)
+    except TypeError:
+        return False
+
+
 def effect_index(problem: Problem) -> pd.MultiIndex:
     """Labels for all terms' effects, each term's in the order (effect, group)."""
     labels: list[tuple[Any, ...]] = []
@@ -61,7 +68,7 @@ def named_terms(problem: Problem, new: pd.DataFrame) -> list[int]:
 
 
 def look_up(problem: Problem, new: pd.DataFrame, predicted: list[Predicted], x: Array) -> tuple[Known, ...]:
-    """Each new row's effects. An AR(1) gap that the fit has not seen is taken as that patient's next one."""
+    """Each new row's effects. An AR(1) gap after those that the fit has seen is taken as that patient's next one."""
     found, study = [], problem.study
     for term in named_terms(problem, new):
         effect, known = problem.model.effects[term], predicted[term]
@@ -81,6 +88,14 @@ def look_up(problem: Problem, new: pd.DataFrame, predicted: list[Predicted], x: 
             )
             seen = np.array([rows.get(pair, -1) for pair in zip(at, orders)])
             at = np.where(seen >= 0, seen, np.searchsorted(groups, at, "right") - 1)
+            last = _orders(problem, term, study.frame)[problem.sample.order][at]
+            stray = [
+                row < 0 and order is not None and not _later(order, end)
+                for row, order, end in zip(seen, orders, last)
+            ]
+            frames.require(
+                np.array(stray), new.index, "The AR(1) order is neither a fitted one nor later than them all"
+            )
             carry[seen < 0] = np.sin(x[effect.angle])
             innovation = (1 - carry**2) * effect.root(x) ** 2
         effects = Predicted(

@@ -194,23 +194,16 @@ class FittedModel(Predictive):
         return pd.Series(values, self._problem.study.frame.index, name=kind)
 
     def _cured(self) -> Array:
-        return self._at_own_times("conditional_cure", self._problem.study.outcome.time)
+        raise NotImplementedError
 
     def cured_probability(self) -> pd.Series:
-        """Each fitted row's chance of being cured, given all the data: 0 after an event.
+        """Each fitted row's chance of being cured, given all the data: 0 after an event, bar a background one.
 
         Returns
         -------
         Series
         """
-        outcome, values = self._problem.study.outcome, self._cured()
-        values = np.where(outcome.exact()[1], 0.0, values)
-        if outcome.background is not None:  # the cured die too, at the background rate
-            excess = self._at_own_times("hazard", outcome.time)
-            values = np.where(
-                outcome.event, self._cured() * outcome.background / (outcome.background + excess), values
-            )
-        return pd.Series(values, self._problem.study.frame.index, name="cured")
+        return pd.Series(self._cured(), self._problem.study.frame.index, name="cured")
 
     def _extra_blocks(self) -> list[summary.Block]:
         blocks = []
@@ -220,13 +213,17 @@ class FittedModel(Predictive):
             )
         return blocks
 
-    def save(self, fname: str | os.PathLike[str] | IO[bytes]) -> None:
+    def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Save the fit, with the columns of the data that it used, as a versioned record.
 
         Parameters
         ----------
         fname : path or binary file
+        remove_data : bool
+            Must be False: predictions and standard errors are rebuilt from the data.
         """
+        if remove_data:
+            raise NotAvailableError("remove_data=True is not available: a saved fit needs its columns.")
         content = pickle.dumps(self, protocol=5)  # first, so that a failure leaves any old file whole
         if isinstance(fname, str | os.PathLike):
             with open(fname, "wb") as file:

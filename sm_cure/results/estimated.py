@@ -209,7 +209,6 @@ class Estimated(FittedModel):
         return table.rename(columns={"estimate": "cumulative_hazard"}).assign(survival=np.exp(-total))
 
     def _cured(self) -> Array:
-        model = self._problem.model
-        if self._state.method == "reml" or not (model.effects or model.covariates):
-            return super()._cured()
+        if self._state.method == "reml":
+            return self._problem.in_table_order(1 - self._reml.state.uncured)
         return self._problem.in_table_order(self._likelihood.cured_chances(self._point))

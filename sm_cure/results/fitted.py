@@ -103,6 +103,8 @@ class CureResults(Estimated, LikelihoodModelResults):
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The covariance of `params`, as a DataFrame; with arguments, as in statsmodels."""
+        if "column" in kwargs and isinstance(np.ravel(kwargs["column"])[0], str):
+            return self.cov_params().loc[kwargs["column"], kwargs["column"]]
         if args or kwargs:
             return self._plain().cov_params(*args, **kwargs)
         return pd.DataFrame(self._state.covariance.copy(), self.params.index, self.params.index)

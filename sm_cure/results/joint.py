@@ -104,7 +104,10 @@ class JointResults(CureResults):
         return Task(replace(question, given=given), subjects.index, patients)
 
     def _cured(self) -> Array:
-        return self.predict(effects="cluster", given=self._study.outcome.time).to_numpy()
+        return (
+            self.predict(effects="cluster", given=self._study.outcome.time).to_numpy()
+            * ~self._study.outcome.event
+        )
 
     def fitted_marker(self) -> pd.DataFrame:
         """The marker at each fitted visit.

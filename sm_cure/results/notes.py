@@ -54,9 +54,9 @@ def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Not
                 explained |= {*effect.index.ravel().tolist(), effect.angle or -1}
                 if effect.index[j, j] not in held:
                     none = np.linalg.norm(root[j]) < ZERO_SD
-                    problems.append(
-                        f"{effect.label}_{name} has " + ("variance 0" if none else "a correlation of 1 or -1")
-                    )
+                    what = "variance 0" if none else "a correlation of 1 or -1"
+                    what += ", which leaves its rho undetermined" * (effect.angle not in (None, *held))
+                    problems.append(f"{effect.label}_{name} has {what}")
         if (
             effect.angle not in (None, *explained, *held)
             and abs(rho := np.sin(x[effect.angle])) > UNIT_CORRELATION
@@ -142,6 +142,10 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
         )
     elif waiting is not None and waiting > (0.1 if late else 0.5) and not np.isfinite(model.threshold):
         reasons.append(f"the fit leaves {waiting:.0%} of the uncured event-free at the end of follow-up")
+    if not reasons and (outcome.upper is not None or outcome.background is not None):
+        # There is no Kaplan-Meier curve to judge by. 1.35 is the boundary likelihood-ratio test's 5% point.
+        gain = likelihood.evaluate(point, 0).value - follow_up.loglike_without_cure(likelihood, point)
+        reasons += ["a model with nobody cured fits about as well"] * (gain < 1.35)
     text = (
         f"The data do not pin down the cure fraction: {'; '.join(reasons)}. Cure rates and incidence coefficients "
         "then rest on the model's tail. Report survival within follow-up, or compare with cure=False."

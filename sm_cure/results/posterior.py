@@ -194,8 +194,6 @@ class BayesResults(FittedModel):
         return values.mean(0), values.std(0, ddof=1), shortest_interval(values, alpha)
 
     def _cured(self) -> Array:
-        if not (self._problem.model.effects or self._problem.model.covariates):
-            return super()._cured()
         chances = [
             likelihood.cured_chances(point)
             for likelihood, point in self._likelihoods(self._points(EFFECT_DRAWS))

@@ -5,6 +5,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 
 from sm_cure._types import Array
 from sm_cure.design import frames
+from sm_cure.design.table import column
 from sm_cure.estimation.empirical_bayes import Predicted
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import choose, count, refuse_unknown, suggestion
@@ -192,6 +195,14 @@ class Predictive:
     ) -> list[Task]:
         study = self._problem.study
         frame = study.frame if new is None else frames.as_frame(new, "new")
+        if not isinstance(at, Mapping) or not all(np.size(levels) for levels in at.values()):
+            raise ValueError(
+                f"at must be a dict that gives each column some values, as in {{'trt': [0, 1]}}, not {at!r}."
+            )
+        if isinstance(weights, str):
+            weights = (
+                study.table.per_row(weights, "weights") if new is None else column(frame, weights, "weights")
+            )
         if weights is None:
             weights = study.outcome.weights if new is None else np.ones(len(frame))
         weights = frames.numbers(frames.aligned(weights, frame, "weights"), "weights", frame.index)
@@ -201,19 +212,19 @@ class Predictive:
             raise ValueError(
                 "A population average takes no effects='cluster', visits or which='class_probability'."
             )
-        if np.size(options.get("given", 0)) > 1 or np.size(options.get("background_hazard", 0)) > 1:
-            raise ValueError("A population average needs a single value of given and of background_hazard.")
+        if not all(
+            isinstance(options.get(name, 0), Real | timedelta) for name in ("given", "background_hazard")
+        ):
+            raise ValueError(
+                "A population average needs a single number for given and for background_hazard."
+            )
         options = {"effects": "population", **options} if self._problem.model.effects else options
-        known = [
-            name
-            for predictor in study.all_predictors()
-            for name in predictor.variables
-            if name in study.frame
-        ]
+        known = study.settable()
         for name in at:
             if name not in known:
                 raise ValueError(
-                    f"at= names {name!r}, which no survival submodel uses.{suggestion(name, known)}"
+                    f"at= names {name!r}, which is not a baseline covariate of a survival "
+                    f"submodel.{suggestion(name, known)}"
                 )
         tasks, histories = [], self._histories(new, options)
         if (
@@ -257,11 +268,13 @@ class Predictive:
         values = [options.get(name) for name in _QUESTION]
         for at, value in enumerate(values):
             if isinstance(value, str) and _QUESTION[at] in ("given", "background_hazard"):
-                if value not in new:
-                    raise ValueError(
-                        f"{_QUESTION[at]}={value!r} is not a column.{suggestion(value, new.columns)}"
-                    )
-                value = new[value]
+                fitted = new is self._problem.study.frame
+                found = (
+                    self._problem.study.table.per_row(value, _QUESTION[at])
+                    if fitted
+                    else column(new, value, _QUESTION[at])
+                )
+                value = pd.Series(found, new.index)
             if isinstance(value, pd.Series):
                 values[at] = frames.numbers(
                     frames.aligned(value, new, _QUESTION[at]), _QUESTION[at], new.index

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -124,9 +125,10 @@ def read_question(
             )
         if background.shape[1] > 1 and (np.diff(times) <= 0).any():
             raise ValueError("times must increase when background_hazard has a column for each.")
-    if bandwidth is not None and not 0 < bandwidth < np.inf:
+    if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
         raise ValueError(f"bandwidth must be positive, not {bandwidth!r}.")
-    return Question(which, times, given, 0.5 if q is None else proportion("q", q), background, bandwidth)
+    width = None if bandwidth is None else float(bandwidth)
+    return Question(which, times, given, 0.5 if q is None else proportion("q", q), background, width)
 
 
 def just_after(time: Any) -> Any:

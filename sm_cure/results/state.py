@@ -14,7 +14,7 @@ from sm_cure.estimation.covariance import Clusters, Sandwich
 from sm_cure.estimation.maximum import Fit
 from sm_cure.estimation.newton import Constraint
 from sm_cure.estimation.problem import Problem, Request
-from sm_cure.exceptions import Note, choose, count, refuse_unknown
+from sm_cure.exceptions import Note, as_dict, choose, count, refuse_unknown
 from sm_cure.results.notes import review
 
 _COV_KWDS = {"nonrobust": [], "HC0": [], "cluster": ["groups", "use_correction"], "imputation": ["m"]}
@@ -76,7 +76,7 @@ def unit_clusters(problem: Problem, clusters: Array | None, factor: float) -> Cl
 
 def read_covariance(problem: Problem, request: Request, cov_type: Any, cov_kwds: Any) -> CovarianceRequest:
     kind = choose("cov_type", "HC0" if cov_type == "hc0" else cov_type, _COV_KWDS)
-    keywords, study = dict(cov_kwds or {}), problem.study
+    keywords, study = as_dict("cov_kwds", cov_kwds), problem.study
     refuse_unknown(keywords, _COV_KWDS[kind], f"cov_kwds, with cov_type={kind!r},")
     if request.method == "reml" and kind != "nonrobust":
         raise ValueError(f"cov_type={kind!r} needs a likelihood, which method='reml' lacks. Use bootstrap().")
@@ -87,9 +87,9 @@ def read_covariance(problem: Problem, request: Request, cov_type: Any, cov_kwds:
         return CovarianceRequest(kind)
     if "groups" not in keywords:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
-    codes = (
-        frames.categorical(study.table.per_row(keywords["groups"], "groups")).remove_unused_categories().codes
-    )
+    groups = frames.categorical(study.table.per_row(keywords["groups"], "groups")).remove_unused_categories()
+    frames.refuse_twin_levels("groups", groups, study.frame.index)
+    codes = groups.codes
     frames.require(codes < 0, study.frame.index, "groups is missing")
     number, rows, unit = int(codes.max()) + 1, study.outcome.weights.sum(), study.units()[0]
     if number < 2:
@@ -103,6 +103,18 @@ def read_covariance(problem: Problem, request: Request, cov_type: Any, cov_kwds:
     return CovarianceRequest(
         kind, codes.astype(np.int64), correction if keywords.get("use_correction") else 1.0
     )
+
+
+def _few_clusters(problem: Problem, wanted: CovarianceRequest) -> list[Note]:
+    if wanted.kind not in ("HC0", "cluster"):
+        return []
+    number = int((problem.study.units()[0] if wanted.clusters is None else wanted.clusters).max()) + 1
+    size = sum(map(len, problem.model.coefficients.values()))
+    text = (
+        f"The robust covariance rests on only {number} clusters, for {size} coefficients, so its standard errors "
+        "can be far too small. Use cov_type='nonrobust', with the clusters as a term of the model."
+    )
+    return [("BoundaryWarning", text)] * (number <= max(size, 5))
 
 
 def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit: Fit) -> State:
@@ -129,6 +141,7 @@ def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit:
             ).params
     std_err = np.sqrt(np.einsum("ij,jk,ik->i", jacobian, model_based, jacobian).clip(0))
     notes, converged = review(fit, std_err, set(request.fixed))
+    notes += _few_clusters(problem, wanted)
     params, covariance, held = layout.to_user(x), jacobian @ covariance @ jacobian.T, list(request.fixed)
     params[held], covariance[held], covariance[:, held] = list(request.fixed.values()), 0, 0
     return State(

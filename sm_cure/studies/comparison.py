@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sm_cure.design.visits import JointStudy
+from sm_cure.design.visits import MARKER, JointStudy
 from sm_cure.exceptions import listing
+from sm_cure.likelihood.steps import Piecewise
 from sm_cure.results.common import FittedModel
 from sm_cure.results.fitted import CureResults
 
@@ -146,6 +147,47 @@ def _free_variances(fit: CureResults) -> tuple[int, int]:
     return kinds.count("sd"), kinds.count("rho")
 
 
+_WITHIN = {
+    "exponential": {"weibull", "weibull_aft", "gompertz", "gamma", "gengamma"},
+    "weibull": {"gengamma"},
+    "weibull_aft": {"gengamma"},
+    "lognormal": {"gengamma"},
+    "gamma": {"gengamma"},
+}
+
+
+def _require_nested(null: CureResults, alternative: CureResults) -> None:
+    """Refuse a baseline, or a column of a design, that only the null can express."""
+    inner, outer = (fit.model._options["baseline"] for fit in (null, alternative))
+    if isinstance(outer, Piecewise) and (inner == "exponential" or isinstance(inner, Piecewise)):
+        nested = {*null._problem.model.baseline.cuts} <= {*alternative._problem.model.baseline.cuts}
+    else:
+        nested = inner == outer or outer in _WITHIN.get(inner, ())
+    if not nested:
+        raise ValueError(
+            f"The alternative must contain the null, but {inner!r} is no case of {outer!r}. Use compare_models."
+        )
+    small, large = null._problem.study, alternative._problem.study
+    for key, predictor in small.predictors.items():
+        wider = large.predictors[key]
+        extra = set(predictor.matrix.names) - {"Intercept", *wider.matrix.names}
+        if (
+            extra
+            and small.incomplete is None
+            and key != MARKER
+            and small.frame.index.equals(large.frame.index)
+        ):
+            # Under other names, as x is within bs(x), the columns may still be combinations of the alternative's.
+            own, others = predictor.matrix.build(small.frame), wider.matrix.build(large.frame)
+            others = np.column_stack([np.ones(len(others)), others])
+            if np.allclose(others @ np.linalg.lstsq(others, own, rcond=None)[0], own, atol=1e-7):
+                continue
+        if extra:
+            raise ValueError(
+                f"The alternative must contain the null, but its {key} lacks {listing(sorted(extra))}."
+            )
+
+
 def likelihood_ratio_test(null: CureResults, alternative: CureResults) -> LikelihoodRatioTest:
     """Test a model against a larger one that contains it, allowing for variances that are 0 under the null.
 
@@ -178,12 +220,11 @@ def likelihood_ratio_test(null: CureResults, alternative: CureResults) -> Likeli
     for name, fit in {"null": null, "alternative": alternative}.items():
         if any(category == "ConvergenceWarning" for category, _ in fit.notes):
             raise ValueError(f"The {name} fit has not converged.")
+    _require_nested(null, alternative)
     df, gain = alternative.df_modelwc - null.df_modelwc, alternative.llf - null.llf
     if df < 1 or gain < -1e-3 - null.integration_error - alternative.integration_error:
-        extra = listing(null.params.index.difference(alternative.params.index))
         raise ValueError(
             "The alternative must contain the null, with more parameters and no lower likelihood."
-            + f" Only the null has {extra}." * bool(extra)
         )
     (sds, rhos), (null_sds, null_rhos) = _free_variances(alternative), _free_variances(null)
     from_constant = rhos > null_rhos and sds == null_sds and "rho" not in small.layout.kinds

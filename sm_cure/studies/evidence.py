@@ -155,7 +155,7 @@ def cure_test(model: Any, baseline: str | None = None) -> LikelihoodRatioTest:
     if "transform" in own and own["cure"] is not False and not isinstance(own["cure"], str):
         preferred = None
     options = {
-        "formula": f"{left} ~ {sides(preferred)[1] if preferred else right}",
+        "formula": f"{left} ~ {sides(preferred)[1] if preferred else right} + 1",
         "latency": None,
         "baseline": baseline,
     }

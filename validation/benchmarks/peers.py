@@ -63,18 +63,23 @@ def smcure(small):
 
 def intsurv(small):
     n = 2000 if small else 100_000
-    return against_r(
-        f"Cox mixture, {n:,} rows; the peer in C++, without SEs",
-        workloads.cox(n),
-        "intsurv",
-        f"f <- cox_cure(~ {TERMS}, ~ {TERMS}, time = time, event = event, data = d)",
-        """list(incidence = setNames(f$cure_coef, c("Intercept", columns)),
-                latency = setNames(f$surv_coef, columns))""",
-        both_parts,
-        40,
-        columns=COLUMNS,
-        d=mixture_data(n),
+    call = f"f <- cox_cure(~ {TERMS}, ~ {TERMS}, time = time, event = event, data = d"
+    values = """list(incidence = setNames(f$cure_coef, c("Intercept", columns)),
+                     latency = setNames(f$surv_coef, columns))"""
+    tables = {"columns": COLUMNS, "d": mixture_data(n)}
+    theirs, default, label = best_in_r("intsurv", f"{call})", values, **tables)
+    # Its default tolerance stops its EM early, so its limit comes from a second, untimed run.
+    limit = best_in_r("intsurv", f"{call}, em_rel_tol = 1e-7, em_max_iter = 2000)", values, **tables)[1]
+    ours, results = best(workloads.cox(n))
+    words, sound = agreement(results, both_parts(limit), SAME)
+    words += (
+        f" at a tight tolerance; at the timed default, {agreement(results, both_parts(default), SAME)[0]}"
     )
+    return [
+        race(
+            f"Cox mixture, {n:,} rows; the peer in C++, without SEs", ours, label, theirs, 40, (words, sound)
+        )
+    ]
 
 
 def flexsurvcure(small):

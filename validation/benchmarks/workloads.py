@@ -50,7 +50,7 @@ def cohorts(n, **options):
         data,
         baseline=Piecewise(5),
         covariates=["depth ~ age", "area ~ age + depth", "spread ~ age + depth + area"],
-        missingness=[f"observed({name}) ~ {name} + np.log(time)" for name in ("depth", "area", "spread")],
+        missingness=[f"observed({name}) ~ {name} * np.log(time)" for name in ("depth", "area", "spread")],
     ).fit(**options)
 
 

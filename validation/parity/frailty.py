@@ -57,11 +57,11 @@ def coxme_mapping(r):
     return {"estimates": prefixed("latency", r["coef"]), "SEs": prefixed("latency", r["se"])}
 
 
-def coxme(name, tables, formula, slow=False, known_miss=""):
+def coxme(name, tables, formula, slow=False, known_miss="", method="ml"):
     return Case(
         f"coxme_{name}",
         tables,
-        lambda d: CureMixture.from_formula(formula, d, cure=False).fit(),
+        lambda d: CureMixture.from_formula(formula, d, cure=False).fit(method=method),
         RCall("coxme", coxme_call(formula), slow),
         coxme_mapping,
         {"estimates": Tolerance(1 / 3, "SE")},
@@ -126,6 +126,11 @@ CASES = [
     coxme("rhdnase", data.rhdnase, f"{RHDNASE} + (1 | id)", known_miss=LAPLACE),
     coxme(
         "rhdnase_nested", data.rhdnase, f"{RHDNASE} + (1 | inst) + (1 | id)", slow=True, known_miss=LAPLACE
+    ),
+    coxme("readmission_reml", data.readmission, f"{READMISSION} + (1 | id)", method="reml"),
+    coxme("rhdnase_reml", data.rhdnase, f"{RHDNASE} + (1 | id)", method="reml"),
+    coxme(
+        "rhdnase_nested_reml", data.rhdnase, f"{RHDNASE} + (1 | inst) + (1 | id)", slow=True, method="reml"
     ),
     Case(
         "em_rhdnase_cox_frailty",
