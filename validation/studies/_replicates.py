@@ -154,6 +154,19 @@ def coverage_check(what: str, coverage: pd.Series, number: int, target: tuple[fl
     )
 
 
+def std_err_check(what: str, summary: pd.DataFrame, number: int) -> Check:
+    """Intervals that are far too wide in a few replicates hardly move the coverage, but they move SEE."""
+    tail = FALSE_ALARM / 2 / len(summary)
+    low, high = np.sqrt((number - 1) / stats.chi2.ppf([1 - tail, tail], number - 1))
+    ratio = summary["SEE"] / summary["SE"]
+    return Check(
+        f"SEE over SE, {what}",
+        f"{low:.2f} to {high:.2f}",
+        f"{ratio.min():.2f} to {ratio.max():.2f}",
+        ratio.between(low, high).all(),
+    )
+
+
 def bias_in_errors(summary: pd.DataFrame, number: int) -> pd.Series:
     """Each bias over its own Monte Carlo error."""
     return summary["Bias"] / summary["SE"] * np.sqrt(number)
