@@ -134,7 +134,8 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
     elif late and (model.cox or (waiting or 0) > 0.1):
         reasons.append(
             f"the survival curve is still falling at the end of follow-up ({late.events:g} events after time "
-            f"{late.start:.4g}, over half of the {late.expected:.0f} that the average hazard would give)"
+            f"{late.start:.4g}, where a plateau would have under half of the {late.expected:.0f} expected at the "
+            "average hazard)"
         )
     if plateau > 0.01:
         reasons.append(
