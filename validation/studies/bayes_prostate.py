@@ -160,7 +160,8 @@ def run(full: bool, n_jobs: int) -> Section:
         "between the modes, which makes pD and DIC too small, so LPML is the criterion to read.",
         _criteria(fits, ["J", "Model"]),
         f"**P(G | data)**, from {jumps:,} proposed jumps a chain, under a Poisson prior with mean 3. The "
-        "stated error is that of the jumps; it leaves out the error of the draws within each G.",
+        "stated error is that of the jumps; it leaves out the error of the draws within each G. Chains this "
+        "short cannot rank two to five classes: they show only that one class is too few.",
         chances,
         "**Table 4.** The chance of each class for a patient who is free of recurrence at t years "
         f"(G = 3, J = {main}), and each patient's overall cure rate. The paper averages over its posterior, "
