@@ -255,3 +255,33 @@ def test_a_spline_contains_its_straight_line():
         mixture(f"Surv(time, event) ~ {x}", plain(), cure="~ 1").fit() for x in ("x", "bs(x, df=3)")
     )
     assert sm_cure.likelihood_ratio_test(null, curved).df == 2
+
+
+@pytest.mark.parametrize(
+    ("which", "curve", "q", "level"),
+    [("quantile", "survival", 0.3, 0.7), ("time_to_cure", "conditional_cure", 0.9, 0.9)],
+)
+def test_a_quantiles_interval_ends_where_the_band_meets_the_level(weibull, which, curve, q, level):
+    for _, ends in weibull.get_prediction(NEW[:1], which, q=q).summary_frame(0.1).iterrows():
+        band = weibull.get_prediction(NEW[:1], curve, [ends.lower, ends.upper]).summary_frame(0.1)
+        sides = ["lower", "upper"][:: 1 if which == "quantile" else -1]
+        assert np.allclose(np.diag(band[sides]), level, atol=1e-6)
+
+
+def test_a_quantile_that_may_never_come(weibull):
+    cure = weibull.get_prediction(NEW[:1]).summary_frame().iloc[0]
+    for level, reached in [
+        ((cure.estimate + cure.upper) / 2, True),
+        ((cure.estimate + cure.lower) / 2, False),
+    ]:
+        found = weibull.get_prediction(NEW[:1], "quantile", q=1 - level).summary_frame().iloc[0]
+        assert np.isfinite(found.estimate) == reached and 0 < found.lower < found.upper == np.inf
+        gain = weibull.contrast({"trt": [0, 1]}, NEW[:1], "quantile", q=1 - level).summary_frame().iloc[0]
+        assert -np.inf < gain.lower < gain.upper == np.inf
+
+
+def test_a_gompertz_curve_that_levels_off_is_not_called_0():
+    fit = mixture(SURV, plain(400), baseline="gompertz", cure=False).fit()
+    assert fit.predict(NEW, "survival", [1e4]).min(axis=None) > 0.01
+    with pytest.warns(FollowUpWarning, match="levels off above 0"):
+        fit.predict(NEW, "survival", [np.inf])

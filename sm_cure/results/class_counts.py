@@ -127,7 +127,8 @@ class ClassCountResults(LatentClassBayesResults):
     Attributes
     ----------
     n_classes_probabilities : DataFrame
-        For each number: its `prior` and `posterior` probability, and the latter's `monte_carlo_error`.
+        For each number: its `prior` and `posterior` probability, and the latter's `monte_carlo_error`. That
+        is the error of the jumps alone: it takes each number's draws as exact, so heed their warnings too.
     n_classes : int
         The most probable number.
     acceptance_rates : DataFrame

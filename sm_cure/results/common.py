@@ -160,7 +160,8 @@ class FittedModel(Predictive):
     def _at_own_times(self, which: str, times: Array) -> Array:
         """A curve's value for each fitted row at a time of its own."""
         shared = self._problem.model.effects and self._problem.model.marker is None
-        task = self._task(None, which, [0], {"effects": "cluster"} if shared else {})
+        request = None, which, [0], {"effects": "cluster"} if shared else {}
+        task = self._row_task(*request, True) if self._problem.model.missingness else self._task(*request)
         with np.errstate(all="ignore"):
             return self._estimate(replace(task, question=replace(task.question, times=times[:, None])))[:, 0]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,7 @@ from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.likelihood.transforms import HAZARDS
-from sm_cure.results import clusters, delta, intervals, natural
+from sm_cure.results import clusters, crossings, delta, intervals, natural
 from sm_cure.results.common import FittedModel
 from sm_cure.results.intervals import Bounds
 from sm_cure.results.linearised import Linearised
@@ -42,7 +43,7 @@ class Estimated(FittedModel):
         return {self._problem.model.layout.position(name): value for name, value in self._state.fixed.items()}
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
+    def _likelihood(self) -> Likelihood:  # type: ignore[override]
         likelihood = self._problem.likelihood(self._state.levels, self._state.seed)
         likelihood.adapt(self._point, 1e-4)
         return likelihood
@@ -96,12 +97,6 @@ class Estimated(FittedModel):
             else predict_effects(self._likelihood, self._local)
         )
 
-    @cached_property
-    def _moving(self) -> Array:
-        return np.flatnonzero(
-            [not block.startswith("missingness") for block in self._problem.model.layout.blocks]
-        )
-
     def _chunks(self, task: Task) -> Iterator[slice]:
         """Sets of rows small enough for their curves and gradients to fit in memory."""
         question, cox = task.question, self._problem.model.cox
@@ -120,21 +115,28 @@ class Estimated(FittedModel):
         )
 
     def _uncertain(self, task: Task) -> tuple[Array, Array, Bounds]:
-        effects, parts = self._predicted if task.needs_effects else None, []
-        common = self._point, self._covariance, self._moving
-        for rows in self._chunks(task):
-            question = task.question.take(rows)
-            if question.which in CROSSINGS and self._problem.model.cox:
-                parts.append(delta.step_crossings(task.build(rows, effects)[0], question, *common))
-                continue
-            if question.which in CROSSINGS and effects is not None:
-                function = delta.smooth_crossing(task.build(rows, effects)[0], question)
-            else:
-                function = task.function(rows, effects)
-            estimate, std_err = delta.standard_errors(function, *common)
+        return stacked([self._uncertain_rows(task, rows) for rows in self._chunks(task)])
+
+    def _uncertain_rows(self, task: Task, rows: slice) -> tuple[Array, Array, Bounds]:
+        effects, question = self._predicted if task.needs_effects else None, task.question.take(rows)
+        model, common = self._problem.model, (self._point, self._covariance)
+        if question.which not in CROSSINGS:
+            estimate, std_err = delta.standard_errors(task.function(rows, effects), *common)
             scale = "real" if task.reference else self._cure_scale() if question.which == "cure" else None
-            parts.append((estimate, std_err, delta.wald_bounds(estimate, std_err, question, scale)))
-        return stacked(parts)
+            return estimate, std_err, delta.wald_bounds(estimate, std_err, question, scale)
+        if task.reference is not None:
+            estimate, std_err = delta.standard_errors(task.function(rows, effects), *common)
+            own, other = (
+                self._uncertain_rows(replace(t, reference=None), rows) for t in (task, task.reference)
+            )
+            return estimate, std_err, crossings.difference_bounds(own, other, std_err)
+        patients = task.build(rows, effects)[0]
+        if model.cox:
+            return crossings.step_crossings(patients, question, *common)
+        estimate, std_err = delta.standard_errors(crossings.smooth_crossing(patients, question), *common)
+        if not np.isfinite(model.threshold) and (not model.has_cure or "uncured" in question.which):
+            return estimate, std_err, delta.wald_bounds(estimate, std_err, question)
+        return estimate, std_err, crossings.smooth_bounds(patients, question, *common, estimate)
 
     def _cure_scale(self) -> str:
         """The scale on which the cure rate is linear in the coefficients, where there is one."""
@@ -149,9 +151,7 @@ class Estimated(FittedModel):
         def values(point: Point, gradient: bool) -> Linearised:
             return Linearised(np.array([[value for value, _ in function(point.x).values()]], float))
 
-        (estimate,), (std_err,) = delta.standard_errors(
-            values, self._point, self._parameter_covariance, self._moving
-        )
+        (estimate,), (std_err,) = delta.standard_errors(values, self._point, self._parameter_covariance)
         limits = [
             self._variance_interval(value, error, alpha)
             if scale == "variance"

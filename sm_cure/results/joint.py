@@ -188,7 +188,7 @@ class JointResults(CureResults):
             return (mean + offset).reshape(len(subjects), -1), spread.reshape(len(subjects), -1)
 
         with np.errstate(all="ignore"):
-            common = self._point, self._parameter_covariance, self._moving
+            common = self._point, self._parameter_covariance
             estimate, std_err = delta.standard_errors(lambda point, _: Linearised(moments(point)[0]), *common)
             std_err = np.sqrt(std_err**2 + moments(self._point)[1])
         return Prediction(

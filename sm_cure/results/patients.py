@@ -14,14 +14,12 @@ from sm_cure.design.matrices import Matrix
 from sm_cure.design.predictors import build
 from sm_cure.design.study import Study
 from sm_cure.estimation.empirical_bayes import Predicted
-from sm_cure.integration.candidates import Candidates
-from sm_cure.integration.leaves import covariate_term
 from sm_cure.integration.nodes import gauss_hermite
 from sm_cure.integration.objective import Point
-from sm_cure.integration.parts import OverRecords
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.tape import Tape, column
+from sm_cure.results.completion import given_covariates, has_gaps
 from sm_cure.results.linearised import Linearised
 
 STEP = 1e-5
@@ -113,6 +111,8 @@ class RowPatients(Patients):
         Average over the random effects. Otherwise they are 0, except for the `known` ones.
     risk_class : int or None
         The patients' class, counted from 0. If `weighted`, the curves are multiplied by its probability.
+    with_missingness : bool
+        A gap's distribution allows for its being missing, as the fitted rows' do.
     """
 
     def __init__(
@@ -126,35 +126,24 @@ class RowPatients(Patients):
         known: tuple[Known, ...] = (),
         risk_class: int | None = None,
         weighted: bool = False,
+        with_missingness: bool = False,
     ) -> None:
         self.model, self.size, self.centre = model, len(frame), centre
         self.known, self.risk_class, self.weighted = known, risk_class, weighted
         terms = range(len(model.effects)) if population else [entry.term for entry in known]
         predictors = [*study.predictors.values(), *(study.random[term].predictor for term in terms)]
         self.varying = list(dict.fromkeys(effect.submodel for effect in model.effects)) if population else []
-        self.candidates, self._bump = None, {"incidence": 0.0, "latency": 0.0}
-        modelled = [column.name for column in study.incomplete.columns] if study.incomplete else []
-        if study.incomplete and frame[frame.columns.intersection(modelled)].isna().any(axis=None):
-            self.candidates = Candidates(
-                study.incomplete.gaps(frame, predictors, with_missingness=False), level=1
-            )
-            for _ in range(25):
-                if self.candidates.recentre(self._candidate_weights(centre).ravel()) < 1e-3:
-                    break
-        self.arrays: Arrays = self.candidates.arrays if self.candidates else build(predictors, frame)
-        self.row = self.candidates.row if self.candidates else np.arange(self.size)
+        self.completion, self._bump = None, {"incidence": 0.0, "latency": 0.0}
+        if has_gaps(study, frame):
+            self.completion = given_covariates(study, model, frame, centre, with_missingness)
+        self.arrays: Arrays = build(predictors, self.completion.frame if self.completion else frame)
+        self.row = self.completion.row if self.completion else np.arange(self.size)
         widest = max((self._spread(submodel, centre.x).max() for submodel in self.varying), default=0)
         self.rule = gauss_hermite(
             min(int(9 + 14 * widest), 121 // max(len(self.varying), 1)), len(self.varying)
         )
         classes = len(model.classes.log_theta) if model.classes else 1
         self.nodes = len(self.rule[0]) * classes * -(-len(self.row) // self.size)
-
-    def _candidate_weights(self, point: Point) -> Array:
-        assert self.candidates is not None
-        with np.errstate(all="ignore"):
-            term = covariate_term(self.model, Tape(point.x), self.candidates.arrays, with_missingness=False)
-            return OverRecords(term, self.candidates.log_weight, self.candidates.row).posterior
 
     def _spread(self, submodel: str, x: Array) -> Array:
         """The standard deviation of all the random effects in one predictor."""
@@ -192,10 +181,9 @@ class RowPatients(Patients):
             model, tape, xi, eta, times if len(times) == 1 else times[self.row], density
         )
         values = mixed(values, log_weight)
-        if self.candidates is not None:
-            values = np.logaddexp.reduceat(
-                values + np.log(self._candidate_weights(point)[:, 0]), self.candidates.starts[:-1]
-            )
+        if self.completion is not None:
+            values = values + np.log(self.completion.weights(point))[:, None]
+            values = np.logaddexp.reduceat(values, np.searchsorted(self.row, np.arange(self.size)))
         return values if density else np.minimum(values, 0)
 
     def _sparse_gradient(self, point: Point, times: Array, density: bool) -> sparse.csr_array:
@@ -227,23 +215,6 @@ class BaselinePatient(Patients):
         if model.cox and model.cox.normalised:
             return np.where(times >= model.cox.times[-1], -np.inf, np.log1p(-cumulative))
         return np.where(times >= getattr(model.structure, "horizon", np.nan), -np.inf, -cumulative)
-
-
-class Average(Patients):
-    """One curve: the weighted mean of many patients' survival."""
-
-    def __init__(self, patients: Patients, weights: Array) -> None:
-        self.patients, self.log_weights = patients, np.log(weights / weights.sum())[:, None]
-        self.model, self.size, self.nodes = patients.model, 1, patients.size * patients.nodes
-        self.has_density, self.breaks = patients.has_density, patients.breaks
-
-    def _log_curve(self, point: Point, times: Array, density: bool) -> Array:
-        return mixed(self.patients.log_curve(point, times, density)[None], self.log_weights)
-
-    def _sparse_gradient(self, point: Point, times: Array, density: bool) -> sparse.csr_array:
-        if self.patients.has_density or self.model.cox is None:
-            return super()._sparse_gradient(point, times, density)
-        return every_jump_gradient(self, point, times)
 
 
 def every_jump_gradient(patients: Patients, point: Point, times: Array) -> sparse.csr_array:

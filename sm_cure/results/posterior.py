@@ -107,6 +107,10 @@ class BayesResults(FittedModel):
     def _prediction_points(self, task: Task) -> list[Point]:
         return self._points()
 
+    @cached_property
+    def _likelihood(self) -> Likelihood:  # type: ignore[override]
+        return next(self._likelihoods([self._point]))[0]
+
     def _likelihoods(self, points: list[Point]) -> Iterator[tuple[Likelihood, Point]]:
         likelihood = self._problem.likelihood(self._state.levels)
         likelihood.adapt(self._point, 0.01)

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -17,15 +18,22 @@ from sm_cure.design import frames
 from sm_cure.design.table import column
 from sm_cure.estimation.empirical_bayes import Predicted
 from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import choose, count, refuse_unknown, suggestion
+from sm_cure.exceptions import choose, count, issue, refuse_unknown, suggestion
+from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.results import clusters
+from sm_cure.likelihood.baselines import Gompertz
+from sm_cure.results import clusters, population
+from sm_cure.results.completion import Completion, given_all_data, given_covariates, has_gaps
 from sm_cure.results.intervals import Bounds, Prediction, labelled
 from sm_cure.results.linearised import Linearised
-from sm_cure.results.patients import Average, Patients, RowPatients
+from sm_cure.results.patients import Patients, RowPatients
 from sm_cure.results.quantities import CROSSINGS, Curves, Question, read_question
 
 _QUESTION = ("given", "q", "background_hazard", "bandwidth")
+_LEVELS_OFF = (
+    "cure=False sets survival at an infinite time to 0, but the Gompertz shape is negative, so the fitted curve "
+    "levels off above 0. Predict survival at a long, finite time, or fit a cure fraction."
+)
 Build = Callable[[slice, "list[Predicted] | None"], tuple[Patients, "Patients | None"]]
 """Makes some of the patients, and their share in one class, given the clusters' predicted effects."""
 
@@ -55,11 +63,16 @@ class Task:
         return answer
 
 
+def _whole(average: Patients, rows: slice, effects: list[Predicted] | None) -> tuple[Patients, None]:
+    return average, None
+
+
 class Predictive:
     """A subclass says how a task is answered: at the estimate, or over posterior draws."""
 
     _problem: Problem
     _point: Point
+    _likelihood: Likelihood
     _options: tuple[str, ...] = ("effects",)
 
     def _estimate(self, task: Task) -> Array:
@@ -135,7 +148,8 @@ class Predictive:
     ) -> Prediction:
         """Predict for the average survival curve of a population.
 
-        The population's covariates are taken as fixed, so the intervals reflect the estimates alone.
+        The population's covariates are taken as fixed, so the intervals reflect the estimates alone. Gaps in
+        the fitted rows are averaged over given all the data, outcomes included, and `at` does not move them.
 
         Parameters
         ----------
@@ -199,15 +213,7 @@ class Predictive:
             raise ValueError(
                 f"at must be a dict that gives each column some values, as in {{'trt': [0, 1]}}, not {at!r}."
             )
-        if isinstance(weights, str):
-            weights = (
-                study.table.per_row(weights, "weights") if new is None else column(frame, weights, "weights")
-            )
-        if weights is None:
-            weights = study.outcome.weights if new is None else np.ones(len(frame))
-        weights = frames.numbers(frames.aligned(weights, frame, "weights"), "weights", frame.index)
-        if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
-            raise ValueError("weights must be finite, not negative and not all 0.")
+        weights = population.read_weights(study, frame, weights, new is None)
         if options.get("effects") == "cluster" or "visits" in options or which == "class_probability":
             raise ValueError(
                 "A population average takes no effects='cluster', visits or which='class_probability'."
@@ -227,37 +233,33 @@ class Predictive:
                     f"submodel.{suggestion(name, known)}"
                 )
         tasks, histories = [], self._histories(new, options)
-        if (
-            not histories and "time_varying" not in options
-        ):  # patients who are alike need one curve between them
-            chain = study.incomplete.covariates if study.incomplete else []
-            used = {
-                *known,
-                *(name for step in chain for name in [*step.predictor.variables, step.response.name]),
-            }
-            used |= {column.name for column in study.incomplete.columns} if study.incomplete else set()
-            columns = frames.select(frame, [name for name in frame if name in used and name not in at])
-            codes = [np.zeros(len(frame), int), *(pd.factorize(columns[name])[0] for name in columns)]
-            _, first, alike = np.unique(
-                np.column_stack(codes), axis=0, return_index=True, return_inverse=True
-            )
-            frame, weights = frame.iloc[first], np.bincount(alike.ravel(), weights)
-        for values in itertools.product(
-            *([levels] if np.isscalar(levels) else levels for levels in at.values())
-        ):
-            task = self._task(
-                frame.assign(**dict(zip(at, values))),
-                which,
-                times,
-                {**options, **histories},
-            )
-            patients = task.build(slice(None), None)[0]
-            with np.errstate(divide="ignore"):
-                average = Average(patients, weights)
-            label = pd.MultiIndex.from_tuples([values], names=list(at)) if at else pd.Index(["average"])
-            label = label.get_level_values(0) if len(at) == 1 else label
-            tasks.append(Task(task.question, label, lambda rows, effects, mean=average: (mean, None)))  # type: ignore[misc]
+        for values in itertools.product(*([each] if np.isscalar(each) else each for each in at.values())):
+            setting = dict(zip(at, values))
+            completion = self._completion(frame, setting, new is None)
+            rows, shares = frame, weights
+            if completion is not None:
+                rows = completion.frame
+            elif not histories and "time_varying" not in options:
+                rows, shares = population.distinct(frame, weights, {*known} - {*at})
+            task = self._task(rows.assign(**setting), which, times, {**options, **histories})
+            average = population.Average(task.build(slice(None), None)[0], shares, self._point, completion)
+            tasks.append(Task(task.question, population.label(setting), partial(_whole, average)))
         return tasks
+
+    def _completion(self, frame: pd.DataFrame, setting: dict[str, Any], fitted: bool) -> Completion | None:
+        """A population's gaps, filled in from the rows as they are: `at=` must not move them."""
+        study = self._problem.study
+        if not has_gaps(study, frame.drop(columns=list(setting), errors="ignore")):
+            return None
+        if fitted:
+            return given_all_data(self._likelihood)
+        frame = frame.assign(**{name: value for name, value in setting.items() if name not in frame})
+        frame = study.read_new(frame, study.all_predictors())
+        return (
+            given_covariates(study, self._problem.model, frame, self._point)
+            if has_gaps(study, frame)
+            else None
+        )
 
     def _histories(self, new: Any, options: dict[str, Any]) -> dict[str, Any]:
         """Options that must go with the fitted rows when they are passed as new data."""
@@ -281,9 +283,19 @@ class Predictive:
                 )
         if which == "class_probability" and "risk_class" not in options:
             raise ValueError("which='class_probability' needs a CureLatentClass fit and risk_class=.")
-        return read_question(self._problem.model, len(new), which, times, *values)
+        model = self._problem.model
+        question = read_question(model, len(new), which, times, *values)
+        for_ever = which == "cure" or (question.times is not None and np.isinf(question.times).any())
+        if for_ever and not model.has_cure and isinstance(model.baseline, Gompertz):
+            issue([("FollowUpWarning", _LEVELS_OFF)] * bool(self._point.x[model.baseline.index[0]] < 0))
+        return question
 
     def _task(self, new: Any, which: str, times: Any, options: dict[str, Any]) -> Task:
+        return self._row_task(new, which, times, options)
+
+    def _row_task(
+        self, new: Any, which: str, times: Any, options: dict[str, Any], with_missingness: bool = False
+    ) -> Task:
         problem, study, model = self._problem, self._problem.study, self._problem.model
         source = study.frame if new is None else frames.as_frame(new, "new")
         question = self._question(source, which, times, options)
@@ -316,7 +328,11 @@ class Predictive:
             if which == "class_probability":
                 return RowPatients(*common), RowPatients(*common, risk_class=risk_class, weighted=True)
             return RowPatients(
-                *common, population=mode == "population", known=known, risk_class=risk_class
+                *common,
+                population=mode == "population",
+                known=known,
+                risk_class=risk_class,
+                with_missingness=with_missingness,
             ), None
 
         return Task(question, frame.index, build, needs_effects=mode == "cluster")
