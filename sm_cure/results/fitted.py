@@ -250,6 +250,15 @@ class CureResults(Estimated, LikelihoodModelResults):
     def _variance_table(self, alpha: float) -> pd.DataFrame:
         return self._natural(lambda x: natural.variance_components(self._problem.model, x), alpha)
 
+    def _frailty_remarks(self) -> list[str]:
+        model = self._problem.model
+        chained = any(effect.angle is not None and effect.submodel == "latency" for effect in model.effects)
+        text = (
+            "A Cox baseline absorbs much of an AR(1) frailty unless rho is high. Its variance and the latency "
+            "coefficients are then biased toward 0; compare with a parametric baseline."
+        )
+        return [text] * (chained and model.cox is not None)
+
     def _tail_remarks(self) -> list[str]:
         model, end = self._problem.model, self._problem.study.outcome.time.max()
         if not (model.cox and model.cox.exponential_tail):
@@ -296,6 +305,7 @@ class CureResults(Estimated, LikelihoodModelResults):
         remarks = (
             self.model._remarks()
             + self._tail_remarks()
+            + self._frailty_remarks()
             + [f"Held fixed: {', '.join(state.fixed)}."] * bool(state.fixed)
         )
         return summary.CureSummary([*blocks, *self._extra_blocks()], remarks, self.notes)

@@ -131,7 +131,7 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
         )
     if model.cox and time.max() <= time[event].max() and time.max() < model.threshold:
         reasons.append(f"the longest time, {time.max():g}, is an event, so the curve has no plateau")
-    elif late and (model.cox or (waiting or 0) > 0.1):
+    elif late and (model.cox or (waiting or 0) > 0.05):
         reasons.append(
             f"the survival curve is still falling at the end of follow-up ({late.events:g} events after time "
             f"{late.start:.4g}, where a plateau would have under half of the {late.expected:.0f} expected at the "
@@ -141,7 +141,7 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
         reasons.append(
             f"the Gompertz shape is negative, so {plateau:.0%} of the 'uncured' never have the event either"
         )
-    elif waiting is not None and waiting > (0.1 if late else 0.5) and not np.isfinite(model.threshold):
+    elif waiting is not None and waiting > (0.05 if late else 0.5) and not np.isfinite(model.threshold):
         reasons.append(f"the fit leaves {waiting:.0%} of the uncured event-free at the end of follow-up")
     if not reasons and (outcome.upper is not None or outcome.background is not None):
         # There is no Kaplan-Meier curve to judge by. 1.35 is the boundary likelihood-ratio test's 5% point.
