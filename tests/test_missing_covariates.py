@@ -259,6 +259,24 @@ def test_an_unidentified_missingness_model_is_named():
         mixture(SURV, data, covariates=["v ~ 1"], missingness=["observed(v) ~ v"]).fit()
 
 
+def test_the_higher_of_two_maxima_is_found_and_the_other_reported():
+    cure = {"Intercept": -0.3, "trt": -0.3, "age": 0.1, "depth": 0.5, "area": 0.5, "spread": 1.0}
+    model = promotion(
+        "Surv(time, event) ~ trt + age + depth + area + spread + (1 | cohort)",
+        simulate.cohorts(700, n_cohorts=57, cure=cure, cohort_variance=0.25, seed=0),
+        baseline=sm_cure.Piecewise(5),
+        covariates=["depth ~ age", "area ~ age + depth", "spread ~ age + depth + area"],
+        missingness=[f"observed({name}) ~ {name} * np.log(time)" for name in ("depth", "area", "spread")],
+    )
+    with pytest.warns(BoundaryWarning, match="second maximum"):
+        best = model.fit()
+    start = best.params.copy()
+    start[["missingness_area_area", "missingness_area_area:np.log(time)"]] *= -1
+    other = model.fit(start_params=start)
+    assert other.converged and other.llf < best.llf - 0.1
+    assert best.mle_retvals["other_maxima"][0][0] == pytest.approx(other.llf - best.llf, abs=1e-3)
+
+
 def test_gaps_without_a_model_are_dropped_and_counted():
     data = gappy()
     with pytest.warns(DroppedRowsWarning, match=f"{data.trt.isna().sum()} of 150 rows.*trt"):

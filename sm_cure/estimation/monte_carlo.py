@@ -63,7 +63,7 @@ def monte_carlo_em(
     """The estimate is the mean of the last 20 iterates.
 
     Steps of a Monte Carlo EM never become small, and are no guide to the distance left. It has converged
-    when the observed-data Newton step from that mean is within three Monte Carlo errors of 0.
+    when the observed-data Newton step from that mean is within three Monte Carlo errors of 0, and small.
     """
     recent: list[Point] = []
     for iteration in progress_bar(range(1, maxiter + 1), None, "Monte Carlo EM", progress):
@@ -78,7 +78,9 @@ def monte_carlo_em(
         local = Local(likelihood, mean, likelihood.evaluate(mean, 2), constraint)
         covariance = local.covariance()
         noise = covariance @ _score_noise(likelihood, draws, point, local) @ covariance / len(recent)
-        allowed = 3 * np.sqrt(np.diag(noise).clip(0)) + 0.005 * np.sqrt(np.diag(covariance))
+        std_err = np.sqrt(np.diag(covariance))
+        # On a flat stretch the Monte Carlo error is huge, and would excuse any step.
+        allowed = np.minimum(3 * np.sqrt(np.diag(noise).clip(0)) + 0.005 * std_err, 0.2 * std_err)
         converged = (
             local.concave and len(recent) == WINDOW and bool((abs(local.step(np.inf)[0]) <= allowed).all())
         )

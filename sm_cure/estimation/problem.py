@@ -9,7 +9,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design.study import Sample, Study
-from sm_cure.estimation import external, maximum, monte_carlo, starts
+from sm_cure.estimation import external, maximum, mirror, monte_carlo, starts
 from sm_cure.estimation.external import STATSMODELS_OPTIONS
 from sm_cure.estimation.maximum import Fit
 from sm_cure.estimation.newton import TOLERANCE, Constraint
@@ -162,7 +162,9 @@ def estimate(problem: Problem, request: Request, x: Array | None = None) -> Fit:
     tolerance = options.get("tol", TOLERANCE)
     with progress_bar(None, None, "Newton steps", options.get("progress")) as bar:
         if model.classes is None:
-            return maximum.maximise(likelihood, point, constraint, maxiter, tolerance, bar.update)
+            settings = constraint, maxiter, tolerance, bar.update
+            fit = maximum.maximise(likelihood, point, *settings)
+            return mirror.best_side(fit, *settings) if model.missingness and x is None else fit
         number = count(
             "n_starts", options.get("n_starts", 10 if x is None and model.classes.membership else 1)
         )

@@ -203,11 +203,25 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
             "missing covariate, does this."
         )
         notes.append(("ConvergenceWarning", text))
-    notes += _impossible_values(likelihood)
+    notes += _impossible_values(likelihood) + _rival_maxima(fit)
     incidence = any(layout.blocks[at] in ("incidence", "theta") for at in running)
     vanishes = incidence and bool(np.max(model.structure.log_cure(_predictors(likelihood, x)[0]).value) < -9)
     notes += variance_notes + class_notes + follow_up_notes(likelihood, fit.point, vanishes)
     return notes, fit.converged and not running
+
+
+def _rival_maxima(fit: Fit) -> list[Note]:
+    """Warn of another maximum that a 5% likelihood-ratio test would not reject, and that changes the answer."""
+    return [
+        (
+            "BoundaryWarning",
+            f"The missingness model gives the likelihood a second maximum, only {abs(gap):.2g} lower, where a "
+            f"coefficient of the outcome differs by {shift:.1f} standard errors. Hold the missingness "
+            "coefficients at several values with fit(fixed=...), and report the range.",
+        )
+        for gap, shift in fit.details.get("other_maxima", [])
+        if gap > -1.92 and shift > 1
+    ][:1]
 
 
 def _impossible_values(likelihood: Likelihood) -> list[Note]:

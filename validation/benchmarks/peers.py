@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from importlib import metadata
 
 import numpy as np
@@ -67,19 +68,13 @@ def intsurv(small):
     values = """list(incidence = setNames(f$cure_coef, c("Intercept", columns)),
                      latency = setNames(f$surv_coef, columns))"""
     tables = {"columns": COLUMNS, "d": mixture_data(n)}
-    theirs, default, label = best_in_r("intsurv", f"{call})", values, **tables)
-    # Its default tolerance stops its EM early, so its limit comes from a second, untimed run.
-    limit = best_in_r("intsurv", f"{call}, em_rel_tol = 1e-7, em_max_iter = 2000)", values, **tables)[1]
+    theirs, found, label = best_in_r("intsurv", f"{call})", values, **tables)
     ours, results = best(workloads.cox(n))
-    words, sound = agreement(results, both_parts(limit), SAME)
-    words += (
-        f" at a tight tolerance; at the timed default, {agreement(results, both_parts(default), SAME)[0]}"
-    )
-    return [
-        race(
-            f"Cox mixture, {n:,} rows; the peer in C++, without SEs", ours, label, theirs, 40, (words, sound)
-        )
-    ]
+    found = both_parts(found)
+    work = f"Cox mixture, {n:,} rows; the peer in C++, without SEs"
+    gap = results.llf - results.model.loglike([found[name] for name in results.params.index])
+    note = f"The log-likelihood at sm_cure's estimates less that at the peer's is {gap:.2g}."
+    return [replace(race(work, ours, label, theirs, 40, agreement(results, found, SAME)), note=note)]
 
 
 def flexsurvcure(small):
@@ -155,7 +150,7 @@ def frailtypack(small):
 def coxme(small):
     d = data.rhdnase()["d"].query("inst <= 10" if small else "inst > 0")
     formula = f"{frailty.RHDNASE} + (1 | inst) + (1 | id)"
-    return against_r(
+    lines = against_r(
         f"Nested Cox frailties, rhDNase ({len(d)} gaps)",
         lambda: CureMixture.from_formula(formula, d, cure=False).fit(),
         "coxme",
@@ -166,6 +161,10 @@ def coxme(small):
         APPROXIMATE,
         d=d,
     )
+    note = (
+        "The peer uses Laplace's approximation, and sm_cure the exact integral; see the comparisons with R."
+    )
+    return [replace(line, note=note) for line in lines]
 
 
 def joiner(small):

@@ -1,0 +1,65 @@
+"""A nonignorable likelihood often has two maxima: the missing values are high, or they are low."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.estimation.maximum import Fit, Tick, maximise
+from sm_cure.estimation.newton import Constraint, Newton
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.objective import Point
+
+_DISTINCT = 0.5
+"""Maxima count as two when a parameter differs by this many standard errors."""
+
+
+def _unseen_slopes(likelihood: Likelihood, constraint: Constraint) -> list[list[int]]:
+    """For each missingness model, its free coefficients of terms that use a missing value."""
+    candidates, found = likelihood.candidates, []
+    assert candidates is not None
+    row = candidates.row[candidates.possible]
+    for family in likelihood.model.missingness:
+        design = candidates.arrays[family.key][candidates.possible]
+        varies = np.diff(design, axis=0)[np.diff(row) == 0].any(axis=0)
+        found.append([int(at) for at in family.index[varies] if at not in constraint.held])
+    return [slopes for slopes in found if slopes]
+
+
+def _distances(fit: Fit, x: Array) -> Array:
+    assert fit.local is not None
+    errors = np.sqrt(np.diag(fit.local.covariance()).clip(0))
+    return abs(x - fit.point.x) / np.where(errors > 0, errors, np.inf)
+
+
+def best_side(fit: Fit, constraint: Constraint, maxiter: int, tolerance: float, tick: Tick) -> Fit:
+    """Restart with each model's dependence on the unseen values reversed, and keep the highest maximum.
+
+    `details["other_maxima"]` holds each other one's log-likelihood less the best, and the furthest that it
+    moves a coefficient of the outcome, in standard errors.
+    """
+    model, sample, others = fit.likelihood.model, fit.likelihood.sample, []
+    for slopes in _unseen_slopes(fit.likelihood, constraint) if fit.converged else []:
+        x = fit.point.x.copy()
+        x[slopes] *= -1
+        rough = Likelihood(model, sample, seed=fit.likelihood.seed, previous=fit.likelihood)
+        trial = Newton(rough, constraint, adapting=True).run(Point(x, fit.point.jumps), maxiter, 0.01, tick)
+        if not _distances(fit, trial.point.x).max() > _DISTINCT:
+            continue
+        other = maximise(rough, trial.point, constraint, maxiter, tolerance, tick)
+        other.iterations += trial.iterations
+        if other.converged and _distances(fit, other.point.x).max() > _DISTINCT:
+            fit, other = (other, fit) if _value(other) > _value(fit) + 1e-3 else (fit, other)
+            others.append(other)
+    outcome = np.concatenate(list(model.coefficients.values())).astype(int)
+    if others:
+        fit.details["other_maxima"] = [
+            [_value(other) - _value(fit), float(_distances(fit, other.point.x)[outcome].max(initial=0))]
+            for other in others
+        ]
+    return fit
+
+
+def _value(fit: Fit) -> float:
+    assert fit.local is not None
+    return float(fit.local.value)
