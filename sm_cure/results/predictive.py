@@ -233,24 +233,21 @@ class Predictive:
                     f"submodel.{suggestion(name, known)}"
                 )
         tasks, histories = [], self._histories(new, options)
+        gaps = has_gaps(study, frame.drop(columns=list(at), errors="ignore"))
+        if not (gaps or histories or "time_varying" in options):
+            frame, weights = population.distinct(frame, weights, {*known} - {*at})
         for values in itertools.product(*([each] if np.isscalar(each) else each for each in at.values())):
             setting = dict(zip(at, values))
-            completion = self._completion(frame, setting, new is None)
-            rows, shares = frame, weights
-            if completion is not None:
-                rows = completion.frame
-            elif not histories and "time_varying" not in options:
-                rows, shares = population.distinct(frame, weights, {*known} - {*at})
+            completion = self._completion(frame, setting, new is None) if gaps else None
+            rows = frame if completion is None else completion.frame
             task = self._task(rows.assign(**setting), which, times, {**options, **histories})
-            average = population.Average(task.build(slice(None), None)[0], shares, self._point, completion)
+            average = population.Average(task.build(slice(None), None)[0], weights, self._point, completion)
             tasks.append(Task(task.question, population.label(setting), partial(_whole, average)))
         return tasks
 
     def _completion(self, frame: pd.DataFrame, setting: dict[str, Any], fitted: bool) -> Completion | None:
         """A population's gaps, filled in from the rows as they are: `at=` must not move them."""
         study = self._problem.study
-        if not has_gaps(study, frame.drop(columns=list(setting), errors="ignore")):
-            return None
         if fitted:
             return given_all_data(self._likelihood)
         frame = frame.assign(**{name: value for name, value in setting.items() if name not in frame})
