@@ -19,7 +19,8 @@ from sm_cure.results.common import load
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.posterior import BayesResults
 from sm_cure.studies.comparison import compare_models, likelihood_ratio_test
-from sm_cure.studies.evidence import cure_test, follow_up_test, plateau
+from sm_cure.studies.cure_test import cure_test
+from sm_cure.studies.evidence import follow_up_test, plateau
 from sm_cure.studies.grids import compare_transforms, sensitivity
 
 __version__ = "0.1.0"

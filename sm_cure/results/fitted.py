@@ -21,7 +21,7 @@ from sm_cure.integration.objective import Point
 from sm_cure.results import imputation, intervals, natural, summary
 from sm_cure.results.bootstrap import BootstrapResults, bootstrap
 from sm_cure.results.estimated import Estimated
-from sm_cure.results.notes import typical_waiting
+from sm_cure.results.follow_up_notes import typical_waiting
 from sm_cure.results.state import State
 
 _METHODS = {"ml": "Maximum likelihood", "reml": "EM-REML", "mcem": "Monte Carlo EM"}

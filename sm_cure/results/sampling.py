@@ -18,8 +18,7 @@ from sm_cure.estimation.bayes.metropolis import Proposal
 from sm_cure.estimation.bayes.posterior import NODE_ERROR, Plan, Posterior, require_bayes
 from sm_cure.exceptions import Note, choose, count, listing, proportion
 from sm_cure.integration.objective import Point
-from sm_cure.results.notes import follow_up_notes
-from sm_cure.results.patients import mixed
+from sm_cure.results.follow_up_notes import follow_up_notes
 
 R_HAT_LIMIT, LEAST_ESS_PER_CHAIN = 1.01, 100
 
@@ -64,12 +63,14 @@ class _Job:
 def _chain(shared: tuple[_Job, Proposal | None], seed: np.random.SeedSequence) -> tuple[Any, ...]:
     """The draws, divergences and log-likelihoods; each unit's log mean of 1 / likelihood; the proposals' efficiency."""
     job, proposal = shared
-    posterior, weights = job.posterior, job.posterior.likelihood.unit_weights()[:, None, None]
+    posterior, weights = job.posterior, job.posterior.likelihood.unit_weights()[:, None]
     totals, inverse = [], np.full(len(weights), -np.inf)
 
     def tally(units: Array) -> None:
         totals.append(units.sum(axis=0))
-        np.logaddexp(inverse, mixed(-units[..., None] / weights, np.zeros(1))[:, 0], out=inverse)
+        logs = -units / weights
+        top = logs.max(axis=1)  # by hand: SciPy's logsumexp costs more than the likelihood here
+        np.logaddexp(inverse, top + np.log(np.exp(logs - top[:, None]).sum(axis=1)), out=inverse)
 
     if proposal is None:
         (draws, diverging), share = nuts.sample_chain(posterior, job.plan, job.settings, seed), 1.0
