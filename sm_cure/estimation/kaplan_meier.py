@@ -8,6 +8,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
+from sm_cure.likelihood.steps import ROUNDING
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class KaplanMeier:
         events = np.bincount(where, outcome.weights[event], len(times))
         at_risk = not_before(time)
         if outcome.entry is not None:
-            at_risk = at_risk - not_before(np.where(outcome.entry > 0, outcome.entry, -1))
+            # Whoever enters at an event time, give or take rounding error, is not yet at risk.
+            at_risk = at_risk - not_before(np.where(outcome.entry > 0, outcome.entry * ROUNDING, -1))
         return cls(times, events, np.maximum(at_risk, events))
 
     def _at(self, first: float, values: Array, time: Array) -> Array:

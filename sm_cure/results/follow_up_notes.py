@@ -1,11 +1,14 @@
-"""The warning that follow-up is too short for a cure fraction."""
+"""The warnings that follow-up is too short for a cure fraction, and that a background hazard is too high."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.design.response import Outcome
 from sm_cure.estimation import follow_up
+from sm_cure.estimation.background_check import Shortfall, shortfall
+from sm_cure.estimation.levelling import Levelling
 from sm_cure.estimation.starts import row_arrays
 from sm_cure.exceptions import Note
 from sm_cure.integration.likelihood import Likelihood
@@ -13,6 +16,9 @@ from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import Gompertz
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.tape import Tape
+
+_NO_CURE_GAIN = 1.35
+"""The gain in log-likelihood at which the boundary test of a cure fraction has p = 0.05."""
 
 
 def row_predictors(likelihood: Likelihood, x: Array) -> tuple[Jet, Jet]:
@@ -28,49 +34,82 @@ def typical_waiting(likelihood: Likelihood, point: Point, time: float) -> float:
     return (alive - cured) / max(1 - cured, 1e-12)
 
 
-def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False) -> list[Note]:
-    """`vanishes` says that the fitted cure fraction has run to 0 for everyone."""
-    model, outcome = likelihood.model, likelihood.sample.outcome
-    if not model.has_cure:
+def background_notes(outcome: Outcome) -> list[Note]:
+    """The warning that the background hazard alone predicts more deaths than were seen."""
+    found = None if outcome.background is None else shortfall(outcome)
+    if found is None:
         return []
-    time, event = outcome.exact()
-    reasons = ["the fitted cure fraction runs to 0"] * vanishes
-    late = (
-        None
-        if outcome.background is not None or np.isfinite(model.threshold)
-        else follow_up.still_falling(outcome)
-    )
-    with np.errstate(all="ignore"):
-        waiting = (
-            None
-            if model.cox and not model.cox.exponential_tail
-            else typical_waiting(likelihood, point, time.max())
+    whole = Shortfall.after(outcome, 0.0)
+    counts = f"{whole.predicted:.0f} deaths from other causes alone, against {whole.deaths:.0f} events in all"
+    if found.start:
+        counts += (
+            f"; after time {found.start:.4g} they give {found.predicted:.0f}, against {found.deaths:.0f}"
         )
-        plateau = (
-            typical_waiting(likelihood, point, time.max() * 1e6)
-            if isinstance(model.baseline, Gompertz)
-            else 0
-        )
-    if model.cox and time.max() <= time[event].max() and time.max() < model.threshold:
-        reasons.append(f"the longest time, {time.max():g}, is an event, so the curve has no plateau")
-    elif late and (model.cox or (waiting or 0) > 0.05):
-        reasons.append(
-            f"the survival curve is still falling at the end of follow-up ({late.events:g} events after time "
-            f"{late.start:.4g}, where a plateau would have under half of the {late.expected:.0f} expected at the "
-            "average hazard)"
-        )
-    if plateau > 0.01:
-        reasons.append(
-            f"the Gompertz shape is negative, so {plateau:.0%} of the 'uncured' never have the event either"
-        )
-    elif waiting is not None and waiting > (0.05 if late else 0.5) and not np.isfinite(model.threshold):
-        reasons.append(f"the fit leaves {waiting:.0%} of the uncured event-free at the end of follow-up")
-    if not reasons and (outcome.upper is not None or outcome.background is not None):
-        # There is no Kaplan-Meier curve to judge by. 1.35 is the boundary likelihood-ratio test's 5% point.
-        gain = likelihood.evaluate(point, 0).value - follow_up.loglike_without_cure(likelihood, point)
-        reasons += ["a model with nobody cured fits about as well"] * (gain < 1.35)
     text = (
-        f"The data do not pin down the cure fraction: {'; '.join(reasons)}. Cure rates and incidence coefficients "
-        "then rest on the model's tail. Report survival within follow-up, or compare with cure=False."
+        "background_hazard predicts more deaths than were seen, so it is probably in the wrong unit. The rates "
+        f"times the time at risk give {counts}. They must be per unit of the model's time: for times in months, "
+        "divide yearly rates by 12."
     )
-    return [("FollowUpWarning", text)] * bool(reasons)
+    return [("BoundaryWarning", text)]
+
+
+def _reasons_in_data(likelihood: Likelihood, levelling: Levelling) -> list[str]:
+    """What the times themselves show. No fitted curve can overrule it."""
+    model, outcome = likelihood.model, likelihood.sample.outcome
+    longest = outcome.time.max()
+    if model.cox and longest <= outcome.time[outcome.event].max() and longest < model.threshold:
+        return [f"The longest time, {longest:g}, is an event, so the survival curve has no plateau."]
+    if levelling.chance > 0.5 or levelling.end >= model.threshold:
+        return []
+    curve = "Survival" if outcome.background is None else "Net survival"
+    return [
+        f"{curve} has not clearly levelled off by time {levelling.end:.4g}, when follow-up runs out: a curve "
+        "that is still falling explains the data at least as well as a plateau."
+    ]
+
+
+def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[str]:
+    """What the fitted curve shows. `end` is where follow-up runs out."""
+    model = likelihood.model
+    if isinstance(model.baseline, Gompertz):
+        never = typical_waiting(likelihood, point, likelihood.sample.outcome.exact()[0].max() * 1e6)
+        if never > 0.01:
+            return [
+                f"The Gompertz shape is negative, so {never:.0%} of the 'uncured' never have the event either."
+            ]
+    if end >= model.threshold or (model.cox and not model.cox.exponential_tail):
+        return []
+    waiting = typical_waiting(likelihood, point, end)
+    if waiting > 0.5:
+        return [
+            f"By the fit, {waiting:.0%} of the uncured have yet to have the event when follow-up runs out."
+        ]
+    return []
+
+
+def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False) -> list[Note]:
+    """The notes on a fit's follow-up and background. `vanishes` says that everyone's cure fraction has run to 0."""
+    outcome = likelihood.sample.outcome
+    notes = background_notes(outcome)
+    if not likelihood.model.has_cure:
+        return notes
+    levelling = Levelling.of(outcome)
+    reasons = _reasons_in_data(likelihood, levelling)
+    if vanishes:
+        reasons.append("The fitted cure fraction runs to 0.")
+    with np.errstate(all="ignore"):
+        reasons += _reasons_in_fit(likelihood, point, levelling.end)
+    # Intervals and background deaths blur the curve. If that leaves it in doubt, ask the model too.
+    blurred = outcome.upper is not None or outcome.background is not None
+    if blurred and not reasons and levelling.chance < 0.99:
+        gain = likelihood.evaluate(point, 0).value - follow_up.loglike_without_cure(likelihood, point)
+        if gain < _NO_CURE_GAIN:
+            reasons.append("The same model with nobody cured fits about as well.")
+    if reasons:
+        text = (
+            f"The data do not pin down the cure fraction. {' '.join(reasons)} Cure rates and incidence "
+            "coefficients then depend on what the model assumes about later times. Report survival within "
+            "follow-up instead, or fit with cure=False."
+        )
+        notes.append(("FollowUpWarning", text))
+    return notes

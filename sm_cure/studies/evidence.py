@@ -1,21 +1,23 @@
-"""Is a cure model justified? The Kaplan-Meier plateau, and the test of sufficient follow-up."""
+"""Is a cure model justified? The survival curve's plateau, and the test of sufficient follow-up."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from sm_cure.design import grouping
 from sm_cure.design.response import Outcome
+from sm_cure.estimation.excess import has_background
 from sm_cure.estimation.follow_up import late_windows
-from sm_cure.estimation.kaplan_meier import KaplanMeier
-from sm_cure.exceptions import proportion
+from sm_cure.estimation.plateau import Plateau
+from sm_cure.estimation.risk_set import entries
+from sm_cure.exceptions import issue, proportion
 from sm_cure.models.base import CureModel
 from sm_cure.results import intervals
+from sm_cure.results.follow_up_notes import background_notes
 
 
 def model_of(fitted: Any) -> CureModel:
@@ -25,11 +27,8 @@ def model_of(fitted: Any) -> CureModel:
     return model
 
 
-def outcomes_by(fitted: Any, by: Any) -> dict[Any, Outcome]:
-    """The outcome of a model's rows, whole or split by a column or an array."""
+def _groups(fitted: Any, by: Any) -> dict[Any, Outcome]:
     study = model_of(fitted)._problem.study
-    if study.outcome.upper is not None:
-        raise ValueError("The Kaplan-Meier estimate needs exact or right-censored times, not Interval(...).")
     if by is None:
         return {"all": study.outcome}
     groups = grouping.labels(("by",), pd.DataFrame({"by": study.table.per_row(by, "by")}), {})
@@ -38,8 +37,30 @@ def outcomes_by(fitted: Any, by: Any) -> dict[Any, Outcome]:
     return {level: study.outcome.take(groups.codes == at) for at, level in enumerate(groups.categories)}
 
 
+def outcomes_by(fitted: Any, by: Any) -> dict[Any, Outcome]:
+    """The outcome of a model's rows, whole or split by a column or an array, for Kaplan-Meier curves."""
+    if model_of(fitted)._problem.study.outcome.upper is not None:
+        raise ValueError("The Kaplan-Meier estimate needs exact or right-censored times, not Interval(...).")
+    return _groups(fitted, by)
+
+
+def _limits(found: Plateau, group: Outcome, everyone: Outcome, alpha: float) -> tuple[float, float]:
+    if group.n_events == 0:
+        # Clopper and Pearson's limit, from those who were watched whenever any group had an event.
+        time, event = everyone.exact()
+        watched = (group.time >= time[event].max()) & (entries(group) <= time[event].min())
+        number = group.weights @ watched
+        return (alpha / 2) ** (1 / number) if number else 0.0, 1.0
+    if not found.estimate > 0:
+        return found.estimate, np.nan
+    # Chance can take net survival above 1, which the log-log scale has no room for.
+    scale = "positive" if has_background(group) else "survival"
+    lower, upper = intervals.wald(found.estimate, found.std_err, scale, alpha)
+    return min(float(lower), 1.0), min(float(upper), 1.0)
+
+
 def plateau(model: Any, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-    """The Kaplan-Meier estimate after the last event: a cure rate that needs no model, if follow-up suffices.
+    """The height of the survival curve after its last drop: a cure rate that needs no model, if follow-up suffices.
 
     Parameters
     ----------
@@ -48,24 +69,46 @@ def plateau(model: Any, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
     by : str or array_like, optional
         A column that splits the rows into groups.
     alpha : float
-        Greenwood's intervals, on the log-log scale, have level 1 - alpha.
+        The intervals have level 1 - alpha.
 
     Returns
     -------
     DataFrame
         `estimate`, `std_err`, `lower`, `upper`; the `last_event`; the end of `follow_up`; and the number
         `censored_after` the last event, on whom the plateau rests.
+
+    Notes
+    -----
+    The curve is Kaplan and Meier's, with Greenwood's interval on the log-log scale. A group with no events
+    has an exact binomial lower limit. A curve that falls to 0 has no standard error or upper limit.
+
+    With delayed entry, the estimate is for those who are event-free when the group's first patient enters. If
+    the curve falls to 0 before most have entered, it starts afresh there, with a `FollowUpWarning`.
+
+    With `Interval(...)`, the curve is Turnbull's, and `last_event` closes the last interval in which it drops.
+
+    With `background_hazard`, the curve is net survival, from an excess hazard that all rows of a group share.
+    `last_event` is then the time at which it is read: when nine tenths of the risk set are gone, or later if
+    there are excess deaths after that. `censored_after` counts all who are followed beyond that time.
     """
-    rows = {}
-    for level, outcome in outcomes_by(model, by).items():
-        curve, end = KaplanMeier.of(outcome), outcome.time.max()
-        estimate, last = curve.survival(end), curve.times[-1] if len(curve.times) else np.nan
-        std_err = estimate * np.sqrt(curve.log_variance(end)) if estimate else np.nan
-        limits = map(float, intervals.wald(estimate, std_err, "survival", alpha))
-        rows[level] = estimate, std_err, *limits, last, end, outcome.weights[~(outcome.time <= last)].sum()
-    return pd.DataFrame.from_dict(
-        rows, "index", columns=[*intervals.COLUMNS, "last_event", "follow_up", "censored_after"]
-    )
+    groups, rows, alpha = _groups(model, by), {}, proportion("alpha", alpha)
+    everyone = model_of(model)._problem.study.outcome
+    for level, outcome in groups.items():
+        found = Plateau.of(outcome)
+        subject = "The plateau" if by is None else f"The plateau of group {level}"
+        issue((category, f"{subject} {text}") for category, text in found.caveats)
+        lower, upper = _limits(found, outcome, everyone, alpha)
+        rows[level] = {
+            "estimate": float(np.minimum(found.estimate, 1)),
+            "std_err": found.std_err,
+            "lower": lower,
+            "upper": upper,
+            "last_event": found.last_event,
+            "follow_up": found.follow_up,
+            "censored_after": found.censored_after,
+        }
+    issue(background_notes(everyone))
+    return pd.DataFrame.from_dict(rows, "index")
 
 
 @dataclass(frozen=True)
@@ -103,14 +146,20 @@ def follow_up_test(model: Any, ratio: float = 0.5) -> FollowUpTest:
     Returns
     -------
     FollowUpTest
+
+    Notes
+    -----
+    With delayed entry, follow-up starts when ten patients are at risk (or half of the most that ever are).
+
+    With `Interval(...)`, an event is shared among the stretches that its interval meets, and the test allows
+    for what is lost by not knowing its time.
+
+    With `background_hazard`, the hazard is the excess hazard, and `events` and `expected` count excess deaths.
+    Chance can make `events` negative.
+
+    A `cure_threshold` is an assumption and no evidence, so it does not change the test.
     """
-    outcome = outcomes_by(model, None)["all"]
-    if outcome.background is not None:
-        raise ValueError(
-            "follow_up_test does not support background_hazard: all-cause survival has no plateau."
-        )
-    windows = pd.DataFrame(late_windows(outcome))
-    windows["pvalue"] = special.gammaincc(
-        windows["events"] + 1, proportion("ratio", ratio) * windows["expected"]
-    )
+    outcome = model_of(model)._problem.study.outcome
+    windows = pd.DataFrame(map(asdict, late_windows(outcome, proportion("ratio", ratio))))
+    issue(background_notes(outcome))
     return FollowUpTest(min(1.0, len(windows) * float(windows["pvalue"].min())), windows)
