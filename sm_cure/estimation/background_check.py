@@ -13,7 +13,7 @@ from scipy import special
 
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
-from sm_cure.estimation.risk_set import cell_exposure, entries, person_time
+from sm_cure.estimation.risk_set import cell_exposure, cell_of, entries, person_time
 
 CELLS = 12
 ALLOWANCES = {0: 1.5, CELLS // 2: 2.0, 3 * CELLS // 4: 2.0}
@@ -52,7 +52,7 @@ class _Cells:
         rates, at most in proportion, so their harmonic mean is a lower bound where the censored cannot serve.
         """
         assert outcome.background is not None
-        weights, rate, cell = outcome.weights, outcome.background, np.searchsorted(edges[1:-1], outcome.time)
+        weights, rate, cell = outcome.weights, outcome.background, cell_of(outcome.time, edges)
         exposure = cell_exposure(outcome.time, weights, edges) - cell_exposure(
             entries(outcome), weights, edges
         )
@@ -88,16 +88,13 @@ def shortfall(outcome: Outcome) -> Shortfall | None:
     """The longest final stretch of follow-up with too few deaths to be put down to chance, if there is one."""
     assert outcome.background is not None
     edges = np.linspace(entries(outcome).min(), outcome.time.max(), CELLS + 1)
-    cells = _Cells.of(outcome, edges)
     for first in ALLOWANCES:
         found = Shortfall.after(outcome, float(edges[first]) if first else 0.0)
         if found.predicted <= found.deaths:
             continue
-        if cells.too_few(first):
-            return found
-        # Excess deaths can hide a shortfall, but least so among those with high rates.
-        if first == 0 and _Cells.of(
-            outcome, edges, np.average(outcome.background, weights=outcome.weights)
-        ).too_few(0):
+        # Excess deaths can hide a shortfall, but least so among those whose rates are above the mean.
+        mean_rate = float(np.average(outcome.background, weights=outcome.weights))
+        least_rates = [0.0, mean_rate] if first == 0 else [0.0]
+        if any(_Cells.of(outcome, edges, least).too_few(first) for least in least_rates):
             return found
     return None

@@ -85,10 +85,10 @@ def _excess_window(outcome: Outcome, start: float, average: float, ratio: float)
         return Window(start, events, 0.0, 1.0)
     chances = null / (deaths.background + null)
     # Rates at exit run high, which makes the first of these means low; the second rests on few deaths.
-    mean_chance = times @ (null / (outcome.background + null)) / time
+    mean_chance = float(times @ (null / (outcome.background + null))) / time
     if len(deaths):
-        mean_chance = max(mean_chance, np.average(chances, weights=deaths.weights * chances))
-    pvalue = _at_most(deaths.weights @ chances / mean_chance, null * time / mean_chance)
+        mean_chance = max(mean_chance, float(np.average(chances, weights=deaths.weights * chances)))
+    pvalue = _at_most(float(deaths.weights @ chances) / mean_chance, null * time / mean_chance)
     return Window(start, events, average * time, pvalue)
 
 

@@ -18,7 +18,7 @@ from scipy import special
 
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
-from sm_cure.estimation.risk_set import cell_exposure
+from sm_cure.estimation.risk_set import cell_exposure, cell_of, person_time
 
 EDGES = np.append(0, 2.0 ** -np.r_[14:6:-1, 6:2:-0.5, 2:-0.1:-0.25])
 """The life table's cells: they halve toward the start, and are finest on the log scale near the end."""
@@ -48,7 +48,7 @@ class Span:
         start = outcome.time[event].min(initial=seen.max())
         if outcome.entry is not None:
             start = max(start, -_largest(-outcome.entry, weights, 3)[-1])
-        few = int(np.clip(weights.sum() / 50, 5, 20))
+        few = int(min(np.clip(weights.sum() / 50, 5, 20), weights.sum() / 10))
         longest = _largest(seen, weights, few + 3)
         gaps = np.flatnonzero(longest[:few] - start > GAP * (longest[1 : few + 1] - start))
         return cls(float(start), float(longest[gaps[-1] + 3 if len(gaps) else 2]))
@@ -68,7 +68,7 @@ def _largest(values: Array, weights: Array, number: int) -> Array:
 
 
 def _cell(time: Array) -> Array:
-    return np.searchsorted(EDGES[1:-1], time)
+    return cell_of(time, EDGES)
 
 
 def _pooled(key: Array, weights: Array, *columns: Array) -> list[Array]:
@@ -138,7 +138,7 @@ def _log_likelihoods(outcome: Outcome, span: Span, hazards: Array) -> Array:
 
 def _latencies(families: list[str], final_hazards: ArrayLike, shapes: ArrayLike) -> Array:
     """Survival at the cells' ends, for every family, shape and cumulative hazard at the end of the span."""
-    final, log_time = np.reshape(final_hazards, (-1, 1, 1)), np.outer(shapes, np.log(EDGES[1:]))
+    final, log_time = np.reshape(final_hazards, (-1, 1, 1)), np.reshape(shapes, (-1, 1)) * np.log(EDGES[1:])
     # The factors of 1.3 give each family about the same spread as the Weibull of that shape.
     curves = {
         "weibull": lambda: np.exp(-final * np.exp(log_time)),
@@ -197,6 +197,20 @@ def _curves() -> tuple[Array, Array, Array]:
     return np.ascontiguousarray(hazards.T, np.float32), prior, plateau
 
 
+def _ends_steeply(outcome: Outcome, span: Span) -> bool:
+    """Whether the hazard in the last sixth of the span is above half the overall rate, at the 1% level.
+
+    No fixed set of curves has every shape. This catches a late wave of events after a flat stretch.
+    """
+    if outcome.upper is not None or outcome.background is not None:
+        return False
+    start = span.end - (span.end - span.start) / 6
+    late = outcome.take(np.flatnonzero(outcome.time > start))
+    events = late.weights @ (late.event & (late.time <= span.end))
+    share = person_time(late, start, span.end).sum() / person_time(outcome, span.start, span.end).sum()
+    return bool(events > 0 and special.gammainc(events, share * outcome.n_events / 2) < 0.01)
+
+
 @dataclass(frozen=True)
 class Levelling:
     """The posterior `chance` that survival has levelled off by `end`, after which only a few are followed."""
@@ -208,7 +222,7 @@ class Levelling:
     def of(cls, outcome: Outcome) -> Levelling:
         outcome = _ungrouped(outcome)
         span = Span.of(outcome)
-        if span.end <= span.start or not outcome.n_events:
+        if span.end <= span.start or _ends_steeply(outcome, span):
             return cls(0.0, span.end)
         hazards, prior, plateau = _curves()
         loglikes = _log_likelihoods(outcome, span, hazards)

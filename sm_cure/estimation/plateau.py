@@ -72,7 +72,7 @@ def _kaplan_meier(outcome: Outcome) -> Plateau:
     if (curve.at_risk <= curve.events * (1 + 1e-9)).any():
         return Plateau(0.0, np.nan, last, end, later)
     estimate = float(curve.survival(end))
-    return Plateau(estimate, estimate * np.sqrt(curve.log_variance(end)), last, end, later)
+    return Plateau(estimate, estimate * float(np.sqrt(curve.log_variance(end))), last, end, later)
 
 
 def _net(outcome: Outcome) -> Plateau:
@@ -86,7 +86,7 @@ def _net(outcome: Outcome) -> Plateau:
 def _from_intervals(outcome: Outcome) -> Plateau:
     assert outcome.upper is not None
     curve, bounded = Turnbull.of(outcome), np.isfinite(outcome.upper)
-    estimate, last = curve.plateau, curve.last_drop
+    estimate, last = curve.plateau, curve.drops[-1]
     # Someone found event-free at the visit that closes the last interval is on the plateau too.
     closes_interval = last not in outcome.time[outcome.event]
     beyond = outcome.time >= last if closes_interval else outcome.time > last
@@ -95,7 +95,9 @@ def _from_intervals(outcome: Outcome) -> Plateau:
     caveats = []
     if not curve.converged:
         caveats.append(("ConvergenceWarning", "is not final: Turnbull's iteration did not converge."))
-    if later < _FEW_ON_PLATEAU and not curve.last_drop_is_seen:
+    # Must some event have been in the last drop, and not in an earlier one?
+    seen = len(curve.drops) < 2 or outcome.time[bounded | outcome.event].max() >= curve.drops[-2]
+    if later < _FEW_ON_PLATEAU and not seen:
         text = (
             f"rests on {later:g} patients, and its last drop is inferred from wide intervals alone. Turnbull's "
             "curve then tends to end far too low, whatever its interval says."

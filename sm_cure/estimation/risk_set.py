@@ -30,12 +30,19 @@ def after(outcome: Outcome, start: float) -> Outcome:
 
 def person_time(outcome: Outcome, start: float, end: float = np.inf) -> Array:
     """Each row's weighted time at risk between `start` and `end`."""
-    return outcome.weights * (np.clip(outcome.time, start, end) - np.clip(entries(outcome), start, end))
+    entry = start if outcome.entry is None else np.clip(outcome.entry, start, end)
+    return outcome.weights * (np.clip(outcome.time, start, end) - entry)
+
+
+def cell_of(time: Array, edges: Array) -> Array:
+    """Which of a few cells, closed on the right, each time is in. The outer two are unbounded."""
+    # For so few edges, counting is several times as fast as a binary search.
+    return (time > edges[1:-1, None]).sum(axis=0, dtype=np.uint8).astype(int)
 
 
 def cell_exposure(time: Array, weights: Array, edges: Array) -> Array:
     """The person-time between each pair of `edges`, of rows followed from the first edge to `time`."""
-    cell, cells = np.searchsorted(edges[1:-1], time), len(edges) - 1
+    cell, cells = cell_of(time, edges), len(edges) - 1
     leaving = np.bincount(cell, weights, cells)
     inside = np.bincount(cell, weights * (np.minimum(time, edges[-1]) - edges[cell]), cells)
     return inside + (leaving.sum() - np.cumsum(leaving)) * np.diff(edges)

@@ -49,18 +49,9 @@ class Turnbull:
         return float(self.masses[-1]) if np.isinf(self.ends[-1]) else 0.0
 
     @property
-    def last_drop(self) -> float:
-        """The end of the last finite interval that has any mass."""
-        drops = self.ends[(self.masses > _NO_MASS) & np.isfinite(self.ends)]
-        return float(drops[-1]) if len(drops) else np.nan
-
-    @property
-    def last_drop_is_seen(self) -> bool:
-        """Whether some event must have been in the last drop, and not in an earlier one."""
-        drops = np.flatnonzero((self.masses > _NO_MASS) & np.isfinite(self.ends))
-        return len(drops) < 2 or bool(
-            np.any((self.first > drops[-2]) & np.isfinite(self.ends[self.stop - 1]))
-        )
+    def drops(self) -> Array:
+        """The ends of the finite intervals that have any mass."""
+        return self.ends[(self.masses > _NO_MASS) & np.isfinite(self.ends)]
 
     def plateau_variance(self) -> float:
         """From the observed information in the curve's steps. For exact times this is Greenwood's variance."""

@@ -70,10 +70,11 @@ def _reasons_in_data(likelihood: Likelihood, levelling: Levelling) -> list[str]:
 
 def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[str]:
     """What the fitted curve shows. `end` is where follow-up runs out."""
-    model = likelihood.model
+    model, outcome = likelihood.model, likelihood.sample.outcome
     if isinstance(model.baseline, Gompertz):
-        never = typical_waiting(likelihood, point, likelihood.sample.outcome.exact()[0].max() * 1e6)
-        if never > 0.01:
+        never = typical_waiting(likelihood, point, outcome.exact()[0].max() * 1e6)
+        # A smaller share moves the cure rate by less than its sampling error.
+        if never > max(0.01, outcome.n_events**-0.5):
             return [
                 f"The Gompertz shape is negative, so {never:.0%} of the 'uncured' never have the event either."
             ]
