@@ -49,7 +49,7 @@ def issue(notes: Iterable[Note]) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     for category, text in notes:
-        warnings.warn(text, WARNINGS[category], stacklevel=level)
+        warnings.warn(text, WARNINGS.get(category, UserWarning), stacklevel=level)
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:

@@ -8,7 +8,6 @@ from scipy import special, stats
 from variants import mixture, quietly
 
 from sm_cure import ConvergenceWarning, Covariate
-from sm_cure.integration.objective import Point
 
 GRID = np.linspace(-8, 9, 681)
 ARMS = {"trt": [0, 1]}
@@ -84,11 +83,11 @@ def test_a_cox_baseline_reaches_the_average_through_the_gaps(data):
         return np.mean(np.sum(weights * (1 - uncured), axis=1) / weights.sum(axis=1))
 
     total, point = fit.baseline.cumulative_hazard.to_numpy(), fit._point
-    found = fit._averages(None, "cure", None, {}, None, {})[0].function(slice(None), None)
+    population = fit._requests.populations(None, "cure", None, {}, None, {})[0].build(np.zeros(1, int))
     with np.errstate(all="ignore"):
-        found = found(Point(point.x, point.jumps), True)
+        found = population.curve(point, "cured", gradient=True).exp()
     assert found.value.item() == pytest.approx(cure_rate(total), abs=1e-4)
-    in_logs = found.gradient.toarray()[0] * np.cumsum(point.jumps)
+    in_logs = found.gradient.steps.toarray()[0] * np.cumsum(point.jumps)
     assert abs(in_logs).max() > 1e-3
     assert np.allclose(in_logs, oracle.gradient(cure_rate, total) * total, atol=2e-5)
 

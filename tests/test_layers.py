@@ -16,6 +16,7 @@ LAYERS = [
     ["likelihood"],
     ["integration"],
     ["estimation"],
+    ["prediction"],
     ["results"],
     ["models"],
     ["studies"],

@@ -124,7 +124,7 @@ def test_rmst_standard_error_is_greenwoods_without_covariates():
     )
 
 
-@pytest.mark.parametrize("name", ["mixture tail", "mixture entry", "classes"])
+@pytest.mark.parametrize("name", ["mixture tail", "mixture piecewise", "classes"])
 def test_population_averages_and_contrasts(name):
     fit = fitted(name)
     data, weights = fit.model._table.frame, fit._problem.study.outcome.weights

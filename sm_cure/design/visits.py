@@ -20,6 +20,8 @@ from sm_cure.design.table import Table, incomplete_rows, needed_columns, read_ne
 from sm_cure.exceptions import listing, suggestion
 
 MARKER = "longitudinal"
+UNMEASURED = "unmeasured visits"
+"""The table of visits that the fit leaves out. They still show that the subject was event-free."""
 
 
 def _need(frame: pd.DataFrame, name: str, table: str) -> None:
@@ -74,6 +76,9 @@ def add_long_tables(
             gaps, notes = incomplete_rows(
                 frame[[time, *needed_columns(codes, frame.columns)[1]]].pipe(_once), missing, what
             )
+            attended = frame.loc[gaps & frame[time].notna().to_numpy(), [key, time]]
+            if len(attended):
+                table.others[UNMEASURED] = frames.select(attended, attended.columns)
             table.dropped["visits"], frame = int(gaps.sum()), frame[~gaps]
             table.notes += notes
         table.others[what] = frames.select(frame, frame.columns)
@@ -97,7 +102,8 @@ class Timeline:
     owner: Array
     moving: bool
 
-    def frame_at(self, owner: Array, time: Array) -> pd.DataFrame:
+    def frame_at(self, owner: Array, time: Array, freeze: float = np.inf) -> pd.DataFrame:
+        """The covariates at the given moments. Terms in time itself stop moving at `freeze`."""
         frame = self.subjects.iloc[owner].copy()
         if len(self.changes):
             # Whole-number keys, sorted by subject and then time, allow one search for all subjects.
@@ -107,19 +113,36 @@ class Timeline:
             row = np.maximum(row, np.searchsorted(self.owner, owner))
             for name in self.changes:
                 frame[name] = self.changes[name].array[row]
-        frame[self.time] = time
+        frame[self.time] = np.minimum(time, freeze)
         return frame
 
-    def arrays(self, owner: Array, time: Array) -> Arrays:
-        return build(self.predictors, self.frame_at(owner, time))
+    def arrays(self, owner: Array, time: Array, freeze: float = np.inf) -> Arrays:
+        return build(self.predictors, self.frame_at(owner, time, freeze))
 
 
-def _rows_of(owner: Array, subjects: Array) -> tuple[Array, Array]:
+def rows_of(owner: Array, subjects: Array) -> tuple[Array, Array]:
     """The long rows of each listed subject in turn, and the place in that list that each belongs to."""
     by_owner = np.argsort(owner, kind="stable")
     first, last = (np.searchsorted(owner[by_owner], subjects, side) for side in ("left", "right"))
     place = np.repeat(np.arange(len(subjects)), last - first)
     return by_owner[np.arange(len(place)) - np.searchsorted(place, place) + first[place]], place
+
+
+def last_times(owner: Array, times: pd.Series, size: int) -> Array:
+    """Each subject's latest time, or 0 if there is none after that."""
+    latest = np.zeros(size)
+    np.fmax.at(latest, owner, times.to_numpy(float))
+    return latest
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Subjects to predict for. `last_seen` is each one's last visit, whether or not the marker was measured."""
+
+    subjects: pd.DataFrame
+    visits: pd.DataFrame | None
+    changes: pd.DataFrame
+    last_seen: Array | None
 
 
 class JointStudy(Study):
@@ -154,9 +177,8 @@ class JointStudy(Study):
             moments += [
                 (owners(self.changes, table.frame, self.key), np.nextafter(self.changes[time], np.inf))
             ]
-        self._history = self.timeline(table.frame, self.changes, []).frame_at(
-            *map(np.concatenate, zip(*moments))
-        )
+        whose, when = map(np.concatenate, zip(*moments))
+        self._history = self.timeline(table.frame, self.changes, []).frame_at(whose, when)
         self._submodels = submodels
         super().__init__(table, left, submodels)
         self.marker_values = Expression(marker, self._marker_values, self.visits)
@@ -248,12 +270,12 @@ class JointStudy(Study):
 
     def _with_arrays(self, sample: Sample) -> Sample:
         subjects = self.frame.iloc[sample.order]
-        rows, owner = _rows_of(self.owner, sample.order)
+        rows, owner = rows_of(self.owner, sample.order)
         sample = replace(sample, visits=self.marker_arrays(self.visits.iloc[rows]), visit_owner=owner)
         if not self.time_varying:
             return replace(sample, arrays=build(self.event_predictors, subjects))
         line = self.timeline(self.frame, self.changes, self.event_predictors)
-        rows, owner = _rows_of(line.owner, sample.order)
+        rows, owner = rows_of(line.owner, sample.order)
         line = replace(line, subjects=subjects, changes=self.changes.iloc[rows], owner=owner)
         return replace(
             sample, arrays=line.arrays(np.arange(len(subjects)), sample.outcome.time), timeline=line
@@ -261,7 +283,7 @@ class JointStudy(Study):
 
     def read_patients(
         self, new: Any, visits: Any, time_varying: Any, predictors: list[Predictor]
-    ) -> tuple[pd.DataFrame, pd.DataFrame | None, pd.DataFrame]:
+    ) -> Histories:
         """Checked subjects, visits and changes to predict for; the fitted subjects if `new` is None."""
         source = self.frame if new is None else frames.as_frame(new, "new")
         if visits is not None or time_varying is not None:
@@ -275,10 +297,12 @@ class JointStudy(Study):
             changes = read_long(time_varying, "time_varying", self.key, self.time, codes, source, source)
             changes = self.checked_changes(changes, source)
             changes = self._typed(changes)
+        last_seen = None
         if visits is not None:
             visits = read_long(visits, "visits", self.key, self.time, codes, source, source)
             for name in formula.columns_in(self.marker, self.visits.columns):
                 _need(visits, name, "visits")
+            last_seen = last_times(owners(visits, source, self.key), visits[self.time], len(source))
             visits = self._typed(visits.dropna(subset=formula.columns_in(self.marker, visits.columns)))
         everywhere = {self.time, *changes.columns}
         names = [
@@ -293,7 +317,8 @@ class JointStudy(Study):
         subjects = read_new(source, list(dict.fromkeys(names)), self._fitted_columns(), may_lack)
         if self.key in source:
             subjects[self.key] = source[self.key].array
-        return subjects, None if visits is None else self.with_subjects(visits, subjects, changes), changes
+        visits = None if visits is None else self.with_subjects(visits, subjects, changes)
+        return Histories(subjects, visits, changes, last_seen)
 
     def _fitted_columns(self) -> pd.DataFrame:
         return _once(pd.concat([self._history.iloc[:0], self.visits.iloc[:0]], axis=1))

@@ -3,13 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from sm_cure._types import Array
+from sm_cure.estimation.information import StepInformation
 from sm_cure.estimation.newton import Local
 from sm_cure.integration.likelihood import Likelihood
+
+MANY_ROWS = 600
+
+
+def _knots(size: int) -> tuple[Array, sparse.csr_array]:
+    """Some of the positions up to `size`, and the matrix that interpolates between them.
+
+    The distance to the next is 2% of the distance to the nearer end.
+    """
+    half = np.geomspace(1, (size + 1) / 2, int(np.log(size) / 0.02) + 1).round().astype(int)
+    knots = np.unique(np.append(half - 1, size - half))
+    place = np.interp(np.arange(size), knots, np.arange(len(knots)))
+    left = np.minimum(place.astype(int), len(knots) - 2)
+    entries = (
+        np.append(left + 1 - place, place - left),
+        (np.tile(np.arange(size), 2), np.append(left, left + 1)),
+    )
+    return knots, sparse.csr_array(entries, (size, len(knots)))
 
 
 class Covariance:
@@ -19,10 +39,31 @@ class Covariance:
 
     params: Array
     response: Array | None = None
+    steps: StepInformation | None = None
 
     def _own(self, rows: sparse.csr_array) -> tuple[Array, Array | None]:
         """The variance of `rows @ error`, and its covariance with the parameters if there is any."""
         raise NotImplementedError
+
+    def _joint(self, columns: Array) -> tuple[Array, Array | None]:
+        """The covariance matrix of some values' own errors, and their covariance with the parameters."""
+        raise NotImplementedError
+
+    @cached_property
+    def _at_knots(self) -> tuple[sparse.csr_array, Array, Array | None]:
+        assert self.response is not None
+        knots, basis = _knots(len(self.response))
+        return basis, *self._joint(knots)
+
+    def _general(self, rows: sparse.csr_array) -> tuple[Array, Array | None]:
+        """As `_own`. Where each of very many rows would need an iterative solve, it goes through knots."""
+        if self.steps is None or not self.steps.iterative or rows.shape[0] <= MANY_ROWS:
+            return self._in_pieces(rows)
+        basis, covariance, cross = self._at_knots
+        loadings = sparse.csr_array(rows @ basis)
+        return loadings.multiply(loadings @ covariance).sum(
+            axis=1
+        ), None if cross is None else loadings @ cross
 
     def _single(self, columns: Array) -> tuple[Array, Array | None]:
         assert self.response is not None
@@ -41,7 +82,7 @@ class Covariance:
             rows.eliminate_zeros()
             gradient = gradient - rows @ self.response
             if np.diff(rows.indptr).max() > 1:
-                extra, cross = self._in_pieces(rows)
+                extra, cross = self._general(rows)
             elif rows.nnz:
                 columns = np.unique(rows.indices)
                 own, cross = self._single(columns)
@@ -65,6 +106,10 @@ class Observed(Covariance):
         assert self.steps is not None
         dense = rows.toarray().T
         return np.sum(dense * self.steps.solve(dense), axis=0), None
+
+    def _joint(self, columns: Array) -> tuple[Array, Array | None]:
+        assert self.steps is not None
+        return self.steps.inverse_columns(columns)[columns], None
 
     def _single(self, columns: Array) -> tuple[Array, Array | None]:
         if self.steps is not None and self.steps.banded:
@@ -106,6 +151,11 @@ class Sandwich(Covariance):
         influence = self.step_scores @ self.steps.solve(rows.toarray().T)
         return np.sum(influence**2, axis=0), influence.T @ self.influence
 
+    def _joint(self, columns: Array) -> tuple[Array, Array | None]:
+        assert self.steps is not None
+        influence = self.step_scores @ self.steps.inverse_columns(columns)
+        return influence.T @ influence, influence.T @ self.influence
+
 
 class Explicit(Covariance):
     """A given covariance of the parameters and of a few knots, between which `basis` interpolates the baseline."""
@@ -116,3 +166,13 @@ class Explicit(Covariance):
     def _own(self, rows: sparse.csr_array) -> tuple[Array, Array | None]:
         loadings = (rows @ self.basis).toarray()
         return np.sum((loadings @ self.knots) * loadings, axis=1), None
+
+
+class ThroughParameters(Covariance):
+    """Another covariance, in which a Cox baseline errs only as far as it follows the parameters."""
+
+    def __init__(self, whole: Covariance) -> None:
+        self.params, self.response = whole.params, whole.response
+
+    def _own(self, rows: sparse.csr_array) -> tuple[Array, Array | None]:
+        return np.zeros(rows.shape[0]), None

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_cure._types import Array
-from sm_cure.estimation.newton import Local
 from sm_cure.integration.likelihood import CHAIN, Likelihood
 from sm_cure.integration.objective import Point
 
@@ -38,16 +37,3 @@ def posterior_moments(likelihood: Likelihood, point: Point) -> list[tuple[Array,
         mean = np.einsum("gq,gqj->gj", weights, b)
         found.append((mean, np.einsum("gq,gqi,gqj->gij", weights, b - mean[:, None], b - mean[:, None])))
     return found
-
-
-def predict_effects(likelihood: Likelihood, local: Local) -> list[Predicted]:
-    """Kass and Steffey's approximation: the posterior variance, plus the effect of estimating the rest."""
-    point, size = local.point, 1e-6
-    centre, slopes = posterior_moments(likelihood, point), []
-    for step in size * np.eye(len(point.x)):
-        jumps = point.jumps
-        if jumps is not None:
-            jumps = jumps * np.exp(local.reduced.log_jump_step(step, jumps, drift=0))
-        moved = posterior_moments(likelihood, Point(point.x + step, jumps))
-        slopes.append([(after[0] - before[0]) / size for after, before in zip(moved, centre)])
-    return [Predicted(*moments, np.stack(slope, axis=-1)) for moments, slope in zip(centre, zip(*slopes))]

@@ -82,6 +82,15 @@ class StepInformation:
             product -= factor.T @ (weight[:, None] * (factor @ vectors))
         return product
 
+    @property
+    def iterative(self) -> bool:
+        return self.dense is None and not self.banded
+
+    def inverse_columns(self, columns: Array) -> Array:
+        """Some columns of the inverse, solved for a few at a time."""
+        pieces = np.array_split(columns, -(-len(columns) // 32))
+        return np.hstack([self.solve(1.0 * (np.arange(self.size)[:, None] == piece)) for piece in pieces])
+
     def solve(self, right: Array) -> Array:
         if self.dense is not None:
             return linalg.cho_solve(self.dense, right, check_finite=False)

@@ -22,9 +22,9 @@ def hermite_basis(size: int) -> tuple[Array, Array]:
     return linalg.eigh_tridiagonal(np.zeros(size), np.sqrt(np.arange(1.0, size)))
 
 
-def _transitions(size: int, angle: float) -> Array:
-    """The transition matrix, and its two derivatives in the angle."""
-    rho, cosine, power = np.sin(angle), np.cos(angle), np.arange(size)
+def _transitions(size: int, angle: float, steps: int = 1) -> Array:
+    """The transition matrix over some steps, and its two derivatives in the angle."""
+    rho, cosine, power = np.sin(angle), np.cos(angle), np.arange(size) * steps
     slope = power * rho ** np.maximum(power - 1, 0)
     bend = power * (power - 1) * rho ** np.maximum(power - 2, 0)
     basis = hermite_basis(size)[1]
@@ -37,7 +37,7 @@ class OverChain(Part):
     """Integrates the inner node axis along each group's rows, which are in order."""
 
     def __init__(self, part: Part, group: Array, angle: float, angle_index: int) -> None:
-        self.part, self.group, self.angle_index = part, group, angle_index
+        self.part, self.group, self.angle, self.angle_index = part, group, angle, angle_index
         size = part.value.shape[2]
         self.root = hermite_basis(size)[1][0]
         length = np.bincount(group)
@@ -65,16 +65,77 @@ class OverChain(Part):
         return (values.reshape(-1, len(self.root)) @ self.kernels[derivative]).reshape(values.shape)
 
     @cached_property
-    def _ahead(self) -> Array:
-        """Each row's emission times the backward message."""
+    def _backward(self) -> Array:
+        """The message to each row from the later rows of its chain."""
         message = np.broadcast_to(self.root, self.emission.shape).copy()
         for rows in self.places[:0:-1]:
             message[rows - 1] = self._move(self.emission[rows] * message[rows], 0)
-        return self.emission * message
+        return message
+
+    @cached_property
+    def _ahead(self) -> Array:
+        """Each row's emission times the backward message."""
+        return self.emission * self._backward
 
     @cached_property
     def posterior(self) -> Array:
         return self._ahead * self.before
+
+    def state_posterior(self, rows: Array, lag: Array) -> Array:
+        """The chances of the frailty's nodes `lag` steps after each of `rows`, given the outer node.
+
+        The shape is (rows, outer nodes, nodes). Only a chain's last row may have a lag above 0.
+        """
+        return self._lagged(self._after(rows), lag, 0) * self._backward[rows]
+
+    def state_posterior_slopes(self, rows: Array, lag: Array) -> Scores:
+        """The gradient of `state_posterior` itself, not of its log; `rows` are the records."""
+        forward, backward = (tangent[rows] for tangent in self._tangents())
+        after, message = self._after(rows), self._backward[rows]
+        slopes = self._lagged(forward, lag, 0) * message[:, None]
+        slopes += self._lagged(after, lag, 0)[:, None] * backward
+        slopes[:, self.angle_index] += self._lagged(after, lag, 1) * message
+        slopes -= self.state_posterior(rows, lag)[:, None] * slopes.sum(axis=3, keepdims=True)
+        inner = self._scores[0]
+        size = inner.dense.shape[3]
+        found = Scores(np.moveaxis(slopes[:, :size], 1, 3))
+        if inner.steps is not None:
+            length, group = np.bincount(self.group), self.group[rows]
+            found.owner, place = np.nonzero(np.arange(len(self.places)) < length[group, None])
+            found.steps = slopes[found.owner, size + place]
+            found.index = inner.entries()[2][(np.cumsum(length) - length)[group[found.owner]] + place]
+        return found
+
+    def _lagged(self, values: Array, lag: Array, derivative: int) -> Array:
+        """Apply each record's own number of transitions, or the derivative of that, to the last axis."""
+        moved = np.zeros_like(values) if derivative else values.copy()
+        for steps in np.unique(lag[lag > 0]):
+            kernel = _transitions(len(self.root), self.angle, int(steps))[derivative]
+            moved[lag == steps] = values[lag == steps] @ kernel
+        return moved
+
+    def _tangents(self) -> tuple[Array, Array]:
+        """The derivatives of the forward message (with the row's emission) and of the backward one.
+
+        Each has the shape (rows, directions, outer nodes, nodes). The directions are the parameters and
+        then, under a Cox baseline, the step of the row at each place in the chain.
+        """
+        inner, angle = self._scores[0], self.angle_index
+        size, places = inner.dense.shape[3], 0 if inner.steps is None else len(self.places)
+        own = np.zeros((len(self.group), size + places, *self.emission.shape[1:]))  # of the log emissions
+        own[:, :size] = np.moveaxis(inner.dense, 3, 1)
+        for k, rows in enumerate(self.places[:places]):
+            own[rows, size + k] = inner.entries()[0][rows]
+        forward, backward = own * (self.emission * self.before)[:, None], np.zeros_like(own)
+        for rows in self.places[1:]:
+            arriving = self._move(forward[rows - 1], 0)
+            arriving[:, angle] += self._move(self._after(rows - 1), 1)
+            forward[rows] += arriving * self.emission[rows, None]
+        for rows in self.places[:0:-1]:
+            leaving = own[rows] * self._ahead[rows, None] + self.emission[rows, None] * backward[rows]
+            backward[rows - 1] = self._move(leaving, 0)
+            backward[rows - 1, angle] += self._move(self._ahead[rows], 1)
+        return forward, backward
 
     @cached_property
     def _angle_scores(self) -> Array:

@@ -146,9 +146,14 @@ class Likelihood(Objective):
     def blocks(self, point: Point, order: int) -> Iterator[tuple[Part, Array]]:
         return ((tree.top, tree.weights) for tree in self.trees(point, order))
 
-    def trees(self, point: Point, order: int) -> Iterator[Tree]:
+    def trees(self, point: Point, order: int, holding: Array | None = None) -> Iterator[Tree]:
+        """Each block's tree; or only those of the blocks that hold one of the rows in `holding`."""
         steps = np.append(0, point.jumps) if self.in_jumps and point.jumps is not None else point.cumulative()
-        return (self._tree(rows, lambda: Tape(point.x, steps, order)) for rows in self._rows)
+        blocks = self._rows
+        if holding is not None:
+            stops = [rows.stop for rows in blocks]
+            blocks = [blocks[at] for at in np.unique(np.searchsorted(stops, holding, "right"))]
+        return (self._tree(rows, lambda: Tape(point.x, steps, order)) for rows in blocks)
 
     def _tree(self, rows: slice, new_tape: Any) -> Tree:
         outcome, size = self.sample.outcome.take(rows), rows.stop - rows.start
@@ -236,8 +241,9 @@ class Likelihood(Objective):
                     found.setdefault(axis, []).append((joint if axis == GAPS else integral.posterior, joint))
         return {axis: tuple(map(np.concatenate, zip(*parts))) for axis, parts in found.items()}  # type: ignore[misc]
 
-    def adapt(self, point: Point, tolerance: float) -> None:
-        for _ in range(25 if self.adaptive else 0):
+    def adapt(self, point: Point, tolerance: float, gaps: bool = True) -> None:
+        """Without `gaps`, only the random effects' nodes move."""
+        for _ in range(25 if self.axes or (self.adaptive and gaps) else 0):
             posteriors, moves = self.posteriors(point), []
             for depth, (name, axis) in enumerate(self.axes.items()):
                 given, joint = posteriors[name]
@@ -246,7 +252,7 @@ class Likelihood(Objective):
                     if depth
                     else axis.recentre(given[..., 0])
                 )
-            if self.candidates is not None:
+            if self.candidates is not None and gaps:
                 moves.append(self.candidates.recentre(posteriors[GAPS][0]))
             if not max(moves) > tolerance:
                 return

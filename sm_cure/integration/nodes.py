@@ -22,6 +22,43 @@ def gauss_hermite(size: int, dimensions: int = 1) -> tuple[Array, Array]:
     return nodes[grid], np.log(weights / weights.sum())[grid].sum(axis=1)
 
 
+def normal_rule(spread: float, effort: int = 0) -> tuple[Array, Array]:
+    """Nodes z and log weights that average a survival curve over a normal shift, spread * z, of its log hazard.
+
+    The error is about 1e-7. Nodes too far out to matter are left off; each `effort` doubles their reach.
+    """
+    # Without any spread, three nodes are exact for the low moments, which is all that still depends on z.
+    size = 3 if spread < 1e-8 else min(int(5 + 10 * spread + 24 * spread**2) * 4**effort, 4000)
+    nodes, log_weight = _hermite_rule(size)
+    kept = (abs(nodes) < (6 + min(spread, 3)) * 2**effort) & np.isfinite(log_weight)
+    return nodes[kept], log_weight[kept] - np.log(np.exp(log_weight[kept]).sum())
+
+
+@lru_cache(maxsize=256)
+def _hermite_rule(size: int) -> tuple[Array, Array]:
+    nodes, weights = special.roots_hermitenorm(size)
+    with np.errstate(divide="ignore"):
+        return nodes, np.log(weights)
+
+
+def product_rule(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """All combinations of the nodes of some one-dimensional rules, one per row, and their log weights."""
+    nodes, log_weight = np.zeros((1, 0)), np.zeros(1)
+    for own_nodes, own_weight in rules:
+        nodes = np.column_stack([np.repeat(nodes, len(own_nodes), axis=0), np.tile(own_nodes, len(nodes))])
+        log_weight = np.add.outer(log_weight, own_weight).ravel()
+    return nodes, log_weight
+
+
+def outermost(nodes: Array) -> Array:
+    """Which nodes of a product rule are at either end of a dimension that has more than three."""
+    ends = np.zeros(len(nodes), bool)
+    for values in nodes.T:
+        if len(np.unique(values)) > 3:
+            ends |= abs(values) >= abs(values).max() * (1 - 1e-9)
+    return ends
+
+
 @lru_cache(maxsize=16)
 def sobol(size: int, dimensions: int, seed: int) -> tuple[Array, Array]:
     """Scrambled quasi-random nodes for the standard normal, with its first three moments exactly."""
@@ -53,7 +90,7 @@ class AdaptiveNodes:
             nearest = np.linspace(0, other.mean.shape[1] - 1, self.mean.shape[1]).round().astype(int)
             self.mean, self.root = other.mean[:, nearest], other.root[:, nearest]
 
-    def points(self, which: slice = slice(None)) -> tuple[Array, Array]:
+    def points(self, which: slice | Array = slice(None)) -> tuple[Array, Array]:
         """The nodes, and the log of the volume that each stands for."""
         root = self.root[which]
         points = self.mean[which][..., None, :] + np.einsum("...ij,qj->...qi", root, self.standard)

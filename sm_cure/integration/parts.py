@@ -209,15 +209,19 @@ class Integral(Part):
     def scores(self) -> Scores:
         return self._scores[1]
 
+    def posterior_scores(self) -> Scores:
+        """The gradient of the log of `posterior`: each node's score, less the mean score."""
+        inner, mean = self._scores
+        centred = Scores(inner.dense - self._spread(mean.dense), None, inner.owner, inner.index)
+        if inner.steps is not None:
+            centred.steps = inner.steps - self._spread(mean.entries()[0])
+        return centred
+
     def accumulate(self, weight: Array, out: Derivatives) -> None:
         self.weight = self._spread(self._fitted(weight)) * self.posterior
         self.part.accumulate(self.weight, out)
         if out.order == 2:
-            inner, mean = self._scores
-            centred = Scores(inner.dense - self._spread(mean.dense), None, inner.owner, inner.index)
-            if inner.steps is not None:
-                centred.steps = inner.steps - self._spread(mean.entries()[0])
-            out.add_square(self.weight, centred)
+            out.add_square(self.weight, self.posterior_scores())
 
 
 class OverNodes(Integral):

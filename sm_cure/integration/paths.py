@@ -65,7 +65,7 @@ def _refuse_many(moments: int) -> None:
 def lay_path(model: RowModel, timeline: Timeline, ends: Array, level: int, freeze: float = np.inf) -> Path:
     """The moments up to each subject's last time in `ends`, which has a column per time of interest.
 
-    After `freeze` the predictor keeps the value that it had then.
+    After `freeze`, terms in time itself keep the value that they had then.
     """
     subjects, last = np.arange(len(ends)), ends.max(axis=1)
     if model.cox:
@@ -90,7 +90,7 @@ def lay_path(model: RowModel, timeline: Timeline, ends: Array, level: int, freez
     owner = owner.astype(int)
     start = np.where(np.diff(owner, prepend=-1) != 0, 0.0, np.roll(time, 1))
     if not timeline.moving:
-        return Path(owner, time, start, None, timeline.arrays(owner, np.minimum(time, freeze)))
+        return Path(owner, time, start, None, timeline.arrays(owner, time, freeze))
     late = start >= freeze
     owners, times, weight = _quadrature(owner[~late], start[~late], time[~late], LADDER[level])
     starts = np.append(times, start[late])
@@ -100,7 +100,7 @@ def lay_path(model: RowModel, timeline: Timeline, ends: Array, level: int, freez
         np.append(weight, 0 * time[late]),
     )
     order = np.lexsort([time, owner])
-    arrays = timeline.arrays(owner[order], np.minimum(time[order], freeze))
+    arrays = timeline.arrays(owner[order], time[order], freeze)
     return Path(owner[order], time[order], starts[order] if late.any() else None, weight[order], arrays)
 
 

@@ -77,6 +77,18 @@ class Baseline:
     def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
         raise NotImplementedError
 
+    def log_hazard_at_zero(self, x: Array) -> float | None:
+        """Minus or plus infinity, if the hazard tends to 0 or grows without bound at time 0; else None."""
+        if self.event_at_zero:
+            return None
+        times = self.unit * np.array([[[1e-200, 1e-100]]])
+        earlier, later = self.positive_curves(Tape(x), times, Jet(0.0))[1].value.ravel()
+        return None if abs(earlier - later) < 1e-9 else float(np.copysign(np.inf, earlier - later))
+
+    def steepness(self, x: Array) -> float:
+        """About how fast the log cumulative hazard moves with the latency predictor."""
+        return 1.0
+
 
 class Exponential(Baseline):
     """H = exp(eta) t."""
@@ -149,6 +161,9 @@ class AcceleratedBaseline(Baseline):
     def log_precision(self, tape: Tape) -> Jet:
         return tape.scalar(self.index[0])
 
+    def steepness(self, x: Array) -> float:
+        return float(np.exp(self.log_precision(Tape(x)).value))
+
     def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
         """The cumulative hazard and the log hazard of Z."""
         raise NotImplementedError
@@ -207,11 +222,11 @@ class Gamma(AcceleratedBaseline):
     def log_precision(self, tape: Tape) -> Jet:
         return Jet(0.0)
 
+    def steepness(self, x: Array) -> float:
+        return float(np.exp(max(x[self.index[0]], 0) / 2))
+
     def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
-        log_survival, log_density = gamma_tails.law_jets(
-            gamma_tails.log_gamma_law, z, tape.scalar(self.index[0])
-        )
-        return -log_survival, log_density - log_survival
+        return gamma_tails.gamma_curves(z, tape.scalar(self.index[0]))
 
 
 class GeneralisedGamma(LogNormal):
@@ -219,7 +234,8 @@ class GeneralisedGamma(LogNormal):
 
     name, shapes, batches = "gengamma", {"log_sigma": "log", "Q": "shape"}, False
 
+    def steepness(self, x: Array) -> float:
+        return super().steepness(x) * max(abs(x[self.index[1]]), 1.0)
+
     def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
-        law, shape = gamma_tails.generalised_gamma_law, tape.scalar(self.index[1])
-        log_survival, log_density = gamma_tails.law_jets(law, z, shape)
-        return -log_survival, log_density - log_survival
+        return gamma_tails.generalised_gamma_curves(z, tape.scalar(self.index[1]))

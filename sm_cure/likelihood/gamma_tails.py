@@ -1,6 +1,6 @@
 """The gamma and generalised gamma laws of a standardised log time, accurate far into the tails.
 
-Each function returns four rows: log survival, log density, and the log density's two derivatives in z.
+Each law returns four rows: log survival, log density, and the log density's two derivatives in z.
 """
 
 from __future__ import annotations
@@ -11,10 +11,11 @@ import numpy as np
 from scipy import special
 
 from sm_cure._types import Array
-from sm_cure.likelihood.jet import EXP_LIMIT, Jet, compose
+from sm_cure.likelihood.jet import EXP_LIMIT, Jet, compose, where
 
 _NEAR_LOGNORMAL = 0.01
 _STEP = 4e-3
+_FAR = 1e5
 
 
 def _log_upper(shape: float, log_y: Array) -> Array:
@@ -69,7 +70,7 @@ def generalised_gamma_law(z: Array, q: float) -> Array:
     return np.tensordot(weights, [_prentice(z, knot) for knot in knots], 1)
 
 
-def law_jets(law: Callable[[Array, float], Array], z: Jet, shape: Jet) -> tuple[Jet, Jet]:
+def _law_jets(law: Callable[[Array, float], Array], z: Jet, shape: Jet) -> tuple[Jet, Jet]:
     """Log survival and log density. Only the shape argument is differentiated numerically."""
     points = np.asarray(z.value, float)
     centre = law(points, shape.value)
@@ -86,3 +87,37 @@ def law_jets(law: Callable[[Array, float], Array], z: Jet, shape: Jet) -> tuple[
         compose(log_survival, (z, shape), (-hazard, first[0]), tail),
         compose(log_density, (z, shape), (slope, first[1]), body),
     )
+
+
+def _curves(log_survival: Jet, log_density: Jet) -> tuple[Jet, Jet]:
+    return -log_survival, log_density - log_survival
+
+
+def _with_far_tail(curves: tuple[Jet, Jet], log_y: Jet, shape: Jet, log_slope: Jet) -> tuple[Jet, Jet]:
+    """Replace the curves where the gamma variable y is so large that density over survival has no digits.
+
+    There the hazard of log y is y + 1 - shape + O(1 / y). `log_slope` is the log of d log y / dz.
+    """
+    far = log_y.value > np.log(_FAR * (1 + shape.value))
+    log_y = where(far, log_y, Jet(np.log(_FAR * (1 + shape.value))))
+    log_hazard = log_y + ((1 - shape) * (-log_y).exp()).log1p()
+    digamma, trigamma = special.polygamma([0, 1], shape.value)
+    log_density = shape * log_y - log_y.exp() - shape.apply(special.gammaln(shape.value), digamma, trigamma)
+    return where(far, log_hazard - log_density, curves[0]), where(far, log_hazard + log_slope, curves[1])
+
+
+def gamma_curves(z: Jet, log_shape: Jet) -> tuple[Jet, Jet]:
+    """The cumulative hazard and the log hazard of the log of a unit-scale gamma variable."""
+    curves = _curves(*_law_jets(log_gamma_law, z, log_shape))
+    if not np.max(z.value) > np.log(_FAR):
+        return curves
+    return _with_far_tail(curves, z, log_shape.exp(), Jet(0.0))
+
+
+def generalised_gamma_curves(z: Jet, q: Jet) -> tuple[Jet, Jet]:
+    """The same for Prentice's family, in which exp(q z) / q**2 is gamma with shape 1 / q**2."""
+    curves = _curves(*_law_jets(generalised_gamma_law, z, q))
+    if not (q.value > 0 and np.max(z.value) * q.value > np.log(_FAR)):
+        return curves
+    log_shape = q.log() * -2.0
+    return _with_far_tail(curves, q * z + log_shape, log_shape.exp(), q.log())

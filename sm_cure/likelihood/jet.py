@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 # Far quadrature nodes have no weight, but their squares and products must stay finite.
 EXP_LIMIT = 150.0
+_exp_limit = ContextVar("exp_limit", default=EXP_LIMIT)
+
+
+@contextmanager
+def full_range() -> Iterator[None]:
+    """Let `Jet.exp` use the whole range of a float, as a prediction far in the tail needs."""
+    token = _exp_limit.set(700.0)
+    try:
+        yield
+    finally:
+        _exp_limit.reset(token)
 
 
 def _times(a: Any, b: Any) -> Any:
@@ -80,12 +93,17 @@ class Jet:
         return compose(value, (self,), (first,), {(0, 0): second})
 
     def exp(self) -> Jet:
-        value = np.exp(np.minimum(np.maximum(self.value, -EXP_LIMIT), EXP_LIMIT))
+        limit = _exp_limit.get()
+        value = np.exp(np.minimum(np.maximum(self.value, -limit), limit))
         return self.apply(value, value, value)
 
     def log(self) -> Jet:
         inverse = 1 / self.value
         return self.apply(np.log(self.value), inverse, -inverse * inverse)
+
+    def sqrt(self) -> Jet:
+        root = np.sqrt(self.value)
+        return self.apply(root, 0.5 / root, -0.25 / (root * self.value))
 
     def log1p(self) -> Jet:
         inverse = 1 / (1 + self.value)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.likelihood.baselines import log_normal_cdf
-from sm_cure.likelihood.jet import Jet, logaddexp
+from sm_cure.likelihood.jet import Jet, logaddexp, where
 from sm_cure.likelihood.transforms import HAZARDS, Transform, transformed
 
 
@@ -54,6 +54,14 @@ class Structure:
         start = self.log_survival(xi, lower, time)
         return start + (start - self.log_survival(xi, upper, time)).log1mexp()
 
+    def log_waiting(self, xi: Jet, cumulative: Jet, time: Array) -> Jet:
+        """The log chance of being uncured and still event-free: S(t) less the cure rate, without cancellation."""
+        raise NotImplementedError
+
+    def log_hazard(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array) -> Jet:
+        """The log hazard of the cured and uncured together."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class Mixture(Structure):
@@ -74,6 +82,19 @@ class Mixture(Structure):
 
     def log_between(self, xi: Jet, lower: Jet, upper: Jet, time: Array) -> Jet:
         return LINKS[self.link](xi)[0] - lower + (upper - lower).log1mexp()
+
+    def log_waiting(self, xi: Jet, cumulative: Jet, time: Array) -> Jet:
+        waiting = LINKS[self.link](xi)[0] - cumulative
+        return waiting + _barred(time >= self.horizon) if np.any(time >= self.horizon) else waiting
+
+    def log_survival(self, xi: Jet, cumulative: Jet, time: Array) -> Jet:
+        return logaddexp(self.log_waiting(xi, cumulative, time), self.log_cure(xi))
+
+    def log_hazard(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array) -> Jet:
+        """The latency's hazard, times the chance that someone still event-free is uncured."""
+        log_uncured, log_cured = LINKS[self.link](xi)
+        too_late = _barred(time > self.horizon * (1 + 1e-11))
+        return log_hazard - (log_cured - log_uncured + cumulative).softplus() + too_late
 
 
 @dataclass(frozen=True)
@@ -98,6 +119,25 @@ class Transformed(Structure):
     def log_cure(self, xi: Jet) -> Jet:
         return Jet(-np.inf)
 
+    def log_survival(self, xi: Jet, cumulative: Jet, time: Array) -> Jet:
+        return -transformed(self.transform, self.intensity(xi, cumulative, Jet(0.0))[0])[0]
+
+    def log_waiting(self, xi: Jet, cumulative: Jet, time: Array) -> Jet:
+        return self.log_survival(xi, cumulative, time)
+
+    def log_hazard(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array) -> Jet:
+        total, log_intensity = self.intensity(xi, cumulative, log_hazard)
+        return log_intensity + transformed(self.transform, total)[1]
+
+    def log_waiting_given(self, total: Jet, log_remaining: Jet) -> Jet:
+        """log(exp(-G(A)) - exp(-G(A + R))), where the intensity still to come adds up to R."""
+        remaining, size = log_remaining.exp(), transformed(self.transform, total)[0]
+        drop = transformed(self.transform, total + remaining)[0] - size
+        # A small drop is R times the slope of G half way, and 1 - exp(-drop) is then drop * exp(-drop / 2).
+        log_small = log_remaining + transformed(self.transform, total + remaining * 0.5)[1]
+        small = log_small.value < np.log(1e-6)
+        return where(small, log_small - log_small.exp() * 0.5, drop.log1mexp()) - size
+
 
 @dataclass(frozen=True)
 class PromotionTime(Transformed):
@@ -112,3 +152,10 @@ class PromotionTime(Transformed):
 
     def log_cure(self, xi: Jet) -> Jet:
         return self.given_total(xi.exp(), np.False_)
+
+    def log_waiting(self, xi: Jet, cumulative: Jet, time: Array) -> Jet:
+        if self.normalised:  # F ends at 1, but for rounding error
+            rest = where(cumulative.value < 1 - 1e-13, (-cumulative).log1p(), Jet(-np.inf))
+        else:
+            rest = -cumulative
+        return self.log_waiting_given(self.intensity(xi, cumulative, Jet(0.0))[0], xi + rest)

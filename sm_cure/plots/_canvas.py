@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array
+from sm_cure.prediction import extrapolation
+from sm_cure.prediction.quantities import just_after
 from sm_cure.results.common import FittedModel
-from sm_cure.results.quantities import just_after
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,9 +82,7 @@ def time_name(fitted: Any) -> str:
 
 
 def end_of_follow_up(results: FittedModel) -> float:
-    outcome = results._problem.study.outcome
-    upper: Any = [] if outcome.upper is None else outcome.upper[np.isfinite(outcome.upper)]
-    return float(np.append(outcome.time, upper).max())
+    return extrapolation.end_of_follow_up(results._problem.study.outcome)
 
 
 def time_grid(

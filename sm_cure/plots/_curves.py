@@ -38,15 +38,14 @@ def _rows_by(results: FittedModel, by: Any) -> dict[Any, Array]:
     return {level: groups.codes == at for at, level in enumerate(groups.categories)}
 
 
-def _group_curve(results: FittedModel, rows: Array, grid: Array, alpha: float) -> pd.DataFrame:
-    """The rows' average survival on the grid, and then for ever. It is 1 until the first of them enters."""
-    study, times = results._problem.study, np.append(grid, np.inf)
-    entry, weights = study.outcome.entry, study.outcome.weights
+def _group_curve(results: FittedModel, rows: Array, grid: Array, alpha: float, warn: bool) -> pd.DataFrame:
+    """The survival of the rows' population on the grid, and then for ever. It is 1 until the first of them enters."""
+    entry, times = results._problem.study.outcome.entry, grid
+    if results._problem.model.has_cure:
+        times = np.append(grid, np.inf)
     options = {} if entry is None else {"given": entry[rows].min()}
-    if "time_varying" in study.table.others:  # only the fitted rows as a whole bring their histories
-        return results.standardize(None, "survival", times, weights=weights * rows).summary_frame(alpha)
-    average = results.standardize(study.frame[rows], "survival", times, weights=weights[rows], **options)
-    return average.summary_frame(alpha)
+    tasks = results._requests.populations(None, "survival", times, {}, None, options, within=rows)
+    return results._prediction(tasks, warn).summary_frame(alpha)
 
 
 def _kaplan_meier(ax: Axes, outcome: Outcome, **style: Any) -> None:
@@ -67,7 +66,8 @@ def survival(
     """Fitted survival with its band over the Kaplan-Meier curve, with the cure rate and the end of follow-up.
 
     Each fitted curve is the average over the group's own patients, and over any random effects, which is
-    what Kaplan-Meier estimates. With delayed entry, both are given survival to the group's first entry.
+    what Kaplan-Meier estimates. With delayed entry, it is for the population that those patients were drawn
+    from, as in `standardize`, and both curves are given survival to the group's first entry.
     The pooled gaps of recurrent events over-represent frail patients, so there the two can differ under a
     model that is right. With random effects, the fit is evaluated at about 30 times, joined by lines.
 
@@ -102,11 +102,12 @@ def survival(
     coarse = bool(model.effects)  # each time costs an integral per patient
     groups, grid = _rows_by(results, by), canvas.time_grid(results, until, beyond=1.1, coarse=coarse)
     steps = bool(model.cox) and not coarse
-    tables = [_group_curve(results, rows, grid, alpha) for rows in groups.values()]
+    # The default axis runs a little past the end of follow-up, which the plot marks.
+    tables = [_group_curve(results, rows, grid, alpha, warn=until is not None) for rows in groups.values()]
     ax = canvas.axes(ax)
     for at, ((level, rows), table) in enumerate(zip(groups.items(), tables)):
         name = f"{by} = " * isinstance(by, str) + (f"{level:g}" if isinstance(level, float) else str(level))
-        canvas.band(ax, grid, table.iloc[:-1], f"C{at}", "Fitted" if by is None else name, steps)
+        canvas.band(ax, grid, table.iloc[: len(grid)], f"C{at}", "Fitted" if by is None else name, steps)
         if kaplan_meier:
             _kaplan_meier(ax, outcome.take(rows), color=f"C{at}", lw=0.8, gid="kaplan-meier")
         if model.has_cure:
@@ -145,7 +146,8 @@ def baseline(
     """
     canvas.require_fit(results, "baseline")
     grid = canvas.time_grid(results, until, beyond=1.1)
-    table = results.baseline_distribution(grid).summary_frame(alpha)
+    task = results._requests.baseline_distribution(grid)
+    table = results._prediction([task], warn=until is not None).summary_frame(alpha)
     ax = canvas.axes(ax)
     canvas.band(ax, grid, table, "C0", "F(t)", bool(results._problem.model.cox))
     canvas.mark_follow_up(ax, results, grid)

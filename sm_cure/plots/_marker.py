@@ -10,8 +10,8 @@ import pandas as pd
 from sm_cure.design import frames
 from sm_cure.design.visits import JointStudy
 from sm_cure.plots import _canvas as canvas
+from sm_cure.prediction.questions import read_times
 from sm_cure.results.joint import JointResults
-from sm_cure.results.quantities import read_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,9 +88,14 @@ def marker(
                 "subject must be the label of a fitted subject, or one row together with visits=."
             )
     predictors = study.event_predictors + study.marker_predictors()
-    seen = study.read_patients(patient, visits, time_varying, predictors)[1]
-    assert seen is not None
-    given = float(seen[study.time].to_numpy(float).max(initial=0)) if given is None else given
+    history = study.read_patients(patient, visits, time_varying, predictors)
+    seen, last_seen = history.visits, history.last_seen
+    assert seen is not None and last_seen is not None
+    if given is None and pd.api.types.is_scalar(subject):
+        last_seen = results._requests.last_seen()[
+            (study.frame[study.key].astype(object) == subject).to_numpy()
+        ]
+    given = float(last_seen[0]) if given is None else given
     seen = seen[seen[study.time] <= given]
     known = {"visits": seen, "given": given, "time_varying": time_varying}
     past, future = np.linspace(0, given, 41), canvas.time_grid(results, until, given)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,12 @@ from sm_cure.estimation.bayes.jumps import MOVES, Rung, jump_chain
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.exceptions import Note, count
 from sm_cure.integration.objective import Point
+from sm_cure.prediction.class_counts import ClassCountRequests
+from sm_cure.prediction.tasks import Task
 from sm_cure.priors import TruncatedPoisson
 from sm_cure.results import summary
 from sm_cure.results.classes import LatentClassBayesResults
-from sm_cure.results.patients import Patients
 from sm_cure.results.posterior import PREDICTION_DRAWS
-from sm_cure.results.predictive import Task
 from sm_cure.results.sampling import Chains, Sampling, sample_posterior
 
 _LARGEST_ERROR = 0.03
@@ -105,19 +106,6 @@ def sample_class_counts(models: list[Any], priors: Any, how: Sampling, seed: Any
     return Jumps(counts, fits, prior / prior.sum(), visited.astype(np.int8), tallies.sum(axis=0), notes)
 
 
-class _ByCount(Patients):
-    """The same patients under each number of classes, told apart by the length of the parameter vector."""
-
-    def __init__(self, options: dict[int, Patients]) -> None:
-        self.options, largest = options, options[max(options)]
-        self.model, self.size, self.nodes = largest.model, largest.size, largest.nodes
-
-    def _log_curve(self, point: Point, times: Array, density: bool) -> Array:
-        if len(point.x) not in self.options:  # the class asked for does not exist in this draw
-            return np.full((self.size, times.shape[1]), -np.inf)
-        return self.options[len(point.x)].log_curve(point, times, density)
-
-
 class ClassCountResults(LatentClassBayesResults):
     """A posterior over the number of classes.
 
@@ -177,27 +165,10 @@ class ClassCountResults(LatentClassBayesResults):
             for point in fit._points(number)
         ]
 
-    def _task(self, new: Any, which: str, times: Any, options: dict[str, Any]) -> Task:
-        if "risk_class" in options and which != "class_probability":
-            raise ValueError(
-                "A class means something else under each number of classes. Use by_n_classes[G].predict."
-            )
-        fits = list(self.by_n_classes.values())
-        task = fits[-1]._task(new, which, times, options)
-        plain = {name: value for name, value in options.items() if name != "risk_class"}
-
-        def build(rows: slice, effects: Any) -> tuple[Patients, Patients | None]:
-            whole, shares = {}, {}
-            for number, fit in self.by_n_classes.items():
-                if number >= options.get("risk_class", 0):
-                    whole[len(fit.params)], shares[len(fit.params)] = fit._task(
-                        new, which, times, options
-                    ).build(rows, None)
-                else:
-                    whole[len(fit.params)] = fit._task(new, "cure", None, plain).build(rows, None)[0]
-            return _ByCount(whole), _ByCount(shares) if which == "class_probability" else None
-
-        return replace(task, build=build)
+    @cached_property
+    def _requests(self) -> ClassCountRequests:
+        each = {number: fit._requests for number, fit in self.by_n_classes.items()}
+        return ClassCountRequests(self._problem, self._likelihood, each)
 
     def _fitted_class_chances(self) -> Array:
         total = np.zeros((self.nobs, self._jumps.counts[-1]))

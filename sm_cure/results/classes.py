@@ -18,8 +18,6 @@ from sm_cure.results.posterior import EFFECT_DRAWS, BayesResults
 class ClassMethods(FittedModel):
     """Risk groups, numbered from 1 by falling cure rate."""
 
-    _options = ("effects", "risk_class")
-
     def _class_labels(self) -> pd.Index:
         assert self._problem.model.classes is not None
         return pd.RangeIndex(1, len(self._problem.model.classes.log_theta) + 1, name="class")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import pickle
 from collections.abc import Callable
-from dataclasses import replace
 from typing import IO, Any, Self
 
 import numpy as np
@@ -14,12 +13,11 @@ import pandas as pd
 from sm_cure._types import Array
 from sm_cure.exceptions import NotAvailableError, Note, choose
 from sm_cure.likelihood.steps import PiecewiseBaseline
-from sm_cure.results import clusters, intervals, natural, summary
+from sm_cure.prediction.effect_table import effect_index
+from sm_cure.results import baseline_table, intervals, natural, summary
 from sm_cure.results.imputation import require_covariates
 from sm_cure.results.intervals import Prediction
-from sm_cure.results.patients import BaselinePatient
-from sm_cure.results.predictive import Predictive, Task
-from sm_cure.results.quantities import Question, read_times
+from sm_cure.results.predictive import Predictive
 
 
 class FittedModel(Predictive):
@@ -85,21 +83,19 @@ class FittedModel(Predictive):
             `estimate`, `std_err`, `lower` and `upper`, indexed by submodel, factor, term and level.
         """
         self._require_effects("random_effects")
-        return intervals.table(*self._effect_table(alpha, add_fixed), clusters.effect_index(self._problem))
+        return intervals.table(*self._effect_table(alpha, add_fixed), effect_index(self._problem))
 
     @property
     def baseline(self) -> pd.DataFrame:
         """The baseline at covariates 0, on its natural scale, with standard errors and 95% intervals.
 
         A Cox baseline has a row per event time, a piecewise one a row per interval, and a parametric one a
-        row per shape parameter.
+        row per shape parameter. If covariates of 0 are too far from the data for the hazard to be a finite number,
+        as the year 0 can be, the table is for their means, which it gives in columns named `at <term>`.
         """
-        baseline = self._problem.model.baseline
-        table = self._natural(lambda x: natural.baseline_parameters(self._problem.model, x))
-        if isinstance(baseline, PiecewiseBaseline):
-            table.insert(0, "start", baseline.edges[:-1])
-            table.insert(1, "stop", baseline.edges[1:])
-        return table
+        if isinstance(self._problem.model.baseline, PiecewiseBaseline):
+            return baseline_table.piecewise_table(self._problem, self._natural)
+        return self._natural(lambda x: natural.baseline_parameters(self._problem.model, x))
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -126,12 +122,7 @@ class FittedModel(Predictive):
         -------
         Prediction
         """
-        problem = self._problem
-        patient = BaselinePatient(problem.model, problem.study.predictors["latency"].matrix)
-        question = Question("distribution", read_times(times, "times")[None])
-        return self._prediction(
-            [Task(question, pd.Index(["baseline"]), lambda rows, effects: (patient, None))]
-        )
+        return self._prediction([self._requests.baseline_distribution(times)])
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Odds, hazard and time ratios: the exponentials of the coefficients that have such a meaning.
@@ -157,35 +148,29 @@ class FittedModel(Predictive):
         table.insert(0, "kind", kinds)
         return table[table["kind"].notna()]
 
-    def _at_own_times(self, which: str, times: Array) -> Array:
-        """A curve's value for each fitted row at a time of its own."""
-        shared = self._problem.model.effects and self._problem.model.marker is None
-        request = None, which, [0], {"effects": "cluster"} if shared else {}
-        task = self._row_task(*request, True) if self._problem.model.missingness else self._task(*request)
-        with np.errstate(all="ignore"):
-            return self._estimate(replace(task, question=replace(task.question, times=times[:, None])))[:, 0]
-
-    def residuals(self, kind: str = "martingale") -> pd.Series:
-        """Residuals of the fitted rows, from the population's cumulative hazard.
-
-        Frailty models use each cluster's predicted effects; the joint model averages over its effects.
+    def residuals(self, kind: str = "martingale", *, effects: str | None = None) -> pd.Series:
+        """Residuals of the fitted rows, from the cumulative hazard of the cured and uncured together.
 
         Parameters
         ----------
         kind : {"martingale", "cox_snell", "deviance"}
-            Cox-Snell residuals are a censored sample from the unit exponential if the model is right.
+        effects : {"cluster", "population", "typical"}, optional
+            With random terms, the default is "cluster": the cumulative hazard's posterior mean, given all the
+            data. Those residuals have mean 0, but each has adapted to its own row. "population", the default
+            for `CureJoint`, takes the cumulative hazard of the average curve.
 
         Returns
         -------
         Series
+            Unless they have adapted to their rows, Cox-Snell residuals are a censored sample from the unit
+            exponential if the model is right.
         """
         choose("kind", kind, ["martingale", "cox_snell", "deviance"])
         outcome = self._problem.study.outcome
         if outcome.upper is not None or outcome.background is not None:
             raise NotAvailableError("Residuals need exact or right-censored times, and no background_hazard.")
-        expected = self._at_own_times("cumulative_hazard", outcome.time)
-        if outcome.entry is not None:
-            expected = expected - self._at_own_times("cumulative_hazard", outcome.entry)
+        with np.errstate(all="ignore"):
+            expected = self._values(self._requests.expected_events(effects))[:, 0]
         values = expected if kind == "cox_snell" else outcome.event - expected
         if kind == "deviance":
             with np.errstate(divide="ignore"):

@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import stats
 
 from sm_cure._types import Array
-from sm_cure.estimation.covariance import Covariance, Observed, Sandwich
-from sm_cure.estimation.empirical_bayes import Predicted, predict_effects
+from sm_cure.estimation.covariance import Covariance, Observed, Sandwich, ThroughParameters
 from sm_cure.estimation.newton import Constraint, Local
 from sm_cure.estimation.reml.iterate import knots_for
 from sm_cure.estimation.reml.penalised import Inference, Penalised
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.likelihood.structures import Mixture
-from sm_cure.likelihood.transforms import HAZARDS
-from sm_cure.results import clusters, crossings, delta, intervals, natural
+from sm_cure.prediction import at_estimate
+from sm_cure.prediction.delta import standard_errors
+from sm_cure.prediction.effect_table import effect_posteriors, matching_fixed
+from sm_cure.prediction.effects import FittedLikelihood
+from sm_cure.prediction.intervals import Estimates
+from sm_cure.prediction.linearised import Gradient, Linearised, finite
+from sm_cure.prediction.requests import Requests
+from sm_cure.prediction.tasks import Task
+from sm_cure.results import intervals, natural
 from sm_cure.results.common import FittedModel
-from sm_cure.results.intervals import Bounds
-from sm_cure.results.linearised import Linearised
-from sm_cure.results.predictive import Task, stacked
-from sm_cure.results.quantities import CROSSINGS
 from sm_cure.results.state import State, unit_clusters
+
+_STEP = 1e-5
+"""For the central differences of a few plain functions of the parameters, on the internal scale."""
 
 
 class Estimated(FittedModel):
@@ -43,7 +46,7 @@ class Estimated(FittedModel):
         return {self._problem.model.layout.position(name): value for name, value in self._state.fixed.items()}
 
     @cached_property
-    def _likelihood(self) -> Likelihood:  # type: ignore[override]
+    def _likelihood(self) -> Likelihood:
         likelihood = self._problem.likelihood(self._state.levels, self._state.seed)
         likelihood.adapt(self._point, 1e-4)
         return likelihood
@@ -90,68 +93,35 @@ class Estimated(FittedModel):
         return Observed(self._local, self._parameter_covariance.params)
 
     @cached_property
-    def _predicted(self) -> list[Predicted]:
-        return (
-            self._reml.predicted()
-            if self._state.method == "reml"
-            else predict_effects(self._likelihood, self._local)
+    def _requests(self) -> Requests:
+        likelihood = FittedLikelihood(lambda: self._likelihood, self._point)
+        return Requests(
+            self._problem, likelihood, (lambda: self._reml.state) if self._state.method == "reml" else None
         )
 
-    def _chunks(self, task: Task) -> Iterator[slice]:
-        """Sets of rows small enough for their curves and gradients to fit in memory."""
-        question, cox = task.question, self._problem.model.cox
-        width = 1 if question.times is None else question.times.shape[1]
-        if question.which in ("rmst", "hazard", "all_cause_hazard", *CROSSINGS):
-            width = (len(cox.times) if cox else 20) * width + 500 * (question.which == "rmst")
-        size = max(1, 200_000 // width)
-        size = min(size, 50) if self._problem.sample.timeline is not None else size
-        size = min(size, 2000) if self._problem.model.covariates or self._problem.model.effects else size
-        return (slice(start, start + size) for start in range(0, len(task.index), size))
+    def _values(self, task: Task) -> Array:
+        return at_estimate.values(task, self._problem.model, self._point)
 
-    def _estimate(self, task: Task) -> Array:
-        effects = self._predicted if task.needs_effects else None
-        return np.vstack(
-            [task.function(rows, effects)(self._point, False).value for rows in self._chunks(task)]
-        )
+    def _estimates(self, task: Task) -> Estimates:
+        covariance = self._reml.with_effects if task.plugs_in_effects else self._covariance
+        return at_estimate.estimates(task, self._problem.model, self._point, covariance)
 
-    def _uncertain(self, task: Task) -> tuple[Array, Array, Bounds]:
-        return stacked([self._uncertain_rows(task, rows) for rows in self._chunks(task)])
-
-    def _uncertain_rows(self, task: Task, rows: slice) -> tuple[Array, Array, Bounds]:
-        effects, question = self._predicted if task.needs_effects else None, task.question.take(rows)
-        model, common = self._problem.model, (self._point, self._covariance)
-        if question.which not in CROSSINGS:
-            estimate, std_err = delta.standard_errors(task.function(rows, effects), *common)
-            scale = "real" if task.reference else self._cure_scale() if question.which == "cure" else None
-            return estimate, std_err, delta.wald_bounds(estimate, std_err, question, scale)
-        if task.reference is not None:
-            estimate, std_err = delta.standard_errors(task.function(rows, effects), *common)
-            own, other = (
-                self._uncertain_rows(replace(t, reference=None), rows) for t in (task, task.reference)
-            )
-            return estimate, std_err, crossings.difference_bounds(own, other, std_err)
-        patients = task.build(rows, effects)[0]
-        if model.cox:
-            return crossings.step_crossings(patients, question, *common)
-        estimate, std_err = delta.standard_errors(crossings.smooth_crossing(patients, question), *common)
-        if not np.isfinite(model.threshold) and (not model.has_cure or "uncured" in question.which):
-            return estimate, std_err, delta.wald_bounds(estimate, std_err, question)
-        return estimate, std_err, crossings.smooth_bounds(patients, question, *common, estimate)
-
-    def _cure_scale(self) -> str:
-        """The scale on which the cure rate is linear in the coefficients, where there is one."""
-        structure = self._problem.model.structure
-        if isinstance(structure, Mixture):
-            return {"probit": "probit", "cloglog": "survival"}.get(structure.link, "chance")
-        return "survival" if getattr(structure, "transform", None) == HAZARDS else "chance"
+    def _differences(self, tasks: list[Task]) -> Estimates:
+        return at_estimate.differences(tasks, self._problem.model, self._point, self._covariance)
 
     def _natural(self, function: Callable[[Array], natural.Named], alpha: float = 0.05) -> pd.DataFrame:
-        named = function(self._point.x)
+        x, named = self._point.x, function(self._point.x)
 
-        def values(point: Point, gradient: bool) -> Linearised:
-            return Linearised(np.array([[value for value, _ in function(point.x).values()]], float))
+        def values(at: Array) -> Array:
+            return np.array([value for value, _ in function(at).values()], float)
 
-        (estimate,), (std_err,) = delta.standard_errors(values, self._point, self._parameter_covariance)
+        estimate = values(x)
+        slopes = np.array([values(x + step) - values(x - step) for step in _STEP * np.eye(len(x))]).T / (
+            2 * _STEP
+        )
+        std_err = np.where(
+            np.isfinite(estimate), np.sqrt(self._parameter_covariance.variance(finite(slopes))), np.nan
+        )
         limits = [
             self._variance_interval(value, error, alpha)
             if scale == "variance"
@@ -174,39 +144,34 @@ class Estimated(FittedModel):
             return 0.0, variance + reach
         return 0.0, (np.sqrt(variance) + reach / (2 * np.sqrt(variance))) ** 2
 
+    @cached_property
+    def _effect_posteriors(self) -> list[tuple[Linearised, Array]]:
+        """For each term, by group and effect: the estimates, and their variances given the other estimates."""
+        if self._state.method != "reml":
+            with np.errstate(all="ignore"):
+                return effect_posteriors(self._likelihood, self._point)
+        return [
+            (Linearised(each.mean, Gradient(each.jacobian)), np.einsum("gjj->gj", each.covariance))
+            for each in self._reml.predicted()
+        ]
+
     def _effect_table(self, alpha: float, add_fixed: bool) -> tuple[Array, Array, tuple[Array, Array]]:
+        """Kass and Steffey's approximation: the posterior variance, plus the effect of estimating the rest."""
         problem, estimates, errors = self._problem, [], []
-        jacobian = problem.model.layout.jacobian(self._point.x)
-        for effect, predicted in zip(problem.model.effects, self._predicted):
-            picked = clusters.matching_fixed(problem, effect) * add_fixed
-            slope = predicted.jacobian * effect.scale[:, None] + picked @ jacobian
-            variance = np.einsum("gjj->gj", predicted.covariance) * effect.scale**2
-            variance = variance + np.sum((slope @ self._parameter_covariance.params) * slope, axis=2)
-            estimates.append((predicted.mean * effect.scale + picked @ self._state.params).T.ravel())
+        jacobian, covariance = problem.model.layout.jacobian(self._point.x), self._covariance
+        if problem.model.cox and problem.model.cox.normalised:
+            # The effects trade off against the baseline's level, which here is the intercept. Its shape adds
+            # a few percent at most, and is left out, so that saved fits keep the errors that they reported.
+            covariance = ThroughParameters(covariance)
+        for effect, (mean, variance) in zip(problem.model.effects, self._effect_posteriors):
+            picked = matching_fixed(problem, effect) * add_fixed
+            fixed = Linearised((picked @ self._state.params)[None], Gradient((picked @ jacobian)[None]))
+            found = mean.map(mean.value * effect.scale, effect.scale) + fixed
+            variance = variance * effect.scale**2 + standard_errors(found, covariance) ** 2
+            estimates.append(found.value.T.ravel())
             errors.append(np.sqrt(variance.clip(0)).T.ravel())
         estimate, std_err = np.concatenate(estimates), np.concatenate(errors)
         return estimate, std_err, intervals.wald(estimate, std_err, "real", alpha)
-
-    def _cox_table(self) -> pd.DataFrame:
-        model, (x, jumps) = self._problem.model, (self._point.x, self._point.jumps)
-        assert model.cox is not None and jumps is not None
-        matrix, origin = self._problem.study.predictors["latency"].matrix, np.zeros(len(x))
-        origin[model.coefficients["latency"]] = -matrix.centre / matrix.scale
-        total = np.cumsum(jumps)
-        relative = self._covariance.variance(
-            np.tile(origin, (len(total), 1)), sparse.diags_array(1 / total, format="csr")
-        )
-        with np.errstate(over="ignore", invalid="ignore"):
-            factor = np.exp(origin @ x)
-            total = np.append(total[:-1], 1) if model.cox.normalised else total * factor
-            std_err = total * np.sqrt(relative)
-        bounds = intervals.wald(total, std_err, "chance" if model.cox.normalised else "positive", 0.05)
-        table = intervals.table(total, std_err, bounds, None)
-        table.insert(0, "time", model.cox.times)
-        table.insert(1, "jump", jumps * factor)
-        if model.cox.normalised:
-            return table.rename(columns={"estimate": "F"})
-        return table.rename(columns={"estimate": "cumulative_hazard"}).assign(survival=np.exp(-total))
 
     def _cured(self) -> Array:
         if self._state.method == "reml":

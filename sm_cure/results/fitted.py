@@ -18,7 +18,7 @@ from sm_cure.estimation.profile_interval import profile_limit
 from sm_cure.exceptions import NotAvailableError, count
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.results import imputation, intervals, natural, summary
+from sm_cure.results import baseline_table, imputation, intervals, natural, summary
 from sm_cure.results.bootstrap import BootstrapResults, bootstrap
 from sm_cure.results.estimated import Estimated
 from sm_cure.results.follow_up_notes import typical_waiting
@@ -91,9 +91,12 @@ class CureResults(Estimated, LikelihoodModelResults):
 
         A Cox baseline has a row per event time, with its `jump` and the `cumulative_hazard` (or, in a
         promotion-time model, `F`). A piecewise one has a row per interval, and a parametric one a row per
-        shape parameter.
+        shape parameter. If covariates of 0 are too far from the data for the hazard to be a finite number, as
+        the year 0 can be, the table is for their means, which it gives in columns named `at <term>`.
         """
-        return self._cox_table() if self._problem.model.cox else super().baseline
+        if self._problem.model.cox:
+            return baseline_table.cox_table(self._problem, self._point, self._covariance)
+        return super().baseline
 
     def _plain(self) -> LikelihoodModelResults:
         """The same estimates as arrays, which is how statsmodels' tests want them."""

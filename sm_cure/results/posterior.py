@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 from sm_cure import workers
 from sm_cure._types import Array
 from sm_cure.estimation.bayes import nuts
-from sm_cure.estimation.empirical_bayes import Predicted, posterior_moments
+from sm_cure.estimation.empirical_bayes import posterior_moments
 from sm_cure.exceptions import count, proportion
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.results import clusters, imputation, intervals, natural, summary
+from sm_cure.prediction import over_draws
+from sm_cure.prediction.effect_table import matching_fixed
+from sm_cure.prediction.effects import FittedLikelihood
+from sm_cure.prediction.intervals import Estimates
+from sm_cure.prediction.over_draws import MAX_STORED
+from sm_cure.prediction.requests import Requests
+from sm_cure.prediction.tasks import Task
+from sm_cure.results import imputation, intervals, natural, summary
 from sm_cure.results.common import FittedModel
-from sm_cure.results.intervals import Bounds
-from sm_cure.results.predictive import Task
-from sm_cure.results.quantities import CROSSINGS
 from sm_cure.results.sampling import Chains
 
 PREDICTION_DRAWS, EFFECT_DRAWS = 2000, 500
-MAX_STORED = 100_000_000
 _SAMPLERS = {"nuts": "NUTS", "metropolis": "Independence Metropolis"}
 
 
@@ -105,75 +109,31 @@ class BayesResults(FittedModel):
         return [Point(x) for x in evenly(self._x, most)]
 
     def _prediction_points(self, task: Task) -> list[Point]:
-        return self._points()
+        return self._points(EFFECT_DRAWS if task.nodes > 1 else PREDICTION_DRAWS)
 
     @cached_property
-    def _likelihood(self) -> Likelihood:  # type: ignore[override]
-        return next(self._likelihoods([self._point]))[0]
+    def _likelihood(self) -> FittedLikelihood:
+        def settled() -> Likelihood:
+            likelihood = self._problem.likelihood(self._state.levels)
+            likelihood.adapt(self._point, 0.01)
+            return likelihood
 
-    def _likelihoods(self, points: list[Point]) -> Iterator[tuple[Likelihood, Point]]:
-        likelihood = self._problem.likelihood(self._state.levels)
-        likelihood.adapt(self._point, 0.01)
-        for point in points:
-            if self._state.readapt:
-                likelihood.adapt(point, 0.3)
-            yield likelihood, point
+        return FittedLikelihood(settled, self._point, self._state.readapt)
 
     @cached_property
-    def _effect_draws(self) -> list[list[Array]]:
-        """For each of some draws, each term's effects, from a normal with their conditional moments."""
-        rng, found = np.random.default_rng(0), []
-        for likelihood, point in self._likelihoods(self._points(EFFECT_DRAWS)):
-            terms = []
-            for mean, covariance in posterior_moments(likelihood, point):
-                root = np.linalg.cholesky(covariance + 1e-12 * np.eye(mean.shape[1]))
-                terms.append(mean + np.einsum("gij,gj->gi", root, rng.standard_normal(mean.shape)))
-            found.append(terms)
-        return found
+    def _requests(self) -> Requests:
+        return Requests(self._problem, self._likelihood)
 
-    def _values(self, task: Task) -> Iterator[Array]:
-        if not task.needs_effects:
-            function = task.function(slice(None), None)
-            yield from (function(point, False).value for point in self._prediction_points(task))
-            return
-        for point, terms in zip(self._points(EFFECT_DRAWS), self._effect_draws):
-            known = [
-                Predicted(b, np.zeros((*b.shape, b.shape[1])), np.zeros((*b.shape, len(point.x))))
-                for b in terms
-            ]
-            yield task.function(slice(None), known)(point, False).value
+    def _values(self, task: Task) -> Array:
+        chunks = task.chunks(self._problem.model, gradient=False)
+        return over_draws.values(task, chunks, self._point, self._prediction_points(task))
 
-    def _estimate(self, task: Task) -> Array:
-        if task.question.which in CROSSINGS:
-            return self._uncertain(task)[0]
-        total, number = 0.0, 0
-        for values in self._values(task):
-            total, number = total + values, number + 1  # type: ignore[assignment]
-        return np.asarray(total) / number
+    def _estimates(self, task: Task) -> Estimates:
+        chunks = task.chunks(self._problem.model, gradient=False)
+        return over_draws.estimates(task, chunks, self._point, self._prediction_points(task))
 
-    def _uncertain(self, task: Task) -> tuple[Array, Array, Bounds]:
-        size = (
-            len(task.index)
-            * (1 if task.times is None else len(task.times))
-            * min(len(self._x), PREDICTION_DRAWS)
-        )
-        if size > MAX_STORED:
-            raise ValueError(
-                f"These intervals need {size:,} posterior values; the limit is {MAX_STORED:,}. Ask "
-                "for fewer rows or times."
-            )
-        values = np.array(list(self._values(task)))
-
-        def bounds(alpha: float) -> tuple[Array, Array]:
-            return np.quantile(values, alpha / 2, 0, method="lower"), np.quantile(
-                values, 1 - alpha / 2, 0, method="higher"
-            )
-
-        return (
-            np.median(values, 0) if task.question.which in CROSSINGS else values.mean(0),
-            values.std(0, ddof=1),
-            bounds,
-        )
+    def _differences(self, tasks: list[Task]) -> Estimates:
+        return over_draws.differences(tasks, self._point, self._prediction_points(tasks[0]))
 
     def _natural(self, function: Callable[[Array], natural.Named], alpha: float = 0.05) -> pd.DataFrame:
         points = self._points(EFFECT_DRAWS if self._problem.model.covariates else 2 * PREDICTION_DRAWS)
@@ -185,23 +145,35 @@ class BayesResults(FittedModel):
             list(function(self._point.x)),
         )
 
+    @cached_property
+    def _effect_moments(self) -> list[list[tuple[Array, Array]]]:
+        """For each of some draws and each term: the effects' conditional means and variances."""
+        return [
+            [
+                (mean, np.einsum("gjj->gj", spread))
+                for mean, spread in posterior_moments(self._likelihood.at(point), point)
+            ]
+            for point in self._points(EFFECT_DRAWS)
+        ]
+
     def _effect_table(self, alpha: float, add_fixed: bool) -> tuple[Array, Array, tuple[Array, Array]]:
-        problem, rows = self._problem, []
-        picked = [clusters.matching_fixed(problem, effect) * add_fixed for effect in problem.model.effects]
-        for point, terms in zip(self._points(EFFECT_DRAWS), self._effect_draws):
-            params = problem.model.layout.to_user(point.x)
-            parts = zip(terms, problem.model.effects, picked)
-            rows.append(
-                np.concatenate([(b * effect.scale + pick @ params).T.ravel() for b, effect, pick in parts])
+        """Given the parameters, an effect is taken as normal, so its posterior is a mixture of normals."""
+        model, means, variances = self._problem.model, [], []
+        picked = [matching_fixed(self._problem, effect) * add_fixed for effect in model.effects]
+        for point, terms in zip(self._points(EFFECT_DRAWS), self._effect_moments):
+            params, parts = model.layout.to_user(point.x), list(zip(terms, model.effects, picked))
+            means.append(
+                np.hstack([(mean * e.scale + pick @ params).T.ravel() for (mean, _), e, pick in parts])
             )
-        values = np.array(rows)
-        return values.mean(0), values.std(0, ddof=1), shortest_interval(values, alpha)
+            variances.append(np.hstack([(variance * e.scale**2).T.ravel() for (_, variance), e, _ in parts]))
+        # Evenly spread normal scores, the same for every effect, so that the order of the clusters does not matter.
+        scores = special.ndtri(stats.qmc.Halton(1, seed=0).random(8 * len(means))).reshape(-1, 8, 1)
+        draws = np.array(means)[:, None] + np.sqrt(variances)[:, None] * scores
+        std_err = np.sqrt(np.var(means, axis=0, ddof=1) + np.mean(variances, axis=0))
+        return np.mean(means, axis=0), std_err, shortest_interval(draws.reshape(-1, len(std_err)), alpha)
 
     def _cured(self) -> Array:
-        chances = [
-            likelihood.cured_chances(point)
-            for likelihood, point in self._likelihoods(self._points(EFFECT_DRAWS))
-        ]
+        chances = [self._likelihood.at(point).cured_chances(point) for point in self._points(EFFECT_DRAWS)]
         return self._problem.in_table_order(np.mean(chances, axis=0))
 
     def impute(self, m: int = 5, seed: Any = None) -> list[pd.DataFrame]:
@@ -240,9 +212,7 @@ class BayesResults(FittedModel):
                 f"The pointwise log-likelihood would have over {MAX_STORED:,} values, which is the limit."
             )
         order, points = np.argsort(self._problem.unit_positions()), self._points(len(self._x))
-        units = np.array(
-            [likelihood.evaluate(point, 0).units[order] for likelihood, point in self._likelihoods(points)]
-        )
+        units = np.array([self._likelihood.at(point).evaluate(point, 0).units[order] for point in points])
         units = np.repeat(units / repeats, repeats.astype(int), axis=1)
         return nuts.extra("arviz").from_dict(
             posterior=dict(zip(state.names, np.moveaxis(state.draws, 2, 0))),

@@ -8,7 +8,7 @@ from scipy.linalg import LinAlgError
 
 from sm_cure._types import Array
 from sm_cure.design.study import Sample
-from sm_cure.estimation.covariance import Explicit
+from sm_cure.estimation.covariance import Covariance, Explicit
 from sm_cure.estimation.empirical_bayes import Predicted
 from sm_cure.estimation.information import differences
 from sm_cure.estimation.reml.components import Components
@@ -186,6 +186,38 @@ class Penalised:
         return Inference(self)
 
 
+class _WithEffects(Covariance):
+    """The covariance of the parameters, the baseline and the prediction errors of all the effects together.
+
+    A sparse gradient has a column for each of the baseline's values, then one for each entry of the long vector
+    of effects, and then any number for independent standard normal errors.
+    """
+
+    def __init__(self, state: Penalised, system: Bordered, without: Explicit) -> None:
+        self.state, self.system, self.params, self.basis = state, system, without.params, without.basis
+
+    def variance(self, gradient: Array, step_gradient: sparse.csr_array | None = None) -> Array:
+        assert step_gradient is not None
+        state, system, steps = self.state, self.system, len(self.state.jumps)
+        effects, fresh = (
+            step_gradient[:, steps : steps + len(state.u)],
+            step_gradient[:, steps + len(state.u) :],
+        )
+        parts = (
+            effects @ state.root,
+            sparse.csr_array(gradient[:, state.fixed]),
+            step_gradient[:, :steps] @ self.basis,
+        )
+        whole = sparse.csr_array(sparse.hstack(parts))
+        near, far = whole[:, : system.cut], whole @ system.reach
+        own = near.multiply(near @ system.local).sum(axis=1) + far.multiply(far @ system.border).sum(axis=1)
+        index = state.components.index
+        of_variances = np.sum(
+            (gradient[:, index] @ self.params[np.ix_(index, index)]) * gradient[:, index], axis=1
+        )
+        return np.maximum(own + of_variances + fresh.power(2).sum(axis=1), 0)
+
+
 class Inference:
     """Louis's covariance of the coefficients, baseline and effects, and REML's of the variance parameters."""
 
@@ -211,6 +243,7 @@ class Inference:
         params[np.ix_(components.index, components.index)] = root @ root.T
         remaining = border[ends, ends] + response[:, state.fixed] @ border[self.own, ends]
         self.covariance = Explicit(params, response, remaining, knots.basis[1:])
+        self.with_effects = _WithEffects(state, self.system, self.covariance)
 
     def predicted(self) -> list[Predicted]:
         state, system, found = self.state, self.system, []

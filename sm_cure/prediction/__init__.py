@@ -1,0 +1,1 @@
+"""Quantities for patients and populations, averaged over whatever is not known about them."""

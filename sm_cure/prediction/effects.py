@@ -1,0 +1,128 @@
+"""What a prediction knows of its patients' random effects."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.integration.likelihood import CHAIN, GAPS, Likelihood
+from sm_cure.integration.objective import Point
+from sm_cure.integration.posterior import EffectNodes, posterior_effects
+from sm_cure.integration.weights import Weights
+
+MOST_EFFORT = 3
+"""How many times a rule may be refined for a time far in the tail."""
+
+
+class Effects:
+    """Effects of 0, or none at all. A subclass gives other nodes.
+
+    Attributes
+    ----------
+    has_nodes : bool
+        The effects are integrated over.
+    uncertain : bool
+        The patients have one true value of these effects, and an interval must cover the curve at that value.
+    """
+
+    has_nodes = uncertain = False
+
+    def count(self, point: Point) -> int:
+        """The number of nodes that each patient has."""
+        return 1
+
+    def nodes(self, point: Point, patients: slice, gradient: bool) -> EffectNodes:
+        return EffectNodes({}, Weights(np.zeros((patients.stop - patients.start, 1))), np.zeros(1, bool))
+
+    def refine(self) -> bool:
+        """Take nodes that reach further into the tails, if there are any to be had."""
+        return False
+
+
+class KnownEffects(Effects):
+    """One given value for each patient."""
+
+    def __init__(self, values: dict[str, Array]) -> None:
+        self.values = values
+
+    def nodes(self, point: Point, patients: slice, gradient: bool) -> EffectNodes:
+        plain = super().nodes(point, patients, gradient)
+        return EffectNodes(
+            {axis: own[patients] for axis, own in self.values.items()}, plain.weights, plain.edge
+        )
+
+
+class FittedLikelihood:
+    """The likelihood of a fit, with its nodes where they belong. Each version is made when it is first needed.
+
+    Parameters
+    ----------
+    make : callable
+        Gives the likelihood with its nodes settled at `centre`.
+    readapt : bool
+        The effects' nodes must move with the parameters, as they did for a sampler.
+    """
+
+    def __init__(self, make: Callable[[], Likelihood], centre: Point, readapt: bool = False) -> None:
+        self._make, self.centre, self.readapt = make, centre, readapt
+
+    @cached_property
+    def settled(self) -> Likelihood:
+        return self._make()
+
+    def at(self, point: Point) -> Likelihood:
+        if not self.readapt or point is self.centre:
+            return self.settled
+        moved = copy.copy(self.settled)
+        moved.axes = {name: copy.copy(nodes) for name, nodes in moved.axes.items()}
+        moved.adapt(point, 0.3, gaps=False)
+        return moved
+
+    @cached_property
+    def finer(self) -> FittedLikelihood | None:
+        """The same with more nodes for every random effect that can have them."""
+        likelihood = self.settled
+        for axis in self.settled.levels:
+            if axis != GAPS:
+                likelihood = likelihood.refined(axis) or likelihood
+        if likelihood is self.settled:
+            return None
+        likelihood.adapt(self.centre, 1e-3, gaps=False)
+        return FittedLikelihood(lambda: likelihood, self.centre, self.readapt)
+
+
+class ClusterEffects(Effects):
+    """The joint posterior of the effects of fitted clusters; the arguments are those of `posterior_effects`."""
+
+    has_nodes = uncertain = True
+
+    def __init__(self, likelihood: FittedLikelihood, rows: Array, axes: list[str], lag: Array) -> None:
+        self.likelihood, self.rows, self.axes, self.lag = likelihood, rows, axes, lag
+        self._latest: tuple[Point, bool, EffectNodes] | None = None
+
+    def count(self, point: Point) -> int:
+        settled = self.likelihood.settled
+        return int(
+            np.prod([len(settled.grid if axis == CHAIN else settled.axes[axis]) for axis in self.axes])
+        )
+
+    def nodes(self, point: Point, patients: slice, gradient: bool) -> EffectNodes:
+        if self._latest is None or self._latest[0] is not point or (gradient and not self._latest[1]):
+            found = posterior_effects(
+                self.likelihood.at(point), point, self.rows, self.axes, self.lag, gradient
+            )
+            self._latest = point, gradient, found
+        found = self._latest[2]
+        if not gradient:
+            found = EffectNodes(found.values, Weights(found.weights.log), found.edge)
+        return found.take(patients)
+
+    def refine(self) -> bool:
+        if self.likelihood.finer is None:
+            return False
+        self.likelihood, self._latest = self.likelihood.finer, None
+        return True

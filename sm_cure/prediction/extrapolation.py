@@ -1,0 +1,94 @@
+"""Warnings on predictions that reach past what the fit can speak to."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.design.response import Outcome
+from sm_cure.estimation.problem import Problem
+from sm_cure.exceptions import Note
+from sm_cure.integration.objective import Point
+from sm_cure.likelihood.baselines import Gompertz
+from sm_cure.likelihood.steps import ROUNDING, PiecewiseBaseline
+from sm_cure.prediction import at_estimate
+from sm_cure.prediction.questions import CROSSINGS, Question
+from sm_cure.prediction.tasks import Task
+
+_STILL_WAITING = 1e-3
+"""With fewer of the uncured event-free at the end of follow-up, what happens to them later does not matter."""
+_LEVELS_OFF = (
+    "cure=False sets survival at an infinite time to 0, but the Gompertz shape is negative, so the fitted curve "
+    "levels off above 0. Predict survival at a long, finite time, or fit a cure fraction."
+)
+
+
+def end_of_follow_up(outcome: Outcome) -> float:
+    if outcome.upper is None:
+        return float(outcome.time.max())
+    return float(np.where(np.isfinite(outcome.upper), outcome.upper, outcome.time).max())
+
+
+def _latest(problem: Problem, task: Task, answer: Array | None, point: Point) -> float:
+    """The latest time that the question, or its answer, speaks of."""
+    latest = float(task.question.latest().max())
+    if task.question.which not in CROSSINGS:
+        return latest
+    if answer is None:
+        answer = at_estimate.values(task, problem.model, point)
+    # With a cure fraction, "never" is an answer about the plateau and not about a time.
+    times = answer[np.isfinite(answer)] if problem.model.has_cure else answer
+    return max(latest, times.max(initial=0))
+
+
+def _assumption(problem: Problem, task: Task, point: Point, end: float, has_plateau: bool) -> str | None:
+    """What the baseline assumes beyond follow-up, if that bears on the answer."""
+    model = problem.model
+    if model.cox and not model.cox.exponential_tail:
+        if not model.has_cure:
+            return "A Cox baseline has no hazard after its last event, so the curve stays flat there"
+        return (
+            None
+            if has_plateau
+            else "The fit takes everyone still event-free as cured, though the data show no plateau"
+        )
+    if model.has_cure:
+        at_end = replace(
+            task, question=Question("uncured_survival", np.full((1, 1), end)), posterior_mean=False
+        )
+        if not at_estimate.values(at_end, model, point).max() > _STILL_WAITING:
+            return None
+    carried = "its average hazard" if model.cox else "the hazard of its last interval"
+    return f"The baseline only carries {carried} forward"
+
+
+def extrapolation_notes(
+    problem: Problem, task: Task, answer: Array | None, point: Point, has_plateau: bool
+) -> list[Note]:
+    """`answer` is the task's own, if it is at hand. `has_plateau` says that the fit did not warn of its follow-up."""
+    model, question = problem.model, task.question
+    if isinstance(model.baseline, Gompertz):
+        for_ever = question.which == "cure" or (question.times is not None and np.isinf(question.times).any())
+        levels_off = for_ever and not model.has_cure and point.x[model.baseline.index[0]] < 0
+        return [("FollowUpWarning", _LEVELS_OFF)] if levels_off and question.which != "distribution" else []
+    if not (model.cox or isinstance(model.baseline, PiecewiseBaseline)):
+        return []
+    end, latest = end_of_follow_up(problem.study.outcome), _latest(problem, task, answer, point)
+    if min(latest, model.threshold) <= end * ROUNDING:
+        return []
+    assumption = _assumption(problem, task, point, end, has_plateau)
+    if assumption is None:
+        return []
+    asked = (
+        f"reaches to time {latest:.4g}"
+        if np.isfinite(latest)
+        else "is for a level that the curve has not reached"
+    )
+    text = (
+        f"This prediction {asked}, beyond the end of follow-up at {end:.4g}. {assumption}: that is an assumption, "
+        "which the intervals do not allow for. Stay within follow-up, or extrapolate with parametric baselines and "
+        "compare them."
+    )
+    return [("FollowUpWarning", text)]

@@ -1,0 +1,122 @@
+"""Intervals that stay within a quantity's range."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sm_cure._types import Array
+from sm_cure.exceptions import proportion
+
+Bounds = Callable[[float], tuple[Array, Array]]
+"""Gives the lower and upper limits of level 1 - alpha."""
+
+# Each scale's transformation, its inverse, and its slope.
+_SCALES: dict[str, tuple[Any, Any, Any]] = {
+    "real": (lambda v: v, lambda z: z, np.ones_like),
+    "positive": (np.log, np.exp, lambda v: 1 / v),
+    "chance": (special.logit, special.expit, lambda v: 1 / (v * (1 - v))),
+    "survival": (
+        lambda v: -np.log(-np.log(v)),
+        lambda z: np.exp(-np.exp(-z)),
+        lambda v: -1 / (v * np.log(v)),
+    ),
+    "probit": (special.ndtri, special.ndtr, lambda v: np.sqrt(2 * np.pi) * np.exp(special.ndtri(v) ** 2 / 2)),
+    "correlation": (np.arctanh, np.tanh, lambda v: 1 / (1 - v * v)),
+}
+
+
+def critical(alpha: float) -> float:
+    return float(-special.ndtri(proportion("alpha", alpha) / 2))
+
+
+def wald(estimate: Any, std_err: Any, scale: str, alpha: float) -> tuple[Array, Array]:
+    """An interval that is symmetric on the given scale. A value at the end of its range is its own interval."""
+    forward, back, slope = _SCALES[scale]
+    with np.errstate(all="ignore"):
+        centre, reach = forward(estimate), critical(alpha) * std_err * slope(estimate)
+        edge = ~np.isfinite(centre) | np.isnan(reach)
+        lower, upper = (np.where(edge, estimate, back(centre + sign * reach)) for sign in (-1, 1))
+    if scale in ("chance", "survival", "probit"):
+        # Within rounding error of 0 or 1, the transformation would magnify noise into the whole range.
+        noise = (np.minimum(estimate, 1 - estimate) < 1e-9) & (std_err < 1e-9)
+        lower, upper = (
+            np.where(noise, np.clip(estimate + sign * critical(alpha) * std_err, 0, 1), end)
+            for sign, end in ((-1, lower), (1, upper))
+        )
+    return np.minimum(lower, estimate), np.maximum(upper, estimate)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Values with their standard errors and limits; each has a row per patient and a column per time."""
+
+    value: Array
+    std_err: Array
+    bounds: Bounds
+
+    def scaled(self, factor: Array) -> Estimates:
+        def bounds(alpha: float) -> tuple[Array, Array]:
+            lower, upper = self.bounds(alpha)
+            return lower * factor, upper * factor
+
+        return Estimates(self.value * factor, self.std_err * factor, bounds)
+
+
+def gathered(parts: list[Estimates], rows: Array | slice = slice(None)) -> Estimates:
+    """Several sets of patients as one, and then the given `rows` of that."""
+
+    def bounds(alpha: float) -> tuple[Array, Array]:
+        lower, upper = zip(*(part.bounds(alpha) for part in parts))
+        return np.vstack(lower)[rows], np.vstack(upper)[rows]
+
+    value, std_err = np.vstack([part.value for part in parts]), np.vstack([part.std_err for part in parts])
+    return Estimates(value[rows], std_err[rows], bounds)
+
+
+def wald_estimates(value: Array, std_err: Array, scale: str) -> Estimates:
+    return Estimates(value, std_err, lambda alpha: wald(value, std_err, scale, alpha))
+
+
+def _central_moments(values: Array, chances: Array) -> tuple[Array, Array, Array]:
+    """The mean, and the second and third central moments, along the middle axis."""
+    values = np.where(chances > 0, values, 0)
+    mean = np.sum(chances * values, axis=1)
+    departure = values - mean[:, None]
+    square = chances * departure**2
+    return mean, square.sum(axis=1), np.sum(square * departure, axis=1)
+
+
+def covering(value: Array, std_err: Array, own: Array, chances: Array, scale: str) -> Estimates:
+    """Widen delta-method errors, so that they cover the value at a cluster's true effects.
+
+    `own` is the value at each posterior node, with the shape (patients, nodes, times), and `chances` are the
+    nodes' weights. On the interval's scale, the limits are those of the shifted log-normal distribution with the
+    mean and third moment of `own`, and with its variance plus the delta method's.
+    """
+    forward, back, slope = _SCALES[scale]
+    chances = chances[..., None]
+    total = np.sqrt(std_err**2 + _central_moments(own, chances)[1])
+    mean, variance, third = _central_moments(
+        forward(np.clip(own, 1e-300, 1e300 if scale == "positive" else 1 - 1e-16)), chances
+    )
+    sd = np.sqrt(variance + (std_err * slope(value)) ** 2)
+    # A log-normal with the coefficient of variation v has the skewness v**3 + 3 v.
+    variation = 2 * np.sinh(np.arcsinh(third / sd**3 / 2) / 3)
+    variation = np.where(abs(variation) > 1e-6, variation, 1e-6)
+    sigma = np.sign(variation) * np.sqrt(np.log1p(variation**2))
+    plain = ~np.isfinite(sd + sigma + forward(value)) | (variance < 1e-16)
+
+    def bounds(alpha: float) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            lower, upper = (
+                np.where(plain, end, back(mean + sd * np.expm1(sigma * z - sigma**2 / 2) / variation))
+                for z, end in zip((-critical(alpha), critical(alpha)), wald(value, total, scale, alpha))
+            )
+        return np.minimum(lower, value), np.maximum(upper, value)
+
+    return Estimates(value, total, bounds)

@@ -1,0 +1,170 @@
+"""Every predicted quantity, as a function of the patients' average curves."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.integration.objective import Point
+from sm_cure.likelihood.steps import CoxBaseline
+from sm_cure.prediction.area import restricted_mean
+from sm_cure.prediction.averaging import Kind
+from sm_cure.prediction.linearised import Linearised, side_by_side
+from sm_cure.prediction.patients import Patients
+from sm_cure.prediction.questions import CROSSINGS, Question
+
+_FOR_EVER = np.full((1, 1), np.inf)
+_ROUNDING = 1e-14
+
+
+def just_after(time: Array) -> Array:
+    return time * (1 + 1e-10)
+
+
+class Curves:
+    """The quantities of some patients at one point. Each method has the name of its `which`."""
+
+    def __init__(self, patients: Patients, question: Question, point: Point, gradient: bool = False) -> None:
+        self.patients, self.question, self.point, self.gradient = patients, question, point, gradient
+        self.model, self.start = patients.model, question.start
+
+    def answer(self) -> Linearised:
+        """The quantity that the question names. A crossing comes without its gradient."""
+        which, times = self.question.which, self.question.times
+        if which in CROSSINGS:
+            return Linearised(self._crossing())
+        return self.survival(_FOR_EVER) if which == "cure" else getattr(self, which)(times)
+
+    def _log(self, kind: Kind, times: Array) -> Linearised:
+        return self.patients.curve(self.point, kind, times, self.gradient)
+
+    @cached_property
+    def _survival_at_start(self) -> Linearised:
+        return self._log("survival", self.start)
+
+    @cached_property
+    def _waiting_at_start(self) -> Linearised:
+        # An event at time 0 is among those that the uncured have.
+        before_all = self.question.given is None and self.model.cox is not None
+        return self._log("waiting", self.start - 1.0 * before_all)
+
+    @cached_property
+    def _cured(self) -> Linearised:
+        return self._log("survival", _FOR_EVER)
+
+    def _log_survival(self, times: Array) -> Linearised:
+        if self.question.given is None:
+            return _at_most_zero(self._log("survival", times))
+        return _at_most_zero(self._log("survival", np.maximum(times, self.start)) - self._survival_at_start)
+
+    def survival(self, times: Array) -> Linearised:
+        return self._log_survival(times).exp()
+
+    def distribution(self, times: Array) -> Linearised:
+        log = self._log_survival(times)
+        return log.map(0.0 - np.expm1(log.value), -np.exp(log.value))
+
+    def cumulative_hazard(self, times: Array) -> Linearised:
+        found = -self._log_survival(times)
+        return found.replaced(found.value > 1e290, np.inf)
+
+    def conditional_cure(self, times: Array) -> Linearised:
+        log = self._cured - self._log("survival", np.maximum(times, self.start))
+        return _at_most_zero(log.replaced(np.isnan(log.value), -np.inf)).exp()
+
+    def uncured_survival(self, times: Array) -> Linearised:
+        log = self._log("waiting", np.maximum(times, self.start)) - self._waiting_at_start
+        return _at_most_zero(log.replaced(np.isnan(log.value), -np.inf)).exp()
+
+    def class_probability(self, times: Array) -> Linearised:
+        assert self.patients.class_share is not None
+        share = self.patients.class_share.curve(self.point, "survival", times, self.gradient)
+        return _at_most_zero(share - self._log("survival", times)).exp()
+
+    def hazard(self, times: Array) -> Linearised:
+        if self.model.cox is not None:
+            found = self._smoothed_hazard(self.model.cox, times[0])
+        else:
+            found = self._log("hazard", times).exp()
+            limit = self.model.baseline.log_hazard_at_zero(self.point.x) if (times == 0).any() else None
+            if limit is not None:
+                found = found.replaced(times == 0, np.exp(limit))
+        return found.replaced((times < self.start) | (found.value < 0), 0.0)
+
+    def _smoothed_hazard(self, cox: CoxBaseline, times: Array) -> Linearised:
+        """A kernel average of the steps up to the last event, and the tail's own hazard after it."""
+        grid = np.append(cox.times[:-1], just_after(cox.times[-1]))
+        kernel = _kernel(cox, times, self.question.bandwidth)
+        on_cumulative = -np.diff(kernel, axis=0, append=0)
+        used = np.union1d([0], np.nonzero(on_cumulative)[0])
+        found = -self._log("survival", grid[None, used]) @ on_cumulative[used]
+        late = times > cox.times[-1]
+        if not (cox.exponential_tail and late.any()):
+            return found
+        tail = self._log("hazard", times[None, late]).exp()
+        return side_by_side(
+            [found, tail], np.where(late, len(times) + np.cumsum(late) - 1, np.arange(len(times)))
+        )
+
+    def all_cause_hazard(self, times: Array) -> Linearised:
+        assert self.question.background is not None
+        excess = self.hazard(times)
+        return excess.map(excess.value + self.question.background * (times >= self.start), 1.0)
+
+    def all_cause_survival(self, times: Array) -> Linearised:
+        assert self.question.background is not None
+        reach = np.maximum(times - self.start, 0)
+        expected = np.exp(-np.cumsum(self.question.background * np.diff(reach, prepend=0), axis=1))
+        relative = self.survival(times)
+        return relative.map(relative.value * expected, expected)
+
+    def rmst(self, times: Array) -> Linearised:
+        start = float(self.start[0, 0])
+        if len(self.start) > 1:  # the patients share it, which lets them share their times too
+            question = self.question.take(np.zeros(1, int))
+            return Curves(self.patients, question, self.point, self.gradient).rmst(times)
+        return restricted_mean(self.survival, self.model, self.patients.breaks, start, times[0])
+
+    def falling(self, times: Array) -> Linearised:
+        """The curve whose crossing is asked for, signed so that it falls."""
+        curve = getattr(self, CROSSINGS[self.question.which])(times)
+        return -curve if self.question.which == "time_to_cure" else curve
+
+    def _crossing(self) -> Array:
+        """Search in log time, 16 points at once. Infinite where the curve never reaches the level."""
+        level, rows, cox = self.question.level, np.arange(self.patients.size), self.model.cox
+        low, width = np.full((len(rows), 1), np.log(self.model.baseline.unit) - 64), 128.0
+        for depth in range(8):
+            width /= 16
+            grid = low + width * np.arange(17)
+            excess = self.falling(np.exp(grid)).value - level
+            if depth == 0:
+                at_once, never = excess[:, 0] <= _ROUNDING, excess[:, -1] > _ROUNDING
+            last = np.clip(np.sum(excess > _ROUNDING, axis=1) - 1, 0, 15)
+            low = grid[rows, last][:, None]
+        before, after = excess[rows, last], excess[rows, last + 1]
+        time = np.exp(low[:, 0] + width * np.clip(np.nan_to_num(before / (before - after)), 0, 1))
+        if cox is not None:
+            step = cox.times[cox.position(time * (1 + 1e-7)) - 1]
+            time = np.where(abs(step - time) < 1e-7 * time, step, time)
+        return np.where(never, np.inf, np.where(at_once, self.start[:, 0], time))[:, None]
+
+
+def _at_most_zero(log_chance: Linearised) -> Linearised:
+    """A chance within rounding error of 1 is 1, and has no error of its own."""
+    return log_chance.replaced(log_chance.value > -_ROUNDING, 0.0)
+
+
+def _kernel(cox: CoxBaseline, times: Array, bandwidth: float | None) -> Array:
+    """Epanechnikov weights, renormalised at both ends: a row for each event time and a column for each time."""
+    end, distance = cox.times[-1], abs(cox.times[:, None] - times)
+    if bandwidth is None:  # wide enough to reach a growing number of event times, and so wider in the tail
+        reach = min(len(cox.times) - 1, int(len(cox.times) ** 0.8 / 2))
+        width = np.maximum(np.partition(distance, reach, axis=0)[reach] * 1.2, 1e-3 * max(end, cox.unit))
+    else:
+        width = np.full(len(times), bandwidth)
+    inside = np.clip([-times / width, (end - times) / width], -1, 1)
+    mass = np.diff(0.75 * inside - 0.25 * inside**3, axis=0)[0]
+    return 0.75 * np.maximum(1 - (distance / width) ** 2, 0) / width / np.maximum(mass, 1e-9) * (times <= end)

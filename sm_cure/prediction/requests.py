@@ -1,0 +1,303 @@
+"""From the arguments of `predict`, `standardize` and `residuals` to tasks."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_cure._types import Array
+from sm_cure.design import formula, frames
+from sm_cure.design.matrices import evaluate
+from sm_cure.design.predictors import Predictor, build
+from sm_cure.design.table import column
+from sm_cure.estimation.problem import Problem
+from sm_cure.estimation.reml.penalised import Penalised
+from sm_cure.exceptions import choose, count, refuse_unknown, suggestion
+from sm_cure.likelihood.effects import Effect
+from sm_cure.prediction import clusters
+from sm_cure.prediction.completion import Completion, given_all_data, given_covariates, has_gaps
+from sm_cure.prediction.effects import ClusterEffects, Effects, FittedLikelihood
+from sm_cure.prediction.patients import Patients
+from sm_cure.prediction.population import Population, Shares
+from sm_cure.prediction.questions import OPTIONS, Question, read_question, read_times
+from sm_cure.prediction.rows import BaselinePatient, ClassPatients, PredictedPatients, RowPatients
+from sm_cure.prediction.tasks import Task
+
+MODES = ("typical", "cluster", "population")
+_ROWS_WITH_NODES = 2000
+Options = Mapping[str, Any]
+
+
+class Requests:
+    """Reads the requests made of one fit.
+
+    Parameters
+    ----------
+    likelihood : FittedLikelihood
+        Its `centre` is the estimate, or the middle of the posterior.
+    reml : callable, optional
+        For a REML fit, which has no likelihood: gives its predicted effects.
+    """
+
+    def __init__(
+        self, problem: Problem, likelihood: FittedLikelihood, reml: Callable[[], Penalised] | None = None
+    ) -> None:
+        self.problem, self.study, self.model = problem, problem.study, problem.model
+        self.likelihood, self.centre, self.reml = likelihood, likelihood.centre, reml
+
+    def _keywords(self) -> list[str]:
+        return ["effects", "risk_class"] if self.model.classes else ["effects"]
+
+    def _source(self, new: Any) -> pd.DataFrame:
+        return self.study.frame if new is None else frames.as_frame(new, "new")
+
+    def _question(self, source: pd.DataFrame, which: str, times: Any, options: Options) -> Question:
+        refuse_unknown(options, ["new", "which", "times", *OPTIONS, *self._keywords()], "predict")
+        if which == "class_probability" and "risk_class" not in options:
+            raise ValueError("which='class_probability' needs a CureLatentClass fit and risk_class=.")
+        return read_question(self.study, self.model, source, which, times, options)
+
+    def _mode(self, options: Options, default: str) -> str:
+        if "effects" in options and not self.model.effects:
+            raise ValueError("effects= is given, but the model has no random terms.")
+        return choose("effects", options.get("effects", default), MODES)
+
+    def _risk_class(self, options: Options) -> int | None:
+        if "risk_class" not in options or self.model.classes is None:
+            return None
+        number, classes = count("risk_class", options["risk_class"]), len(self.model.classes.log_theta)
+        if number > classes:
+            raise ValueError(f"risk_class={number}, but the model has {classes} classes.")
+        return number - 1
+
+    def _predictors(self, mode: str) -> list[Predictor]:
+        return list(self.study.predictors.values()) if mode == "typical" else self.study.all_predictors()
+
+    def _patients(
+        self,
+        frame: pd.DataFrame,
+        mode: str,
+        risk_class: int | None = None,
+        completion: Completion | None = None,
+        members: clusters.Membership | None = None,
+    ) -> Patients:
+        """`frame` has no gaps: with a `completion`, it holds the completed rows."""
+        model, arrays = self.model, build(self._predictors(mode), frame)
+        if model.classes is not None:
+            return ClassPatients(model, arrays, risk_class)
+        effects = Effects()
+        averaged: list[Effect] = model.effects if mode == "population" else []
+        if members is not None:
+            averaged = members.unknown
+            if self.reml is not None:
+                return PredictedPatients(
+                    model, arrays, *clusters.predicted_shifts(self.reml(), members, arrays), averaged
+                )
+            effects = ClusterEffects(self.likelihood, members.rows, members.axes(self.problem), members.lag)
+        return RowPatients(model, arrays, completion, effects, averaged)
+
+    def each_row(
+        self, new: Any, which: str, times: Any, options: Options, with_missingness: bool = False
+    ) -> Task:
+        """A prediction for each row. `with_missingness` lets a gap's being missing tell of its value."""
+        study, model, source = self.study, self.model, self._source(new)
+        question, risk_class = self._question(source, which, times, options), self._risk_class(options)
+        mode = self._mode(options, "typical")
+        members = (
+            clusters.look_up(self.problem, None if new is None else source) if mode == "cluster" else None
+        )
+        frame = study.read_new(new, self._predictors(mode))
+
+        def patients(rows: Array) -> Patients:
+            some, completion = frame.iloc[rows], None
+            if has_gaps(study, some):
+                completion = given_covariates(study, model, some, self.centre, with_missingness)
+                some = completion.frame
+            if which != "class_probability":
+                return self._patients(some, mode, risk_class, completion, members and members.take(rows))
+            everyone = ClassPatients(model, build(self._predictors(mode), some))
+            everyone.class_share = ClassPatients(model, everyone.arrays, risk_class, weighted=True)
+            return everyone
+
+        task = Task(question, frame.index, patients)
+        if model.covariates or model.effects:
+            task = replace(task, most_rows=_ROWS_WITH_NODES)
+        return task if members is None else self._by_cluster(task, members)
+
+    def _by_cluster(self, task: Task, members: clusters.Membership) -> Task:
+        if self.reml is not None:
+            return replace(task, plugs_in_effects=True)
+        nodes = ClusterEffects(self.likelihood, members.rows, members.axes(self.problem), members.lag).count(
+            self.centre
+        )
+        return replace(task, order=np.argsort(members.rows, kind="stable"), nodes=nodes)
+
+    def expected_events(self, effects: str | None) -> Task:
+        """Each fitted row's cumulative hazard over its own time at risk."""
+        options = {} if effects is None else {"effects": effects}
+        mode = self._mode(options, "cluster") if self.model.effects or options else "typical"
+        options = {"effects": mode} if self.model.effects else {}
+        task = self.each_row(None, "cumulative_hazard", [0], options, bool(self.model.missingness))
+        return self._over_own_times(task, posterior_mean=mode == "cluster" and self.reml is None)
+
+    def _over_own_times(self, task: Task, posterior_mean: bool) -> Task:
+        outcome = self.study.outcome
+        entry = None if outcome.entry is None else outcome.entry[:, None]
+        question = Question("cumulative_hazard", outcome.time[:, None], entry)
+        return replace(task, question=question, posterior_mean=posterior_mean)
+
+    def baseline_distribution(self, times: Any) -> Task:
+        patient = BaselinePatient(self.model, self.study.predictors["latency"].matrix)
+        question = Question("distribution", read_times(times, "times")[None])
+        return Task(question, pd.Index(["baseline"]), lambda rows: patient)
+
+    def populations(
+        self,
+        new: Any,
+        which: str,
+        times: Any,
+        at: Any,
+        weights: Any,
+        options: Options,
+        within: Array | None = None,
+    ) -> list[Task]:
+        """One task for each setting of `at`. `within` marks the rows of a subgroup."""
+        study, frame = self.study, self._source(new)
+        settings = _settings(at, study.settable())
+        if options.get("effects") == "cluster" or "visits" in options or which == "class_probability":
+            raise ValueError(
+                "A population average takes no effects='cluster', visits or which='class_probability'."
+            )
+        for name in ("given", "background_hazard"):
+            if not isinstance(options.get(name), Real | timedelta | np.timedelta64 | None):
+                raise ValueError(
+                    "A population average needs a single number for given and for background_hazard."
+                )
+        question = self._question(frame.iloc[:1], which, times, options)
+        # Weights of the caller's are the whole weights.
+        entry = self._entry(frame, new is None) if weights is None else None
+        shares = self._weights(frame, weights, new is None) * (1 if within is None else within)
+        populations = self._populations(frame, new is None, settings, shares, entry, options)
+        return [
+            Task(question, _label(setting), lambda rows, own=population: own)  # type: ignore[misc]
+            for setting, population in zip(settings, populations)
+        ]
+
+    def _weights(self, frame: pd.DataFrame, weights: Any, fitted: bool) -> Array:
+        if weights is None:
+            return self.study.outcome.weights if fitted else np.ones(len(frame))
+        if isinstance(weights, Mapping):
+            weights = pd.Series(weights)
+        weights = (
+            self.study.table.per_row(weights, "weights") if fitted else column(frame, weights, "weights")
+        )
+        weights = frames.numbers(weights, "weights", frame.index)
+        if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
+            raise ValueError("weights must be finite, not negative and not all 0.")
+        return weights
+
+    def _entry(self, frame: pd.DataFrame, fitted: bool) -> Array | None:
+        """The rows' entry times: the fitted ones, or those of new rows that have the entry's columns."""
+        study = self.study
+        if fitted or study.outcome.entry is None:
+            return study.outcome.entry
+        code = study.response[1][0]
+        columns = formula.columns_in(code, study.frame.columns)
+        if not set(columns) <= set(frame) or set(columns) <= set(study.settable()):
+            return None
+        entry = frames.numbers(
+            evaluate(code, frames.select(frame, columns), study.namespace), code, frame.index
+        )
+        advice = "Leave that column out if these rows are the population itself."
+        frames.require(
+            ~((entry >= 0) & (entry < np.inf)), frame.index, f"The entry {code!r} is not a time", advice
+        )
+        return entry
+
+    def _populations(
+        self,
+        frame: pd.DataFrame,
+        fitted: bool,
+        settings: list[dict[str, Any]],
+        weights: Array,
+        entry: Array | None,
+        options: Options,
+    ) -> list[Population]:
+        """`at=` changes the patients' curves, and never what their own covariates tell of their gaps or entry."""
+        study, mode, risk_class = self.study, self._mode(options, "population"), self._risk_class(options)
+        predictors, completion = self._predictors(mode), None
+        gaps = has_gaps(study, frame.drop(columns=list(settings[0]), errors="ignore"))
+        if gaps and fitted:
+            completion, weights = given_all_data(self.likelihood), weights[self.problem.sample.order]
+        elif not gaps and entry is None:
+            frame, weights = distinct(frame, weights, {*study.settable()} - {*settings[0]})
+        elif not weights.all():
+            frame, entry, weights = (
+                frame[weights > 0],
+                None if entry is None else entry[weights > 0],
+                weights[weights > 0],
+            )
+        populations = []
+        for setting in settings:
+            observed = frame.assign(**{name: value for name, value in setting.items() if name not in frame})
+            if gaps and not fitted:
+                observed = study.read_new(
+                    observed, study.all_predictors() if mode != "typical" else predictors
+                )
+                if has_gaps(study, observed):
+                    completion = given_covariates(study, self.model, observed, self.centre)
+            rows = self._set(frame if completion is None else completion.frame, setting, predictors, fitted)
+            patients, entrants = self._patients(rows, mode, risk_class, completion), None
+            if entry is not None:
+                entrants = self._patients(self._set(observed, {}, predictors, fitted), mode)
+            populations.append(Population(patients, Shares(weights, entrants, entry)))
+        return populations
+
+    def _set(
+        self, frame: pd.DataFrame, setting: dict[str, Any], predictors: list[Predictor], fitted: bool
+    ) -> pd.DataFrame:
+        """The checked rows, with the setting's values."""
+        return frame if fitted and not setting else self.study.read_new(frame.assign(**setting), predictors)
+
+
+def _settings(at: Any, known: Collection[str]) -> list[dict[str, Any]]:
+    """Every combination of the values in `at`."""
+    if not isinstance(at, Mapping) or not all(np.size(levels) for levels in at.values()):
+        raise ValueError(
+            f"at must be a dict that gives each column some values, as in {{'trt': [0, 1]}}, not {at!r}."
+        )
+    for name in at:
+        if name not in known:
+            raise ValueError(
+                f"at= names {name!r}, which is not a baseline covariate of a survival submodel."
+                + suggestion(name, known)
+            )
+    choices = ([each] if np.isscalar(each) else each for each in at.values())
+    return [dict(zip(at, values)) for values in itertools.product(*choices)]
+
+
+def _label(setting: Mapping[str, Any]) -> pd.Index:
+    if not setting:
+        return pd.Index(["average"])
+    index = pd.MultiIndex.from_tuples([tuple(setting.values())], names=list(setting))
+    return index.get_level_values(0) if len(setting) == 1 else index
+
+
+def distinct(frame: pd.DataFrame, weights: Array, used: Collection[str]) -> tuple[pd.DataFrame, Array]:
+    """Patients who are alike need one curve between them, and those of weight 0 none."""
+    if not weights.all():
+        frame, weights = frame[weights > 0], weights[weights > 0]
+    alike = np.zeros(len(frame), int)
+    for name in (name for name in frame if name in used):
+        codes, levels = pd.factorize(frames.select(frame, [name])[name])
+        alike, kinds = pd.factorize(alike * (len(levels) + 1) + codes + 1)
+        if len(kinds) > 0.8 * len(frame):
+            return frame, weights
+    return frame.iloc[np.unique(alike, return_index=True)[1]], np.bincount(alike, weights)

@@ -1,0 +1,117 @@
+"""A request in the form that is answered: a question, and the means to make its patients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sm_cure._types import Array
+from sm_cure.exceptions import issue
+from sm_cure.integration.objective import Point
+from sm_cure.likelihood.rows import RowModel
+from sm_cure.prediction.averaging import Kind
+from sm_cure.prediction.delta import at_each_node, node_chances
+from sm_cure.prediction.patients import Patients
+from sm_cure.prediction.quantities import Curves
+from sm_cure.prediction.questions import CROSSINGS, Question
+
+_MOST_VALUES = 3_000_000
+_UNSETTLED = (
+    "The average over the random effects has not settled at so late a time: those who are still event-free "
+    "have effects beyond the reach of the finest rule. Hazards and conditional chances there are approximate."
+)
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to predict for whom.
+
+    Attributes
+    ----------
+    build : callable
+        Makes the patients at the given positions of `index`.
+    order : ndarray, optional
+        An order of the rows in which neighbours share work, as those of one cluster do.
+    most_rows, nodes : int
+        The most rows to take at once, and the number of posterior nodes that each has.
+    plugs_in_effects : bool
+        The gradient has columns for effects that REML predicted.
+    posterior_mean : bool
+        Give the mean of the answers at each node of the effects, not the answer for their mean curve.
+    """
+
+    question: Question
+    index: pd.Index
+    build: Callable[[Array], Patients]
+    order: Array | None = None
+    most_rows: int = 10**9
+    nodes: int = 1
+    plugs_in_effects: bool = False
+    posterior_mean: bool = False
+
+    @property
+    def times(self) -> Array | None:
+        return None if self.question.times is None else self.question.times[0]
+
+    def chunks(self, model: RowModel, gradient: bool) -> list[Array]:
+        """Sets of rows small enough for their curves, and any gradients, to fit in memory."""
+        question = self.question
+        width = 1 if question.times is None else question.times.shape[1]
+        if question.which in ("rmst", "hazard", "all_cause_hazard", *CROSSINGS) and model.cox:
+            width = len(model.cox.times) * (1 + width // 4) + 400 * model.cox.exponential_tail
+        elif question.which in ("rmst", *CROSSINGS):
+            width = 60 + 10 * width
+        size = _MOST_VALUES // (width * max(len(model.layout) * gradient, self.nodes, 4))
+        size = min(max(size, 1), self.most_rows)
+        rows = np.arange(len(self.index)) if self.order is None else self.order
+        runs = [rows]
+        if question.which == "rmst" and len(question.start) > 1:  # a chunk shares the start of its integral
+            rows = rows[np.argsort(question.start[rows, 0], kind="stable")]
+            runs = np.split(rows, np.flatnonzero(np.diff(question.start[rows, 0])) + 1)
+        return [run[at : at + size] for run in runs for at in range(0, len(run), size)]
+
+    def pieces(self, chunks: list[Array], centre: Point) -> Iterator[tuple[Patients, Question]]:
+        """The patients of each chunk, with nodes that suffice at `centre`, and their part of the question."""
+        settled = True
+        for rows in chunks:
+            patients, question = self.build(rows), self.question.take(rows)
+            settled &= self.posterior_mean or _settle(patients, question, centre)
+            yield patients, question
+        if not settled:
+            issue([("ConvergenceWarning", _UNSETTLED)])
+
+    def value(self, patients: Patients, question: Question, point: Point) -> Array:
+        if not self.posterior_mean:
+            return Curves(patients, question, point).answer().value
+        chances = node_chances(patients, point, None)[..., None]
+        return np.sum(chances * np.where(chances > 0, at_each_node(patients, question, point), 0), axis=1)
+
+
+def _outruns_nodes(patients: Patients, kind: Kind, times: Array, point: Point) -> bool:
+    """Whether the outermost nodes have a share of the curve at `times` that they lack at the start."""
+    both = np.hstack([0 * times, times])
+    share = np.exp(
+        patients.curve(point, kind, both, edge_only=True).value - patients.curve(point, kind, both).value
+    )
+    return bool(np.any(share[:, 1] > np.maximum(1e-5, 30 * share[:, 0])))
+
+
+def _settle(patients: Patients, question: Question, point: Point) -> bool:
+    """Refine the nodes while the survivors to the latest time lie beyond them. False if that still matters."""
+    conditional = "hazard" in question.which or question.given is not None
+    if not (conditional and patients.has_nodes):
+        return True
+    kind: Kind = "survival"
+    if patients.model.has_cure and (
+        question.which in ("hazard", "all_cause_hazard") or "uncured" in question.which
+    ):
+        kind = "waiting"
+    times = question.latest() if "hazard" in question.which else question.start
+    while _outruns_nodes(patients, kind, times, point):
+        if not patients.refine():
+            # Beside a cure fraction, such a hazard is 0 for every purpose.
+            return kind == "waiting" and "hazard" in question.which
+    return True

@@ -1,0 +1,78 @@
+"""The tables of a Cox or piecewise baseline.
+
+They are for covariates of 0. That can be so far from the data, as the year 0 is, that a hazard there is beyond the
+range of a float. The table is then for the mean of each column of the latency design, and says so.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sm_cure._types import Array
+from sm_cure.estimation.covariance import Covariance
+from sm_cure.estimation.problem import Problem
+from sm_cure.integration.objective import Point
+from sm_cure.likelihood.steps import PiecewiseBaseline
+from sm_cure.results import intervals, natural
+
+
+def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.DataFrame]) -> pd.DataFrame:
+    """`table_at` takes the gradient of the latency predictor in the parameters."""
+    model, matrix = problem.model, problem.study.predictors["latency"].matrix
+    origin = np.zeros(len(model.layout))
+    origin[model.coefficients["latency"]] = -matrix.centre / matrix.scale
+    with np.errstate(all="ignore"):
+        table = table_at(origin)
+        sizes = table[["estimate", "lower", "upper"]].to_numpy()
+        if not origin.any() or (
+            np.isfinite(table["std_err"]).all() and ((sizes > 1e-150) & (sizes < 1e150)).all()
+        ):
+            return table
+        return table_at(0 * origin).assign(
+            **{f"at {name}": mean for name, mean in zip(matrix.names, matrix.centre)}
+        )
+
+
+def cox_table(problem: Problem, point: Point, covariance: Covariance) -> pd.DataFrame:
+    cox, jumps = problem.model.cox, point.jumps
+    assert cox is not None and jumps is not None
+
+    def table_at(design: Array) -> pd.DataFrame:
+        total, factor = np.cumsum(jumps), np.exp(design @ point.x)
+        relative = covariance.variance(
+            np.tile(design, (len(total), 1)), sparse.diags_array(1 / total, format="csr")
+        )
+        total = np.append(total[:-1], 1) if cox.normalised else total * factor
+        std_err = total * np.sqrt(relative)
+        bounds = intervals.wald(total, std_err, "chance" if cox.normalised else "positive", 0.05)
+        table = intervals.table(total, std_err, bounds, None)
+        table.insert(0, "time", cox.times)
+        table.insert(1, "jump", jumps * factor)
+        return table if cox.normalised else table.assign(survival=np.exp(-total))
+
+    table = _at_a_finite_reference(problem, table_at)
+    return table.rename(columns={"estimate": "F" if cox.normalised else "cumulative_hazard"})
+
+
+def piecewise_table(
+    problem: Problem, tabulate: Callable[[Callable[[Array], natural.Named]], pd.DataFrame]
+) -> pd.DataFrame:
+    """`tabulate` gives functions of the parameters their errors and intervals."""
+    baseline, layout = problem.model.baseline, problem.model.layout
+    assert isinstance(baseline, PiecewiseBaseline)
+
+    def table_at(design: Array) -> pd.DataFrame:
+        def hazards(x: Array) -> natural.Named:
+            values = np.exp(x[baseline.index] + layout.shift[baseline.index] + design @ x)
+            return {f"hazard_{at + 1}": (value, "positive") for at, value in enumerate(values)}
+
+        table = tabulate(hazards)
+        table.insert(0, "start", baseline.edges[:-1])
+        table.insert(1, "stop", baseline.edges[1:])
+        return table
+
+    return _at_a_finite_reference(problem, table_at)
