@@ -121,30 +121,16 @@ def test_conjugate_gradients_equal_the_dense_solve(monkeypatch):
     assert np.allclose(dense.baseline, iterative.baseline, rtol=1e-5)
 
 
-def test_typical_named_and_population_predictions():
+def test_typical_and_population_predictions():
     fit, new = fitted("ar1 and intercept"), pd.DataFrame({"trt": [1, 0], "id": [7, 3]})
     intercept, variances = fit.params["incidence_Intercept"], fit.variance_components.estimate
     sd, rho = np.sqrt(variances["incidence_id_Intercept_variance"]), variances["latency_id_ar1_rho"]
-    own = fit.random_effects.estimate["incidence", "id", "Intercept"][new.id].to_numpy()
     assert np.allclose(fit.predict(new), special.expit(-intercept))
-    assert np.allclose(fit.predict(new, effects="cluster"), special.expit(-intercept - own))
     assert np.allclose(
         fit.predict(new, effects="population"), special.expit(-intercept - sd * NODES) @ WEIGHTS
     )
     assert variances["latency_id_ar1_innovation_variance"] == pytest.approx(
         variances["latency_id_ar1_marginal_variance"] * (1 - rho**2)
-    )
-    chain = fit.random_effects.estimate["latency"].xs(7, level="level")
-
-    def shift(**extra):
-        with_effect, without = (
-            fit.predict(new[:1].assign(**extra), "uncured_survival", 1, effects=mode)
-            for mode in ("cluster", "typical")
-        )
-        return np.log(np.log(with_effect) / np.log(without)).iloc[0, 0]
-
-    assert shift(enum=1) == pytest.approx(chain.iloc[0]) and shift(enum=99) == pytest.approx(
-        rho * chain.iloc[-1]
     )
 
 

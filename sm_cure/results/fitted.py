@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from sm_cure import workers
 from sm_cure.estimation.problem import Request
 from sm_cure.estimation.profile_interval import profile_limit
-from sm_cure.exceptions import NotAvailableError, count
+from sm_cure.exceptions import NotAvailableError, count, listing
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.results import baseline_table, imputation, intervals, natural, summary
@@ -104,12 +105,42 @@ class CureResults(Estimated, LikelihoodModelResults):
         plain.df_resid = self.df_resid
         return plain
 
+    def _by_name(self, values: Any, argument: str) -> Any:
+        """Anything labelled with parameter names, as an array in the order of `params`; the rest as it is.
+
+        A restriction may leave parameters out, which then have the weight 0.
+        """
+        if (
+            type(values) is tuple and len(values) == 2
+        ):  # a restriction, and the values that it is tested against
+            return self._by_name(values[0], argument), values[1]
+        table = values.to_frame().T if isinstance(values, pd.Series) else values
+        if not isinstance(table, pd.DataFrame) or not table.columns.isin(self.params.index).any():
+            return values
+        if unknown := [name for name in table.columns if name not in self.params.index]:
+            raise ValueError(
+                f"{argument} is labelled with {listing(unknown)}, which the model has no parameter for."
+            )
+        if argument == "cov_p":
+            if {*table.index} != {*self.params.index} or {*table.columns} != {*self.params.index}:
+                raise ValueError(f"{argument} needs a row and a column for each parameter.")
+            return table.loc[self.params.index, self.params.index].to_numpy(float)
+        ordered = table.reindex(columns=self.params.index, fill_value=0).to_numpy(float)
+        return ordered[0] if isinstance(values, pd.Series) else ordered
+
+    def _arguments_by_name(
+        self, method: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> dict[str, Any]:
+        _, *given = inspect.signature(method).bind(self, *args, **kwargs).arguments.items()
+        return {name: self._by_name(value, name) for name, value in given}
+
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The covariance of `params`, as a DataFrame; with arguments, as in statsmodels."""
         if "column" in kwargs and isinstance(np.ravel(kwargs["column"])[0], str):
             return self.cov_params().loc[kwargs["column"], kwargs["column"]]
         if args or kwargs:
-            return self._plain().cov_params(*args, **kwargs)
+            named = self._arguments_by_name(LikelihoodModelResults.cov_params, args, kwargs)
+            return self._plain().cov_params(**named)
         return pd.DataFrame(self._state.covariance.copy(), self.params.index, self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -119,11 +150,12 @@ class CureResults(Estimated, LikelihoodModelResults):
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
         """Test linear hypotheses one by one, such as `"incidence_trt = 0"`; as in statsmodels."""
-        return self._plain().t_test(r_matrix, cov_p, use_t)
+        return self._plain().t_test(self._by_name(r_matrix, "r_matrix"), self._by_name(cov_p, "cov_p"), use_t)
 
     def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **kwargs: Any) -> ContrastResults:
         """Test linear hypotheses jointly, such as `"incidence_trt = 0, latency_trt = 0"`; as in statsmodels."""
-        return self._plain().wald_test(r_matrix, *args, scalar=scalar, **kwargs)
+        named = self._arguments_by_name(LikelihoodModelResults.wald_test, (r_matrix, *args), kwargs)
+        return self._plain().wald_test(scalar=scalar, **named)
 
     def wald_test_terms(self) -> WaldTestResults:
         """A joint Wald test of each formula term, such as all the levels of a factor."""

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from validation.benchmarks import growth, peers
+from validation.benchmarks import growth, peers, predictions
 from validation.benchmarks.measure import REPEATS, Line, isolated
 from validation.report import RESULTS, Check, Section, Unavailable
 
-BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (*peers.ALL, *growth.ALL)}
+BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (*peers.ALL, *predictions.ALL, *growth.ALL)}
 METHOD = f"""\
 Times are CPU seconds on one thread, from one run. Each benchmark has a fresh process, in which both \
 sides fit the same data. sm_cure's times include formula parsing and standard errors; neither side's \
@@ -43,7 +43,7 @@ def machine() -> str:
 def measured(name: str, small: bool) -> list[Line]:
     benchmark = BENCHMARKS[name]
     # The growth benchmarks start a process for each size themselves.
-    return isolated(benchmark, small) if benchmark in peers.ALL else benchmark(small)
+    return benchmark(small) if benchmark in growth.ALL else isolated(benchmark, small)
 
 
 def run(names: Iterable[str] = BENCHMARKS, small: bool = False) -> Section:
