@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 from scipy import special, stats
@@ -65,15 +66,21 @@ def _sample(task: Task, patients: Patients, question: Question, points: list[Poi
 
 
 def _summary(question: Question, answers: Array, true: Array) -> Estimates:
-    """The mean; or the median, for a time that can be infinite."""
-    value = np.median(answers, 0) if question.which in CROSSINGS else answers.mean(0)
+    """The mean; or the median, for a time that can be infinite.
+
+    A difference of two times that never come could be anything, so such a draw counts against both limits.
+    """
+
+    def quantile(values: Array, level: float, undefined: float, method: Literal["lower", "higher"]) -> Array:
+        return np.quantile(np.where(np.isnan(values), undefined, values), level, axis=0, method=method)
 
     def bounds(alpha: float) -> tuple[Array, Array]:
-        return np.quantile(true, alpha / 2, 0, method="lower"), np.quantile(
-            true, 1 - alpha / 2, 0, method="higher"
-        )
+        return quantile(true, alpha / 2, -np.inf, "lower"), quantile(true, 1 - alpha / 2, np.inf, "higher")
 
-    return Estimates(value, true.std(0, ddof=1), bounds)
+    if question.which not in CROSSINGS:
+        return Estimates(answers.mean(0), true.std(0, ddof=1), bounds)
+    medians = [np.median(np.where(np.isnan(answers), end, answers), axis=0) for end in (-np.inf, np.inf)]
+    return Estimates(np.mean(medians, axis=0), true.std(0, ddof=1), bounds)
 
 
 def _require_room(task: Task, draws: int) -> None:
@@ -110,6 +117,4 @@ def differences(tasks: list[Task], centre: Point, points: list[Point]) -> Estima
         for task in tasks
         for patients, question in task.pieces([np.zeros(1, int)], centre)
     )
-    # Two times that never come do not differ.
-    found = [np.where(other == first, 0, other - first) for other in others]
-    return gathered([_summary(tasks[0].question, each, each) for each in found])
+    return gathered([_summary(tasks[0].question, other - first, other - first) for other in others])
