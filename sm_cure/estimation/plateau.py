@@ -45,9 +45,8 @@ def _restarted(outcome: Outcome) -> tuple[Outcome, list[Note]]:
     """Drop the follow-up before a thin early risk set dies out, which would hold the curve at 0 for good."""
     curve, caveats = KaplanMeier.of(outcome), []
     emptied = curve.times[curve.at_risk <= curve.events * (1 + 1e-9)]
-    early = [
-        time for time in emptied if outcome.weights @ (entries(outcome) >= time) > outcome.weights.sum() / 2
-    ]
+    entry, half = entries(outcome), outcome.weights.sum() / 2
+    early = [time for time in emptied if outcome.weights @ ((entry >= time) & (entry > 0)) > half]
     if early:
         outcome = after(outcome, early[-1])
         text = (

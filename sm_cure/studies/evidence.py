@@ -45,7 +45,7 @@ def outcomes_by(fitted: Any, by: Any) -> dict[Any, Outcome]:
 
 
 def _limits(found: Plateau, group: Outcome, everyone: Outcome, alpha: float) -> tuple[float, float]:
-    if group.n_events == 0:
+    if found.std_err == 0:  # no events
         # Clopper and Pearson's limit, from those who were watched whenever any group had an event.
         time, event = everyone.exact()
         watched = (group.time >= time[event].max()) & (entries(group) <= time[event].min())
