@@ -130,8 +130,8 @@ def test_median_of_the_uncured_solves_herring_and_ibrahims_equation():
 def test_a_grid_of_transforms():
     model = promotion(SURV, plain())
     grid = compare_transforms(model, ["hazards", Logarithmic(0.5), BoxCox(0)])
-    assert grid.table.llf.iloc[2] == pytest.approx(promotion(SURV, plain(), transform="odds").fit().llf)
-    assert grid.best.aic == grid.table.aic.min()
+    assert grid.results[BoxCox(0)].llf == pytest.approx(promotion(SURV, plain(), transform="odds").fit().llf)
+    assert grid.best is list(grid.results.values())[grid.table.aic.argmin()]
 
 
 def test_one_class_is_phph_with_a_constant_theta():

@@ -74,7 +74,7 @@ class _Factor(patsy.EvalFactor):
 
     def eval(self, memorize_state: Any, data: Any) -> Any:
         """Patsy calls this only to find the factor's type and levels."""
-        return self.values(memorize_state, _filled(data, formula.columns_in(self.code, data.columns)))
+        return self.values(memorize_state, filled(data, formula.columns_in(self.code, data.columns)))
 
     def values(self, state: Any, data: pd.DataFrame) -> Any:
         if self.code in data.columns:
@@ -114,7 +114,7 @@ def _blame_text(codes: list[str], frame: pd.DataFrame) -> None:
             frames.refuse_numbers_as_text(name, frame[name].array, frame.index, factor=False)
 
 
-def _filled(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+def filled(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """The table with an observed value in each gap of the named columns."""
     gaps = [name for name in names if frame[name].hasnans and frame[name].notna().any()]
     return (
@@ -132,11 +132,29 @@ def complete_rows(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
     return frame[~gaps] if gaps.any() else frame
 
 
+def _constant_within(columns: Array) -> Array:
+    """The combination of `columns` that is 1 in every row, or zeros if there is none."""
+    combination = np.linalg.lstsq(columns, np.ones(len(columns)), rcond=None)[0]
+    if not np.allclose(columns @ combination, 1, rtol=0, atol=1e-8):
+        return np.zeros(len(combination))
+    return np.where(abs(combination) > 1e-8, combination, 0.0)
+
+
 class Matrix:
     """A right side whose levels and stateful transforms have been learnt from the data.
 
     `absorbed` means that something else, such as a Cox baseline, plays the intercept: the design is then
     built with one, so that factors keep a reference level, and that column is dropped.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The table that it was learnt from.
+    terms, term_codes : dict
+        Each term's columns, and the expressions that it multiplies.
+    constant : ndarray
+        The coefficients, on the user's scale, that add 1 to every row: the intercept's, or in `0 + C(x)` a 1 for
+        each level. All are 0 if the columns cannot form a constant.
     """
 
     def __init__(
@@ -149,7 +167,7 @@ class Matrix:
         absorbed: bool = False,
         centred: bool = True,
     ) -> None:
-        self.title, self.absorbed = title, absorbed
+        self.title, self.absorbed, self.frame = title, absorbed, frame
         self.whole: Matrix = self
         self.codes = codes = formula.factors(fixed)
         self.variables = list(
@@ -177,10 +195,12 @@ class Matrix:
             for name, columns in self._info.term_name_slices.items()
             if not (absorbed and name == "Intercept")
         }
+        self.term_codes = {term.name(): [factor.code for factor in term.factors] for term in self._info.terms}
         self.centre, self.scale = np.zeros(len(self.names)), np.ones(len(self.names))
+        self.constant = 1.0 * (np.arange(len(self.names)) < self.intercept)
         # Among the rows that have x, observed(x) is constant.
         rows = (
-            _filled(frame, self.variables)
+            filled(frame, self.variables)
             if any("observed(" in code for code in codes)
             else complete_rows(frame, codes)
         )
@@ -191,6 +211,7 @@ class Matrix:
         matrix = copy.copy(self)
         matrix.title, matrix.absorbed, matrix.intercept, matrix.whole = title, True, False, self
         matrix.names, matrix.centre, matrix.scale = self.names[1:], self.centre[1:], self.scale[1:]
+        matrix.constant = self.constant[1:]
         matrix.terms = {name: columns - 1 for name, columns in self.terms.items() if name != "Intercept"}
         return matrix
 
@@ -260,6 +281,8 @@ class Matrix:
             two_valued, high - low, np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
         )
         self._refuse_collinear(matrix.T @ matrix)
+        if not has_constant:
+            self.constant = _constant_within(matrix / self.scale) / self.scale
 
     def _refuse_collinear(self, gram: Array) -> None:
         length = np.sqrt(np.diag(gram))

@@ -1,69 +1,94 @@
-"""Comparing fits: information criteria, and likelihood-ratio tests that allow for boundaries."""
+"""Comparing fits: information criteria, and likelihood-ratio tests."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from sm_cure.design.visits import MARKER, JointStudy
-from sm_cure.exceptions import listing
-from sm_cure.likelihood.steps import Piecewise
-from sm_cure.results.common import FittedModel
+from sm_cure._types import Array
+from sm_cure.estimation.grouped import grouped_maximum
+from sm_cure.estimation.newton import FLAT, Constraint, Local
+from sm_cure.estimation.profile import Profile
+from sm_cure.likelihood.effects import BLOCK
+from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.structures import Mixture, Transformed
 from sm_cure.results.fitted import CureResults
+from sm_cure.studies.aligned import held_values
+from sm_cure.studies.comparable import require_comparable, same_units
+from sm_cure.studies.nesting import Nesting, nest
+from sm_cure.studies.ratio_test import (
+    NO_GAIN,
+    ROBUST,
+    LikelihoodRatioTest,
+    design_effects,
+    estimate_of,
+    ratio_test,
+)
 
 
-def _observed(fit: FittedModel) -> dict[str, Any]:
-    """What a fit's likelihood is a density of, in a form that does not depend on the order of the rows."""
-    study, model = fit._problem.study, fit._problem.model
-    parts = [
-        getattr(study.outcome, name) for name in ("time", "event", "weights", "entry", "upper", "background")
-    ]
-    rows = np.column_stack([np.zeros(len(study.outcome)) if part is None else part for part in parts])
-    columns = [column.name for column in study.incomplete.columns] if study.incomplete else []
+def _breslow_level(model: RowModel) -> Hashable:
+    """Cox fits that agree in this make Breslow's approximation to the same hazard, so its error cancels."""
+    assert model.cox is not None
+    if isinstance(model.structure, Transformed):
+        return model.structure.transform
+    assert isinstance(model.structure, Mixture)
+    return model.structure.horizon, model.cox.exponential_tail
+
+
+def _information_criteria(fits: list[CureResults]) -> dict[str, Any]:
+    models = [fit._problem.model for fit in fits]
+    llf, df = np.array([fit.llf for fit in fits]), np.array([fit.df_modelwc for fit in fits])
+    converged = np.array([fit.converged for fit in fits])
+    if models[0].cox is not None:
+        # With a cure fraction, the intercept stands in for one of the jumps.
+        if any(model.has_cure for model in models):
+            df += [not model.has_cure for model in models]
+        if len(set(map(_breslow_level, models))) > 1:
+            exact = [
+                grouped_maximum(
+                    fit._problem, estimate_of(fit), held_values(fit), fit._state.levels, fit._state.seed
+                )
+                for fit in fits
+            ]
+            llf = np.array([maximum.llf for maximum in exact])
+            df += [maximum.extra_jump for maximum in exact]
+            converged &= [maximum.converged for maximum in exact]
+    size = fits[0]._problem.study.outcome.weights.sum()
     return {
-        "rows, outcome or weights": rows[np.lexsort(rows.T)],
-        "kind of baseline (Cox against piecewise or parametric)": model.cox is not None,
-        "modelled covariates": sorted(columns),
-        "missingness indicators": sorted(family.key for family in model.missingness),
-        "marker values": np.sort(study.marker_values(study.visits)) if isinstance(study, JointStudy) else [],
+        "llf": llf,
+        "df": df,
+        "aic": 2 * df - 2 * llf,
+        "bic": np.log(size) * df - 2 * llf,
+        "converged": converged,
     }
 
 
-def _require_comparable(fits: Mapping[Any, Any]) -> None:
-    for name, fit in fits.items():
-        if not isinstance(fit, FittedModel):
-            raise ValueError(f"{name!r} is a {type(fit).__name__}, not the result of fit or fit_bayes.")
-        if getattr(fit, "method", "") == "reml":
-            raise ValueError(
-                f"{name!r} is a REML fit, which has no likelihood to compare. Refit with method='ml'."
-            )
-    (first_name, first), *others = ((name, _observed(fit)) for name, fit in fits.items())
-    for name, other in others:
-        for what in first:
-            if not np.array_equal(first[what], other[what]):
-                raise ValueError(
-                    f"The likelihoods of {first_name!r} and {name!r} cannot be compared: they differ in their {what}."
-                )
-
-
-def _degrees(fit: CureResults, others: list[CureResults]) -> int:
-    """A normalised Cox baseline has one free jump fewer, which matters only beside one that is not."""
-    normalised = [
-        bool(each._problem.model.cox and each._problem.model.cox.normalised) for each in [fit, *others]
-    ]
-    return fit.df_modelwc + (any(normalised) and not normalised[0])
+def _posterior_criteria(fits: list[Any]) -> dict[str, Any]:
+    columns = {name: [getattr(fit, name) for fit in fits] for name in ("dic", "p_dic", "lpml", "converged")}
+    if all(same_units(fits[0]._problem.study, fit._problem.study) for fit in fits[1:]):
+        return columns
+    warnings.warn(
+        "lpml is left out: a fit with random effects leaves out a cluster at a time, and these fits do not have "
+        "the same clusters. dic can be compared.",
+        stacklevel=3,
+    )
+    return columns | {"lpml": np.nan}
 
 
 def compare_models(*fits: Any, **named: Any) -> pd.DataFrame:
     """Tabulate fits to the same data: log-likelihood, AIC and BIC, or for Bayesian fits DIC and LPML.
 
-    Fits whose likelihoods are not of the same data are refused: other rows, a Cox against a parametric
-    baseline, other modelled covariates or missingness indicators, or REML.
+    Each cure structure, transform and tail makes Breslow's approximation to a Cox baseline in its own way. If
+    the fits differ in those, `llf` is not each fit's own. It is the exact likelihood of the discrete model,
+    S(t-) - S(t) for an event, maximised again over the baseline and the free parameters.
+
+    Fits whose likelihoods are not of the same things are refused: other rows, a Cox against another baseline,
+    other modelled covariates or missingness indicators, a covariate or marker on another scale, a covariate
+    that is continuous in one and discrete in another, REML, or `prior_only`.
 
     Parameters
     ----------
@@ -75,9 +100,9 @@ def compare_models(*fits: Any, **named: Any) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        `llf`, `df`, `aic`, `bic` and `converged`; or `dic`, `p_dic`, `lpml` and `converged`. Beside a
-        promotion-time Cox fit, whose intercept is its baseline's total mass, other Cox fits have that
-        mass added to their `df`.
+        `llf`, `df`, `aic`, `bic` and `converged`; or `dic`, `p_dic`, `lpml` and `converged`. With K jumps in
+        a Cox baseline, `df` leaves out K - 1 of them if any fit has a cure fraction, and otherwise all. `lpml`
+        is NaN, with a warning, unless all fits leave out the same rows or clusters.
     """
     given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     if not isinstance(given, Mapping):
@@ -87,113 +112,75 @@ def compare_models(*fits: Any, **named: Any) -> pd.DataFrame:
     table = {**given, **named}
     if not table:
         raise ValueError("compare_models needs one or more fits.")
-    _require_comparable(table)
+    require_comparable(table)
     results, index = list(table.values()), pd.Index(list(table), name="model", tupleize_cols=False)
     if len({isinstance(fit, CureResults) for fit in results}) > 1:
         raise ValueError(
             "Bayesian and maximum-likelihood fits have different criteria. Compare each kind by itself."
         )
     if isinstance(results[0], CureResults):
-        llf, df = (
-            np.array([fit.llf for fit in results]),
-            np.array([_degrees(fit, results) for fit in results]),
-        )
-        size = results[0]._problem.study.outcome.weights.sum()
-        columns: dict[str, Any] = {
-            "llf": llf,
-            "df": df,
-            "aic": 2 * df - 2 * llf,
-            "bic": np.log(size) * df - 2 * llf,
-        }
-    else:
-        columns = {name: [getattr(fit, name) for fit in results] for name in ("dic", "p_dic", "lpml")}
-        if len({len(fit.cpo) for fit in results}) > 1:
-            # Leaving out a cluster and leaving out a row are different tests of prediction.
-            columns = {**columns, "lpml": np.nan}
-    return pd.DataFrame({**columns, "converged": [fit.converged for fit in results]}, index)
+        return pd.DataFrame(_information_criteria(results), index)
+    return pd.DataFrame(_posterior_criteria(results), index)
 
 
-@dataclass(frozen=True)
-class LikelihoodRatioTest:
-    """The result of a likelihood-ratio test.
-
-    Attributes
-    ----------
-    statistic, pvalue : float
-    df : int
-        The difference in the number of parameters.
-    n_boundary : int
-        How many of those are on their boundary under the null. The reference distribution mixes
-        chi-squared(df - j) for j from 0 to `n_boundary`, with binomial weights.
-    """
-
-    statistic: float
-    pvalue: float
-    df: int
-    n_boundary: int
+def _level_directions(fit: CureResults, params: Array, jumps: Array | None) -> int:
+    """In how many directions a fit's likelihood is level at `params`, with the random effects left as they are."""
+    layout, state = fit._problem.model.layout, fit._state
+    held = {at: params[at] for at, block in enumerate(layout.blocks) if block in (BLOCK, "association")}
+    profile = Profile(fit._problem.likelihood(state.levels, state.seed), jumps)
+    point = profile.point(layout.to_internal(params))
+    out, constraint = profile.likelihood.evaluate(point, 2), Constraint(layout, held | held_values(fit))
+    return int(np.sum(abs(Local(profile.likelihood, point, out, constraint, exact=True).curvatures) < FLAT))
 
 
-def ratio_test(gain: float, df: int, n_boundary: int) -> LikelihoodRatioTest:
-    statistic, lost = 2 * gain if gain > 1e-6 else 0.0, np.arange(n_boundary + 1)
-    tails = [stats.chi2.sf(statistic, df - j) if j < df else float(statistic == 0) for j in lost]
-    return LikelihoodRatioTest(
-        statistic, float(stats.binom.pmf(lost, n_boundary, 0.5) @ tails), df, n_boundary
-    )
-
-
-def _free_variances(fit: CureResults) -> tuple[int, int]:
-    layout = fit._problem.model.layout
-    kinds = [kind for name, kind in zip(layout.names, layout.kinds) if name not in fit._state.fixed]
-    return kinds.count("sd"), kinds.count("rho")
-
-
-_WITHIN = {
-    "exponential": {"weibull", "weibull_aft", "gompertz", "gamma", "gengamma"},
-    "weibull": {"gengamma"},
-    "weibull_aft": {"gengamma"},
-    "lognormal": {"gengamma"},
-    "gamma": {"gengamma"},
-}
-
-
-def _require_nested(null: CureResults, alternative: CureResults) -> None:
-    """Refuse a baseline, or a column of a design, that only the null can express."""
-    inner, outer = (fit.model._options["baseline"] for fit in (null, alternative))
-    if isinstance(outer, Piecewise) and (inner == "exponential" or isinstance(inner, Piecewise)):
-        nested = {*null._problem.model.baseline.cuts} <= {*alternative._problem.model.baseline.cuts}
-    else:
-        nested = inner == outer or outer in _WITHIN.get(inner, ())
-    if not nested:
+def _require_defined(nesting: Nesting) -> None:
+    """Where the null's estimate has run off, as to a group that is all cured, a tested term may have no effect."""
+    null, alternative = nesting.null.fit, nesting.alternative.fit
+    if null.converged and null._problem.model.classes is None:
+        return
+    at_null = _level_directions(alternative, nesting.rewrite(estimate_of(null).x), None)
+    lost = at_null - _level_directions(null, null._state.params, null._state.jumps)
+    if lost > 0:
         raise ValueError(
-            f"The alternative must contain the null, but {inner!r} is no case of {outer!r}. Use compare_models."
+            f"The null has no finite maximum, or its classes have merged, and there {lost} of the {nesting.df} "
+            "tested parameters have no effect, so the statistic is not chi-squared. Merge or drop the levels or "
+            "classes that its warning names, or use cure=False if nobody appears cured."
         )
-    small, large = null._problem.study, alternative._problem.study
-    for key, predictor in small.predictors.items():
-        wider = large.predictors[key]
-        extra = set(predictor.matrix.names) - {"Intercept", *wider.matrix.names}
-        if (
-            extra
-            and small.incomplete is None
-            and key != MARKER
-            and small.frame.index.equals(large.frame.index)
-        ):
-            # Under other names, as x is within bs(x), the columns may still be combinations of the alternative's.
-            own, others = predictor.matrix.build(small.frame), wider.matrix.build(large.frame)
-            others = np.column_stack([np.ones(len(others)), others])
-            if np.allclose(others @ np.linalg.lstsq(others, own, rcond=None)[0], own, atol=1e-7):
-                continue
-        if extra:
+
+
+def _robust_effects(nesting: Nesting) -> tuple[float, ...]:
+    """The design effects, from the clusters of whichever fit has them."""
+    null, alternative = nesting.null.fit._state, nesting.alternative.fit._state
+    clusters, factor = alternative.clusters, alternative.cluster_factor
+    if null.clusters is not None:
+        moved = null.clusters[nesting.null.rows][np.argsort(nesting.alternative.rows)]
+        if clusters is None:
+            clusters, factor = moved, null.cluster_factor
+        elif not np.array_equal(pd.factorize(clusters)[0], pd.factorize(moved)[0]):
             raise ValueError(
-                f"The alternative must contain the null, but its {key} lacks {listing(sorted(extra))}."
+                "The two fits have cov_type='cluster' with different groups. Give both the same."
             )
+    if nesting.n_boundary and nesting.df > 1:
+        raise ValueError(
+            "With a robust covariance, a variance on its boundary can be tested only by itself, and here "
+            f"{nesting.df} parameters are tested. Test one at a time, or refit with cov_type='nonrobust'."
+        )
+    return design_effects(nesting.alternative.fit, nesting.restrictions(), clusters, factor)
 
 
 def likelihood_ratio_test(null: CureResults, alternative: CureResults) -> LikelihoodRatioTest:
-    """Test a model against a larger one that contains it, allowing for variances that are 0 under the null.
+    """Test a model against a larger one that contains it.
 
-    One added random effect gives the 50:50 mixture of chi-squared distributions, as does an AR(1) term against
-    a constant frailty (rho = 1). Several give the binomial mixture, which treats their estimates as independent.
-    Against no frailty at all, rho is undefined under the null, and the p-value is approximate.
+    The alternative must be able to mimic the null in every part: columns, offsets, baseline, random terms,
+    covariate models and `fixed=` values. How they are spelt, and the order of the rows, do not matter.
+
+    The reference is chi-squared, unless the null puts a parameter on its boundary: an SD at 0, or a correlation
+    at 1 or -1. One such gives the 50:50 mixture of chi-squared(df - 1) and chi-squared(df). Several give the
+    binomial mixture, which treats their estimates as independent. If an SD of 0 leaves a parameter undefined (an
+    AR(1) term's rho, or a joint model's association), that one counts in `df`, and the p-value is approximate.
+
+    If either fit has `cov_type="HC0"` or `"cluster"`, the reference is Rao and Scott's weighted sum of
+    chi-squared(1), in Satterthwaite's approximation, with weights from the alternative's sandwich.
 
     Parameters
     ----------
@@ -204,28 +191,24 @@ def likelihood_ratio_test(null: CureResults, alternative: CureResults) -> Likeli
     -------
     LikelihoodRatioTest
     """
-    _require_comparable({"null": null, "alternative": alternative})
+    require_comparable({"null": null, "alternative": alternative})
     if not (isinstance(null, CureResults) and isinstance(alternative, CureResults)):
         raise ValueError("A likelihood-ratio test needs maximum-likelihood fits.")
-    small, large = null._problem.model, alternative._problem.model
-    if small.has_cure != large.has_cure:
-        raise ValueError("Against cure=False the statistic is not chi-squared. Use cure_test.")
-    if (
-        len(small.layout.block("theta")) != len(large.layout.block("theta"))
-        or small.structure != large.structure
-    ):
+    nesting = nest(null, alternative)
+    if nesting.df < 1:
         raise ValueError(
-            "Fits with other structures, links, tails or numbers of classes are not nested. Use compare_models."
+            "The alternative must contain the null, with more parameters, but the two are one model."
         )
     for name, fit in {"null": null, "alternative": alternative}.items():
         if any(category == "ConvergenceWarning" for category, _ in fit.notes):
             raise ValueError(f"The {name} fit has not converged.")
-    _require_nested(null, alternative)
-    df, gain = alternative.df_modelwc - null.df_modelwc, alternative.llf - null.llf
-    if df < 1 or gain < -1e-3 - null.integration_error - alternative.integration_error:
+    gain = alternative.llf - null.llf
+    if gain < -1e-3 - null.integration_error - alternative.integration_error:
         raise ValueError(
-            "The alternative must contain the null, with more parameters and no lower likelihood."
+            f"The alternative contains the null, but its log-likelihood is {-gain:.3g} lower, so it is not at its "
+            "highest maximum. Refit it with start_params near the null's estimates."
         )
-    (sds, rhos), (null_sds, null_rhos) = _free_variances(alternative), _free_variances(null)
-    from_constant = rhos > null_rhos and sds == null_sds and "rho" not in small.layout.kinds
-    return ratio_test(gain, df, min(max(sds - null_sds, 0) + from_constant, df))
+    _require_defined(nesting)
+    robust = null.cov_type in ROBUST or alternative.cov_type in ROBUST
+    effects = _robust_effects(nesting) if robust and gain > NO_GAIN else ()
+    return ratio_test(gain, nesting.df, nesting.n_boundary, effects)

@@ -56,11 +56,11 @@ class TransformGrid:
 
     @property
     def best(self) -> CureResults:
-        """The converged fit with the lowest AIC."""
-        converged = [fit for fit in self.results.values() if fit.converged]
-        if not converged:
+        """The converged fit with the lowest AIC in `table`."""
+        aic = self.table["aic"].where(self.table["converged"])
+        if aic.isna().all():
             raise ValueError("No fit in the grid has converged.")
-        return min(converged, key=lambda fit: fit.aic)
+        return list(self.results.values())[aic.argmin()]
 
     def __repr__(self) -> str:
         return repr(self.table)
@@ -75,6 +75,9 @@ def compare_transforms(
     progress: bool | None = None,
 ) -> TransformGrid:
     """Fit a promotion-time or joint model under each transform, and tabulate AIC.
+
+    With a Cox baseline the table holds the exact discrete likelihood, as `compare_models` explains, and not
+    each fit's own `llf`.
 
     Parameters
     ----------

@@ -1,0 +1,78 @@
+"""One baseline written as a case of another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.likelihood.baselines import Baseline
+from sm_cure.likelihood.steps import PiecewiseBaseline
+
+
+@dataclass(frozen=True)
+class Rewritten:
+    """The other baseline's parameters, on the user's scale. Its predictor is `slope * eta + shift`."""
+
+    params: Array
+    slope: float = 1.0
+    shift: float = 0.0
+
+
+def _as_generalised_gamma(baseline: Baseline, params: Array) -> Rewritten | None:
+    """Prentice's log sigma and Q, and his location, if the distribution is one of that family."""
+    exponential = np.array([0.0, 1.0])
+    if isinstance(baseline, PiecewiseBaseline):
+        return Rewritten(exponential, -1, -params[0]) if np.ptp(params) == 0 else None
+    match baseline.name:
+        case "exponential":
+            return Rewritten(exponential, -1)
+        case "gompertz" if params[0] == 0:
+            return Rewritten(exponential, -1)
+        case "weibull":
+            return Rewritten(np.array([-params[0], 1]), -np.exp(-params[0]))
+        case "weibull_aft":
+            return Rewritten(np.array([-params[0], 1]))
+        case "lognormal":
+            return Rewritten(np.array([params[0], 0]))
+        case "gamma":
+            return Rewritten(np.array([-params[0] / 2, np.exp(-params[0] / 2)]), 1, params[0])
+        case "gengamma":
+            return Rewritten(params)
+    return None
+
+
+_NEAREST: dict[str, Callable[[float, float], list[float]]] = {
+    "weibull": lambda log_sigma, q: [-log_sigma],
+    "weibull_aft": lambda log_sigma, q: [-log_sigma],
+    "lognormal": lambda log_sigma, q: [log_sigma],
+    "gamma": lambda log_sigma, q: [-2 * log_sigma],
+    "gengamma": lambda log_sigma, q: [log_sigma, q],
+}
+"""The only parameters with which a baseline can be a given generalised gamma. For the rest they are zeros."""
+
+
+def _on_other_cuts(inner: PiecewiseBaseline, params: Array, outer: PiecewiseBaseline) -> Rewritten | None:
+    needed = inner.cuts[np.diff(params) != 0]
+    if not np.isclose(needed[:, None], outer.cuts, rtol=1e-10, atol=0).any(axis=1).all():
+        return None
+    return Rewritten(params[inner.interval((outer.edges[:-1] + outer.edges[1:]) / 2)])
+
+
+def rewrite(inner: Baseline, params: Array, outer: Baseline) -> Rewritten | None:
+    """`inner`, at its own `params`, as a case of `outer`; None if it is not one."""
+    if isinstance(inner, PiecewiseBaseline) and isinstance(outer, PiecewiseBaseline):
+        return _on_other_cuts(inner, params, outer)
+    if type(inner) is type(outer):
+        return Rewritten(params)
+    given = _as_generalised_gamma(inner, params)
+    if given is None:
+        return None
+    nearest = _NEAREST.get(getattr(outer, "name", ""))
+    found = np.array(nearest(*given.params)) if nearest else np.zeros(len(outer.index))
+    reached = _as_generalised_gamma(outer, found)
+    if reached is None or not np.allclose(reached.params, given.params, rtol=0, atol=1e-9):
+        return None
+    return Rewritten(found, given.slope / reached.slope, (given.shift - reached.shift) / reached.slope)
