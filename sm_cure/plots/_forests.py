@@ -11,7 +11,7 @@ import pandas as pd
 
 from sm_cure.exceptions import choose, listing
 from sm_cure.plots import _canvas as canvas
-from sm_cure.results import natural
+from sm_cure.results import meanings
 from sm_cure.results.common import FittedModel
 from sm_cure.studies.grids import Sensitivity
 
@@ -111,13 +111,13 @@ def coefficients(
     matplotlib.figure.Figure
     """
     canvas.require_fit(results, "coefficients")
-    table, meanings = _coefficient_table(results, alpha), natural.meanings(results._problem.model)
+    table, headings = _coefficient_table(results, alpha), meanings.headings(results._problem)
     known = list(table["block"].unique())
     main = [block for block in known if not block.startswith(("covariate_", "missingness_"))]
     if not (main if submodels is None else known):
         raise ValueError("There is nothing to plot: the model has no coefficients besides intercepts.")
     sections = {
-        meanings[block].heading if block in meanings else block: table[table["block"] == block]
+        headings.get(block, block): table[table["block"] == block]
         for block in (main if submodels is None else _chosen("submodels", submodels, known))
     }
     return canvas.finish(_forest(sections, ax), results, f"Coefficient, with {canvas.level(results, alpha)}")

@@ -14,7 +14,7 @@ import pandas as pd
 from sm_cure._types import Array
 from sm_cure.exceptions import NotAvailableError, Note, choose
 from sm_cure.likelihood.steps import PiecewiseBaseline
-from sm_cure.results import clusters, intervals, natural, summary
+from sm_cure.results import clusters, intervals, meanings, natural, summary
 from sm_cure.results.imputation import require_covariates
 from sm_cure.results.intervals import Prediction
 from sm_cure.results.patients import BaselinePatient
@@ -144,13 +144,10 @@ class FittedModel(Predictive):
         Returns
         -------
         DataFrame
-            `kind`, `estimate`, `lower` and `upper`. A probit coefficient is no ratio, and is left out.
+            `kind`, `estimate`, `lower` and `upper`. A probit coefficient is no ratio, and is left out, as are
+            the levels that stand in for a missing intercept.
         """
-        layout, meanings = self._problem.model.layout, natural.meanings(self._problem.model)
-        kinds = [
-            meanings[block].ratio if kind == "coefficient" else None
-            for block, kind in zip(layout.blocks, layout.kinds)
-        ]
+        kinds = meanings.ratio_kinds(self._problem)
         with np.errstate(over="ignore"):
             table = np.exp(pd.concat([self.params, self.conf_int(alpha)], axis=1))
         table = table.set_axis(["estimate", "lower", "upper"], axis=1)

@@ -1,9 +1,8 @@
-"""Functions of the parameters that people read: variances, baseline parameters, ratios, cell tables."""
+"""Functions of the parameters that people read: variances, baseline parameters, cell tables."""
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,9 +14,7 @@ from sm_cure.design.predictors import build
 from sm_cure.estimation.problem import Problem
 from sm_cure.likelihood.families import Multinomial, Normal
 from sm_cure.likelihood.rows import RowModel
-from sm_cure.likelihood.structures import Mixture, Transformed
 from sm_cure.likelihood.tape import Tape
-from sm_cure.likelihood.transforms import HAZARDS, ODDS
 
 Named = dict[str, tuple[float, str]]
 """Values by name, each with the scale on which its interval is symmetric."""
@@ -105,55 +102,4 @@ def cell_table(problem: Problem, x: Array) -> Named:
         for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
             label = f"variance of {names[i]}" if i == j else f"covariance of {names[i]} and {names[j]}"
             found[f"{cell}: {label}"] = covariance[i, j], "positive" if i == j else "real"
-    return found
-
-
-@dataclass(frozen=True)
-class Meaning:
-    """A block's heading in the summary, and what the exponential of one of its coefficients is, if anything."""
-
-    heading: str
-    ratio: str | None = None
-
-
-def _outcome_meanings(model: RowModel) -> tuple[Meaning, Meaning]:
-    structure, ratio = model.structure, f"{model.baseline.effect} ratio"
-    direction = "positive = " + ("later" if model.baseline.effect == "time" else "earlier") + " events"
-    if isinstance(structure, Mixture):
-        scale, own = {
-            "logit": ("log odds", "odds ratio"),
-            "cloglog": ("cloglog", "ratio of -log(cure rate)"),
-        }.get(structure.link, (structure.link, None))
-        incidence = Meaning(f"Incidence: {scale} of being uncured; positive = fewer cures", own)
-        return incidence, Meaning(f"Latency: log {ratio} among the uncured; {direction}", ratio)
-    assert isinstance(structure, Transformed)
-    own = {HAZARDS: "hazard ratio", ODDS: "odds ratio"}.get(structure.transform, "theta ratio")  # type: ignore[arg-type]
-    incidence = Meaning(f"Incidence: log {own}; positive = more uncured, fewer cures", own)
-    if model.has_cure:
-        return incidence, Meaning(f"Latency: log {ratio} of the promotion times; {direction}", ratio)
-    if model.baseline.effect == "hazard":
-        ratio = own.replace("theta", "intensity")
-    return incidence, Meaning(f"Latency: log {ratio}, with nobody cured; {direction}", ratio)
-
-
-def meanings(model: RowModel) -> dict[str, Meaning]:
-    found = dict(zip(("incidence", "latency"), _outcome_meanings(model)))
-    found["baseline"] = Meaning("Baseline")
-    if model.marker is not None:
-        found["longitudinal"] = Meaning("Longitudinal: change in the marker's mean")
-        heading = f"Association: change in the {model.marker.target} predictor per unit of random effect"
-        found["association"] = Meaning(heading, found[model.marker.target].ratio)
-    if model.classes is not None:
-        last = len(model.classes.log_theta)
-        found["theta"] = Meaning("Classes: log theta; a class's cure rate is exp(-theta)")
-        for k in range(1, last):
-            found[f"class{k}"] = Meaning(
-                f"Membership: log odds of class {k} against class {last}, the highest risk", "odds ratio"
-            )
-    for family in model.covariates:
-        found[family.key] = Meaning(
-            f"Covariate model for {family.response.name.strip('()')}: {family.meaning}"
-        )
-    for family in model.missingness:
-        found[family.key] = Meaning(f"Missingness model: log odds of {family.response.name}")
     return found

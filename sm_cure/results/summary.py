@@ -17,7 +17,7 @@ from statsmodels.iolib.table import SimpleTable
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import Note
 from sm_cure.likelihood.effects import BLOCK
-from sm_cure.results.natural import meanings
+from sm_cure.results import meanings
 
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -85,17 +85,13 @@ def data_facts(problem: Problem) -> dict[str, Any]:
 
 def coefficient_blocks(problem: Problem, table: pd.DataFrame) -> list[Block]:
     """One block per submodel, from a table with a row per parameter. Variances get a block of their own."""
-    layout, headings, blocks = problem.model.layout, meanings(problem.model), []
-    if len(cuts := problem.model.baseline.cuts):
-        headings["baseline"] = type(headings["baseline"])(
-            f"Baseline: intervals cut at {', '.join(f'{cut:.4g}' for cut in cuts)}"
-        )
+    layout, headings, blocks = problem.model.layout, meanings.headings(problem), []
     for name in dict.fromkeys(layout.blocks):
         if name not in (BLOCK, "residual"):
             rows = table.iloc[layout.block(name)]
             labels = [label.removeprefix(name).removeprefix("_") for label in rows.index]
             labels = [label.replace("log_", "class ") for label in labels] if name == "theta" else labels
-            blocks.append(block(headings[name].heading, rows.set_axis(labels)))
+            blocks.append(block(headings[name], rows.set_axis(labels)))
     return blocks
 
 
