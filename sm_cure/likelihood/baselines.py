@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -58,13 +59,17 @@ class Baseline:
         self.index = np.array(
             [layout.add("baseline", [name], kind)[0] for name, kind in self.shapes.items()], int
         )
-        if matrix.intercept:
-            self._rescale(layout, latency[0])
-        else:
+        self.count_time_in(self.unit, layout, {latency[0]: 1.0} if matrix.intercept else {})
+        if not matrix.intercept:
             self.unit = 1.0
 
-    def _rescale(self, layout: Layout, intercept: int) -> None:
-        layout.shift[intercept] += np.log(self.unit) * (1 if self.effect == "time" else -1)
+    def count_time_in(self, unit: float, layout: Layout, constant: Mapping[int, float]) -> None:
+        """Make `layout` map from a scale on which time is in `unit`s.
+
+        `constant` says how far to move which coefficients to add 1 to the latency predictor.
+        """
+        for at, share in constant.items():
+            layout.shift[at] += share * np.log(unit) * (1 if self.effect == "time" else -1)
 
     def curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
         """The cumulative hazard and the log hazard at `time`."""
@@ -92,8 +97,9 @@ class Weibull(Baseline):
 
     name, shapes = "weibull", {"log_shape": "log"}
 
-    def _rescale(self, layout: Layout, intercept: int) -> None:
-        layout.bend(intercept, self.index[0], -np.log(self.unit))
+    def count_time_in(self, unit: float, layout: Layout, constant: Mapping[int, float]) -> None:
+        for at, share in constant.items():
+            layout.bend(at, self.index[0], -share * np.log(unit))
 
     def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
         log_shape, log_time = tape.scalar(self.index[0]), np.log(time)
@@ -109,7 +115,10 @@ class Gompertz(Baseline):
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
         self.pace = self.unit
         super().declare(layout, latency, matrix)
-        layout.scale[self.index] /= self.pace
+
+    def count_time_in(self, unit: float, layout: Layout, constant: Mapping[int, float]) -> None:
+        super().count_time_in(unit, layout, constant)
+        layout.scale[self.index] /= unit
 
     def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
         growth = tape.scalar(self.index[0]) * (time / self.pace)

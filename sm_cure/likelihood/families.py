@@ -145,7 +145,7 @@ class CumulativeLogit(Family):
         self.index = layout.regression(self.key, self.matrix)
         self.first = layout.add(self.key, ["threshold"], "intercept")
         self.gaps = layout.add(self.key, [f"log_gap[{level}]" for level in self.response.levels[1:-1]], "log")
-        layout.absorb(self.first, self.index, self.matrix, sign=-1)
+        layout.absorb(self.first, self.index, self.matrix.centre, share=-1)
 
     def given(self, tape: Tape, arrays: Arrays, y: Array) -> Jet:
         gaps, level = np.exp(np.clip(tape.x[self.gaps], -50, 50)), np.arange(1, len(self.gaps) + 1)

@@ -58,12 +58,12 @@ class Layout:
         if matrix.intercept:
             self.kinds[index[0]] = "intercept"
             self.shift[index[0]] = location
-            self.absorb(index[:1], index, matrix)
+            self.absorb(index[:1], index, matrix.centre)
         return index
 
-    def absorb(self, intercepts: Array, index: Array, matrix: Matrix, sign: float = 1.0) -> None:
+    def absorb(self, intercepts: Array, index: Array, centre: Array, share: float = 1.0) -> None:
         """Let `intercepts` take up the centring of the columns whose coefficients are at `index`."""
-        self._absorbed.append((intercepts, index, -sign * matrix.centre * self.scale[index]))
+        self._absorbed.append((intercepts, index, -share * centre * self.scale[index]))
 
     def bend(self, target: int, source: int, factor: float) -> None:
         """Add `factor * exp(x[source])` to one parameter, as a change of time unit does to a Weibull."""

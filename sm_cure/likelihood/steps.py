@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,7 +60,7 @@ class Piecewise:
         object.__setattr__(self, "cuts", checked)
 
 
-def _quantiles(values: Array, weights: Array, pieces: int) -> Array:
+def quantiles(values: Array, weights: Array, pieces: int) -> Array:
     """Interior quantiles, equal to NumPy's on rows repeated `weights` times."""
     order = np.argsort(values)
     values, reach = values[order], np.cumsum(weights[order] / min(weights.min(), 1))
@@ -81,7 +81,7 @@ class PiecewiseBaseline(Baseline):
         super().__init__(outcome)
         time, event = outcome.exact()
         if isinstance(request.cuts, int):
-            self.cuts = _quantiles(time[event], outcome.weights[event], request.cuts)
+            self.cuts = quantiles(time[event], outcome.weights[event], request.cuts)
         else:
             self.cuts = np.array(request.cuts)
         self.edges = np.concatenate([[0], self.cuts, [np.inf]])
@@ -101,8 +101,12 @@ class PiecewiseBaseline(Baseline):
 
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
         names = [f"log_hazard_{at + 1}" for at in range(len(self.cuts) + 1)]
-        self.index = layout.add("baseline", names, "log", shift=-np.log(self.unit))
-        layout.absorb(self.index, latency, matrix)
+        self.index = layout.add("baseline", names, "log")
+        layout.absorb(self.index, latency, matrix.centre)
+        self.count_time_in(self.unit, layout, {})
+
+    def count_time_in(self, unit: float, layout: Layout, constant: Mapping[int, float]) -> None:
+        layout.shift[self.index] = -np.log(unit)
 
     def curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
         log_rate = np.minimum(tape.x[self.index], EXP_LIMIT).reshape(len(self.index), -1) - np.log(self.unit)

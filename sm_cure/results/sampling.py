@@ -189,7 +189,9 @@ def sample_posterior(model: Any, priors: Any, how: Sampling, seed: Any) -> Chain
     pooled = x.reshape(-1, len(layout))
     # DIC's plug-in is the posterior mean of each hazard, shape and theta itself, not of its log.
     logs = [kind == "log" for kind in layout.kinds]
-    centre = np.where(logs, special.logsumexp(pooled, axis=0) - np.log(len(pooled)), pooled.mean(axis=0))
+    standard = posterior.prior.standard.from_internal(pooled)
+    means = np.where(logs, special.logsumexp(standard, axis=0) - np.log(len(pooled)), standard.mean(axis=0))
+    centre = posterior.prior.standard.to_internal(means)
     p_dic = (
         np.nan
         if prior_only

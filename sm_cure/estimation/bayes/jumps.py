@@ -44,7 +44,7 @@ class Rung:
 
     def log_proposal(self, x: Array) -> float:
         z = self.posterior.to_z(x)
-        return float(self.proposal.logpdf(z) - z[self.posterior.logged].sum())
+        return float(self.proposal.logpdf(z) - self.posterior.log_jacobian(z))
 
     def split(self, x: Array) -> tuple[Array, Array, Array]:
         """The shared parameters, each class's log theta, and its membership coefficients."""

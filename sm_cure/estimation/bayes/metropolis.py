@@ -37,7 +37,7 @@ class Proposal:
         rest = (_DEGREES + len(self.centre)) / 2 * np.log1p(np.sum(white**2, axis=1) / _DEGREES)
         with np.errstate(all="ignore"):
             x, done = posterior.to_x(z), 0
-            rest += posterior.prior.log_density(x)[0] + z[:, posterior.logged].sum(axis=1)
+            rest += posterior.prior.log_density(x)[0] + posterior.log_jacobian(z)
         for units in posterior.unit_batches(x):
             rows, done = slice(done, done + units.shape[1]), done + units.shape[1]
             log_weights = rest[rows] + units.sum(axis=0)

@@ -50,7 +50,9 @@ def require_bayes(problem: Problem) -> None:
 
 
 class Posterior:
-    """z is x, with standard deviations as logs, and each class's log theta as the log of its gap to the next."""
+    """The density of z: the standardised parameters, with standard deviations as logs, and each class's log
+    theta as the log of its gap to the next.
+    """
 
     def __init__(self, problem: Problem, priors: Any, prior_only: bool, plan: Plan | None = None) -> None:
         self.prior, self.prior_only = JointPrior(problem, priors), prior_only
@@ -65,17 +67,21 @@ class Posterior:
             self.likelihood.adapt(Point(self.to_x(plan.mode)), 0.01)
 
     def to_x(self, z: Array) -> Array:
-        x = z.copy()
-        x[..., self.logged] = np.exp(np.minimum(z[..., self.logged], 50))
+        s = z.copy()
+        s[..., self.logged] = np.exp(np.minimum(z[..., self.logged], 50))
         for lower, higher in zip(self.theta[-2::-1], self.theta[:0:-1]):
-            x[..., lower] = x[..., higher] - x[..., lower]
-        return x
+            s[..., lower] = s[..., higher] - s[..., lower]
+        return self.prior.standard.to_internal(s)
 
     def to_z(self, x: Array) -> Array:
-        z = x.copy()
+        z = self.prior.standard.from_internal(x).copy()
         z[..., self.theta[:-1]] = np.diff(x[..., self.theta])
         z[..., self.logged] = np.log(np.maximum(z[..., self.logged], 1e-300))
         return z
+
+    def log_jacobian(self, z: Array) -> Array:
+        """log |dx / dz|, for one `z` or for each row of several."""
+        return z[..., self.logged].sum(axis=-1) + self.prior.standard.log_slopes.sum()
 
     def at(self, x: Array) -> Likelihood:
         """The likelihood with nodes fit for `x`. They depend on `x` alone, as a sampler needs."""
@@ -109,10 +115,11 @@ class Posterior:
             if not self.prior_only:
                 out = self.at(x).evaluate(Point(x), 1)
                 value, slope = value + out.value, slope + out.score
+            slope = self.prior.standard.gradient_in_s(slope, x)
             slope[self.theta] = np.cumsum(slope[self.theta])
             slope[self.theta[:-1]] *= -1
             slope[self.logged] = slope[self.logged] * np.exp(z[self.logged]) + 1
-            value += z[self.logged].sum()
+            value += self.log_jacobian(z)
             return (float(value), slope) if np.isfinite(value + slope.sum()) else (-np.inf, np.zeros(len(z)))
 
     def _climb(self, x: Array) -> tuple[float, Array]:

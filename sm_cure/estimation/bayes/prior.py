@@ -11,10 +11,9 @@ from scipy import special
 from sm_cure import priors
 from sm_cure._types import Array
 from sm_cure.estimation.bayes.propriety import refuse_improper
+from sm_cure.estimation.bayes.standard import Standard
 from sm_cure.estimation.problem import Problem
-from sm_cure.estimation.starts import row_arrays
 from sm_cure.exceptions import suggestion
-from sm_cure.integration.likelihood import Likelihood
 from sm_cure.likelihood.families import Normal as NormalFamily
 from sm_cure.priors import Prior
 
@@ -43,7 +42,7 @@ def log_chance_ordered(gammas: list[priors.Gamma]) -> float:
 
 
 class JointPrior:
-    """Defaults apply on the internal scale, so they do not depend on units; the user's apply on theirs."""
+    """Defaults apply on the standardised scale, so they do not depend on units; the user's apply on theirs."""
 
     def __init__(self, problem: Problem, given: Any) -> None:
         if given is not None and not isinstance(given, Mapping):
@@ -65,16 +64,15 @@ class JointPrior:
         self.proper = not any(
             isinstance(prior, priors.Flat | priors.Jeffreys) for prior in self.chosen.values()
         )
-        arrays = row_arrays(Likelihood(problem.model, problem.sample, integrate=False))
-        self.defaults = {
-            at: self._default(at, arrays) for at in range(len(self.layout)) if at not in self.chosen
-        }
+        self.standard = Standard(problem)
+        self.defaults = {at: self._default(at) for at in range(len(self.layout)) if at not in self.chosen}
         own = dict(self.chosen)
         self._order_classes(own)
         self.cells = np.array([at for at, prior in own.items() if isinstance(prior, priors.Dirichlet)], int)
         self._tilt_covariances()
         self.groups = [*self._grouped(own, True), *self._grouped(self.defaults, False)]
         self.constant += np.log(self.layout.scale[list(self.chosen)]).sum()
+        self.constant -= self.standard.log_slopes[list(self.defaults)].sum()
 
     def _select(self, key: str, prior: Any) -> Array:
         layout, model = self.layout, self.problem.model
@@ -134,15 +132,15 @@ class JointPrior:
                 )
             self.chosen[int(at)] = prior
 
-    def _default(self, at: int, arrays: Any) -> Prior:
-        block, kind, model = self.layout.blocks[at], self.layout.kinds[at], self.problem.model
+    def _default(self, at: int) -> Prior:
+        block, kind = self.layout.blocks[at], self.layout.kinds[at]
+        of_covariates = block.startswith(("covariate_", "missingness_"))
         if kind == "sd":
             return priors.HalfNormal(1)
-        if block.startswith(("covariate_", "missingness_")):
-            return priors.Normal(0, {"intercept": 10, "log": 2.5}.get(kind, 5))
-        if kind == "intercept" or (block == "baseline" and not model.baseline.has_intercept):
-            offset = arrays.get(f"{'latency' if block == 'baseline' else block}.offset", 0.0)
-            return priors.Normal(0.0 - np.mean(offset), 2.5)
+        if at in self.standard.levels:
+            return priors.Normal(self.standard.levels[at], 10 if of_covariates else 2.5)
+        if of_covariates:
+            return priors.Normal(0, 2.5 if kind == "log" else 5)
         return priors.Normal(0, {"baseline": 1, "random": 1, "theta": 1.5}.get(block, 2.5))
 
     def _order_classes(self, own: dict[int, Prior]) -> None:
@@ -174,8 +172,10 @@ class JointPrior:
 
     def log_density(self, x: Array) -> tuple[Any, Array]:
         """The log density of `x`, or of each of its rows, normalised if the prior is proper; and one's gradient."""
-        values, slopes = (x, self.layout.to_user(x)), (self.tilt + 0 * x, np.zeros(x.shape))
-        total = self.constant + x @ self.tilt
+        # Each pair is for the standardised scale, then the user's.
+        values = self.standard.from_internal(x), self.layout.to_user(x)
+        slopes = self.tilt + 0 * x, np.zeros(x.shape)
+        total = self.constant + values[0] @ self.tilt
         for index, prior, logged, user in self.groups:
             log, slope = (prior._log_density_of_log if logged else prior._log_density)(
                 values[user][..., index]
@@ -189,7 +189,9 @@ class JointPrior:
             slopes[0][..., self.cells] += weight * (
                 1 - (len(self.cells) + 1) * np.exp(logits - norm[..., None])
             )
-        return total, slopes[0] + slopes[1] @ self.layout.jacobian(x) if x.ndim == 1 else np.zeros(0)
+        if x.ndim > 1:
+            return total, np.zeros(0)
+        return total, self.standard.gradient_in_x(slopes[0], x) + slopes[1] @ self.layout.jacobian(x)
 
     def described(self) -> list[str]:
         """Each parameter's prior in words."""

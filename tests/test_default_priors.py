@@ -1,0 +1,118 @@
+"""Default priors do not depend on units or origins, and a weight counts as repeated rows."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from variants import PARAMETRIC, mixture, plain, promotion, quietly
+
+from sm_cure import Covariate, CureLatentClass, GeneralLocation, Piecewise, priors
+from sm_cure.estimation.bayes.posterior import Posterior
+
+DATA = plain(60).assign(w=lambda d: 1 + 4 * (d.x > 0.3) + 2 * (d.time > 1))
+DATA = DATA.assign(size=np.exp(DATA.x).mask(DATA.site < 2), grade=(DATA.site % 3).mask(DATA.site == 5))
+REPEATED = DATA.loc[DATA.index.repeat(DATA.w)][::-1].reset_index(drop=True)
+
+
+def posterior(model, given=None):
+    return Posterior(model._problem, given, False)
+
+
+def point(size):
+    return np.random.default_rng(0).normal(0, 0.3, size)
+
+
+def assert_same_posterior(first, second):
+    """The samplers see the same density, up to a constant, so they draw the same models."""
+    z = point(len(first.exog_names))
+    (here, slope), (there, other_slope) = (posterior(model)(z) for model in (first, second))
+    assert slope == pytest.approx(other_slope, rel=2e-3, abs=2e-3)
+    return here - there
+
+
+@pytest.mark.parametrize("baseline", [Piecewise(2), *PARAMETRIC], ids=str)
+@pytest.mark.parametrize("right", ["trt + x", "0 + C(trt) + x", "0 + I(2 * trt) + I(1 - trt) + x"])
+def test_units_and_origins_do_not_matter(baseline, right):
+    latency = "~ x" if isinstance(baseline, Piecewise) else None  # its hazards are the constant
+    years, hours = (
+        mixture(f"Surv(time, event) ~ {right}", data, latency=latency, baseline=baseline)
+        for data in (DATA, DATA.assign(time=8766 * DATA.time, x=2000 + 30 * DATA.x))
+    )
+    assert assert_same_posterior(years, hours) == pytest.approx(DATA.event.sum() * np.log(8766))
+
+
+def test_a_modelled_covariate_without_an_intercept_in_any_unit():
+    grams, tonnes = (
+        mixture(
+            "Surv(time, event) ~ np.log(size)",
+            DATA.assign(size=unit * DATA["size"]),
+            baseline="weibull",
+            covariates=[Covariate("size ~ 0 + C(trt)", "lognormal")],
+        )
+        for unit in (1e6, 1)
+    )
+    assert_same_posterior(grams, tonnes)
+
+
+@pytest.mark.parametrize(
+    "build, right, options",
+    [
+        (mixture, "trt + x + offset(w / 5)", {"baseline": "gompertz"}),
+        (mixture, "0 + x", {"baseline": "weibull"}),
+        (promotion, "x + (1 + x | site)", {"baseline": Piecewise(2), "latency": "~ x + offset(w / 5)"}),
+        (CureLatentClass.from_formula, "x", {"baseline": "lognormal"}),
+        (mixture, "size", {"baseline": "weibull", "covariates": GeneralLocation(["trt"], ["size"])}),
+        (
+            mixture,
+            "size + grade",
+            {
+                "baseline": "weibull",
+                "covariates": [Covariate("grade ~ w", "cumulative_logit"), "size ~ w + offset(w)"],
+                "missingness": ["observed(size) ~ size", "observed(grade) ~ grade + observed(size)"],
+            },
+        ),
+    ],
+)
+def test_weights_give_the_prior_of_repeated_rows(build, right, options):
+    models = [
+        build(f"Surv(time, event) ~ {right}", data, weights=weights, **options)
+        for data, weights in ((DATA, "w"), (REPEATED, None))
+    ]
+    z, found = point(len(models[0].exog_names)), []
+    for model in models:
+        prior = Posterior(model._problem, None, True)
+        found.append(np.append(model._problem.model.layout.to_user(prior.to_x(z)), prior(z)[0]))
+    assert found[0] == pytest.approx(found[1])
+
+
+def test_the_documented_prior_with_weights_and_no_intercept():
+    model = mixture("Surv(time, event) ~ 0 + C(trt) + x", DATA, cure=False, baseline="weibull", weights="w")
+    median, mean, sd = REPEATED.time[REPEATED.event == 1].median(), REPEATED.x.mean(), REPEATED.x.std(ddof=0)
+    layout, params = model._problem.model.layout, np.array([0.4, -0.7, 0.9, 0.3])
+    levels = params[:2] + params[2] * mean + np.exp(params[3]) * np.log(median)
+    shared = stats.norm.logpdf(levels, 0, 2.5).sum() + stats.norm.logpdf(params[3])
+    for given, slope in (
+        (None, stats.norm(0, 2.5 / sd)),
+        ({"latency_x": priors.Normal(1, 2)}, stats.norm(1, 2)),
+    ):
+        density, x = posterior(model, given), layout.to_internal(params)
+        found = density.prior.log_density(x)[0] - np.log(layout.scale).sum()
+        assert found == pytest.approx(shared + slope.logpdf(params[2]))
+        z, steps = density.to_z(x), 1e-6 * np.eye(4)
+        assert density(z)[1] == pytest.approx(
+            [(density(z + h)[0] - density(z - h)[0]) / 2e-6 for h in steps], rel=1e-5
+        )
+
+
+def test_a_weighted_fit_is_the_fit_of_repeated_rows():
+    weighted, repeated = (
+        quietly(
+            mixture("Surv(time, event) ~ x", data, baseline="weibull", weights=weights).fit_bayes,
+            draws=50,
+            chains=1,
+            sampler="metropolis",
+            seed=0,
+        )
+        for data, weights in ((DATA, "w"), (REPEATED, None))
+    )
+    assert weighted.params.to_numpy() == pytest.approx(repeated.params.to_numpy(), abs=1e-3)
+    assert [weighted.dic, weighted.lpml] == pytest.approx([repeated.dic, repeated.lpml], abs=1e-2)
