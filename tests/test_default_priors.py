@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from variants import PARAMETRIC, mixture, plain, promotion, quietly
 
-from sm_cure import Covariate, CureLatentClass, GeneralLocation, Piecewise, priors
+from sm_cure import Covariate, CureLatentClass, GeneralLocation, Piecewise, datasets, priors
+from sm_cure.estimation.bayes.nuts import extra
 from sm_cure.estimation.bayes.posterior import Posterior
+from sm_cure.estimation.bayes.ridges import find_ridges
+from sm_cure.results.sampling import _ridge_notes
 
 DATA = plain(60).assign(w=lambda d: 1 + 4 * (d.x > 0.3) + 2 * (d.time > 1))
 DATA = DATA.assign(size=np.exp(DATA.x).mask(DATA.site < 2), grade=(DATA.site % 3).mask(DATA.site == 5))
@@ -116,3 +119,37 @@ def test_a_weighted_fit_is_the_fit_of_repeated_rows():
     )
     assert weighted.params.to_numpy() == pytest.approx(repeated.params.to_numpy(), abs=1e-3)
     assert [weighted.dic, weighted.lpml] == pytest.approx([repeated.dic, repeated.lpml], abs=1e-2)
+
+
+def test_the_sampler_finds_the_ridge_where_a_gompertz_tail_replaces_cure():
+    colon = datasets.load_colon()
+    time, event = colon.time.to_numpy() / colon.time[colon.status == 1].median(), colon.status.to_numpy() == 1
+    logit, level, shape = np.ix_(
+        np.linspace(-1, 10, 111), np.linspace(-1.6, 0, 55), np.linspace(-0.6, 0.3, 46)
+    )
+    uncured = special.expit(logit)
+
+    def hazard_to(times):
+        return np.exp(level)[..., None] * times * special.exprel(shape[..., None] * times)
+
+    censored, counts = np.unique(time[~event].round(1), return_counts=True)
+    log_weight = np.log(1 + uncured[..., None] * np.expm1(-hazard_to(censored))) @ counts
+    log_weight += (
+        event.sum() * (np.log(uncured) + level)
+        + shape * time[event].sum()
+        - hazard_to(time[event]).sum(axis=-1)
+    )
+    log_weight -= ((logit / 2.5) ** 2 + (level / 2.5) ** 2 + shape**2) / 2
+    truth = np.sum(special.softmax(log_weight) * (1 - uncured))
+    model = mixture("Surv(time, status) ~ 1", colon, baseline="gompertz")
+    cured = special.expit(-quietly(model.fit_bayes, chains=2, seed=0).draws["incidence_Intercept"].to_numpy())
+    assert abs(cured.mean() - truth) < 4 * extra("arviz").mcse(cured) < 0.03
+
+
+def test_chains_that_miss_a_ridge_are_warned_of():
+    density = posterior(mixture("Surv(time, status) ~ 1", datasets.load_colon(), baseline="gompertz"))
+    plan = density.plan(np.random.default_rng(0))
+    (ridge,), near = find_ridges(density, plan), np.tile(plan.mode, (50, 1))
+    names, along = density.prior.layout.names, [part.centre for part in ridge.slices]
+    assert "high values of incidence_Intercept" in _ridge_notes(names, [ridge], near)[0][1]
+    assert not _ridge_notes(names, [ridge], np.vstack([near, along]))

@@ -16,6 +16,7 @@ from sm_cure._types import Array
 from sm_cure.estimation.bayes import metropolis, nuts
 from sm_cure.estimation.bayes.metropolis import Proposal
 from sm_cure.estimation.bayes.posterior import NODE_ERROR, Plan, Posterior, require_bayes
+from sm_cure.estimation.bayes.ridges import Ridge, find_ridges
 from sm_cure.exceptions import Note, choose, count, listing, proportion
 from sm_cure.integration.objective import Point
 from sm_cure.results.follow_up_notes import follow_up_notes
@@ -107,6 +108,22 @@ def _sampler_notes(
     return [("ConvergenceWarning", text)] * bool(problems)
 
 
+def _ridge_notes(names: list[str], ridges: list[Ridge], z: Array) -> list[Note]:
+    """Warn of a ridge that the chains have hardly visited, which R-hat cannot see."""
+    total = 1 + sum(ridge.mass for ridge in ridges)
+    for ridge in ridges:
+        expected, seen = ridge.mass / total, ridge.share_of(z)
+        if expected > 0.02 and seen < expected / 3:
+            text = (
+                f"The chains may not represent the posterior: about {expected:.0%} of it or more lies on a ridge of "
+                f"{'high' if ridge.sign > 0 else 'low'} values of {names[ridge.at]}, where they made {seen:.1%} of "
+                "their draws. The data hardly tell cure from the latency's tail. Raise draws, tighten the prior on "
+                "the incidence, or use a baseline with a shorter tail."
+            )
+            return [("ConvergenceWarning", text)]
+    return []
+
+
 def _diagnostics(draws: Array) -> tuple[Array, Array]:
     """Rank-normalised split R-hat and bulk effective sample size; one chain is compared across its halves."""
     arviz, half = nuts.extra("arviz"), draws.shape[1] // 2
@@ -146,7 +163,9 @@ class Sampling:
         return self.tune is not None or self.target_accept is not None
 
 
-def _run_chains(model: Any, priors: Any, how: Sampling, seed: Any) -> tuple[Posterior, Plan, str, list[Any]]:
+def _run_chains(
+    model: Any, priors: Any, how: Sampling, seed: Any
+) -> tuple[Posterior, Plan, list[Ridge], str, list[Any]]:
     problem = model._problem
     hard = problem.model.classes is not None and bool(problem.model.classes.membership)
     settings, (first, *streams) = how.settings(hard), workers.seeds(seed, count("chains", how.chains) + 1)
@@ -161,13 +180,14 @@ def _run_chains(model: Any, priors: Any, how: Sampling, seed: Any) -> tuple[Post
         plan = posterior.plan(rng)
         job = _Job(model, priors, how.prior_only, plan, settings)
         posterior = job.posterior
+        ridges = find_ridges(posterior, plan)
         # A t fitted at one mode cannot vouch for a posterior that may have others, as latent classes do.
         if forced or (how.sampler == "auto" and not (how.tuned or hard or plan.readapt)):
-            proposal = metropolis.fit_proposal(posterior, plan, rng)
+            proposal = metropolis.fit_proposal(posterior, plan, ridges, rng)
     if forced or (proposal and proposal.efficiency >= metropolis.LEAST_EFFICIENCY):
         found = workers.run(_chain, (job, proposal), streams, n_jobs, "Chains", how.progress)
         if forced or min(chain[-1] for chain in found) >= metropolis.LEAST_EFFICIENCY / 2:
-            return posterior, plan, "metropolis", found
+            return posterior, plan, ridges, "metropolis", found
     # Starting workers takes seconds, which a small model does not repay.
     heavy = hard or posterior.likelihood.adaptive or len(problem.sample.outcome) > 2000
     if (
@@ -177,13 +197,14 @@ def _run_chains(model: Any, priors: Any, how: Sampling, seed: Any) -> tuple[Post
         and get_active_backend()[1] is None
     ):
         n_jobs = min(how.chains, joblib.cpu_count())
-    return posterior, plan, "nuts", workers.run(_chain, (job, None), streams, n_jobs, "Chains", how.progress)
+    found = workers.run(_chain, (job, None), streams, n_jobs, "Chains", how.progress)
+    return posterior, plan, ridges, "nuts", found
 
 
 def sample_posterior(model: Any, priors: Any, how: Sampling, seed: Any) -> Chains:
     problem, prior_only, chains = model._problem, how.prior_only, how.chains
     require_bayes(problem)
-    posterior, plan, sampler, found = _run_chains(model, priors, how, seed)
+    posterior, plan, ridges, sampler, found = _run_chains(model, priors, how, seed)
     x, diverging, loglikes, inverses, _ = map(np.array, zip(*found))
     layout = problem.model.layout
     pooled = x.reshape(-1, len(layout))
@@ -207,6 +228,8 @@ def sample_posterior(model: Any, priors: Any, how: Sampling, seed: Any) -> Chain
     checked = posterior.likelihood.adaptive and not prior_only
     errors = posterior.node_errors(pooled[:: max(len(pooled) // 12, 1)]) if checked else {}
     notes = _sampler_notes(layout.names, rhat, ess, diverging, max(errors.values(), default=0))
+    if sampler == "nuts":  # the other sampler's proposals cover the ridges
+        notes += _ridge_notes(layout.names, ridges, posterior.to_z(pooled))
     notes += [] if prior_only else follow_up_notes(posterior.likelihood, Point(centre))
     if p_dic < np.var(loglikes) / 3:
         text = (

@@ -1,4 +1,4 @@
-"""Independence Metropolis, for a posterior that a multivariate t fits well.
+"""Independence Metropolis, for a posterior that a multivariate t, or a few of them, fit well.
 
 Its proposals do not depend on the chain, so many are evaluated in one pass and without gradients. On such
 posteriors that gives about ten times the effective draws per second of NUTS; see the benchmarks.
@@ -7,12 +7,14 @@ posteriors that gives about ten times the effective draws per second of NUTS; se
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from sm_cure._types import Array
 from sm_cure.estimation.bayes.posterior import Plan, Posterior
+from sm_cure.estimation.bayes.ridges import Ridge, Slice
 
 _DEGREES, _BURN_IN = 14, 20
 LEAST_EFFICIENCY = 0.25
@@ -21,20 +23,34 @@ LEAST_EFFICIENCY = 0.25
 
 @dataclass(frozen=True)
 class Proposal:
-    """A multivariate t, and the `efficiency` that it had in a pilot run."""
+    """A mixture of multivariate t distributions, and the `efficiency` that it had in a pilot run.
 
-    centre: Array
-    root: Array
+    The first is at the mode, and any others lie along ridges. `roots` are square roots of their shapes.
+    """
+
+    centres: Array
+    roots: Array
+    shares: Array
     efficiency: float = 0.0
+
+    def log_densities(self, z: Array) -> Array:
+        """Each part's share times its density, up to a constant, with a row for each part."""
+        white = np.linalg.solve(self.roots, np.swapaxes(z - self.centres[:, None], 1, 2))
+        log_kernel = -(_DEGREES + z.shape[1]) / 2 * np.log1p(np.sum(white**2, axis=1) / _DEGREES)
+        return log_kernel + (np.log(self.shares) - np.linalg.slogdet(self.roots)[1])[:, None]
 
     def batches(
         self, posterior: Posterior, number: int, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array, Array]]:
         """Draws of z, the logs of their importance weights, and a column of unit log-likelihoods for each."""
-        white = rng.standard_normal((number, len(self.centre)))
+        white = rng.standard_normal((number, self.centres.shape[1]))
         white *= np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (number, 1)))
-        z = self.centre + white @ self.root.T
-        rest = (_DEGREES + len(self.centre)) / 2 * np.log1p(np.sum(white**2, axis=1) / _DEGREES)
+        z = self.centres[0] + white @ self.roots[0].T
+        if len(self.shares) > 1:
+            part = rng.choice(len(self.shares), number, p=self.shares)
+            for k in range(1, len(self.shares)):
+                z[part == k] = self.centres[k] + white[part == k] @ self.roots[k].T
+        rest = -special.logsumexp(self.log_densities(z), axis=0)
         with np.errstate(all="ignore"):
             x, done = posterior.to_x(z), 0
             rest += posterior.prior.log_density(x)[0] + posterior.log_jacobian(z)
@@ -49,22 +65,42 @@ def efficiency(log_weights: Array) -> float:
     return float(weights.mean() ** 2 / np.mean(weights**2))
 
 
-def fit_proposal(posterior: Posterior, plan: Plan, rng: np.random.Generator) -> Proposal:
-    """Start from the Laplace approximation, and move to the importance-weighted moments if they can be had."""
-    proposal, size = Proposal(plan.mode, plan.root), len(plan.mode)
-    for number, last in ((40 * size + 200, False), (40 * size + 200, True)):
+def _updated(proposal: Proposal, z: Array, log_weights: Array) -> Proposal:
+    """Move each part to the importance-weighted moments of the draws that it accounts for."""
+    weights = special.softmax(proposal.log_densities(z), axis=0) * np.exp(log_weights - log_weights.max())
+    centres, roots = proposal.centres.copy(), proposal.roots.copy()
+    for k, own in enumerate(weights):
+        worth = own.sum() ** 2 / (own @ own) if own @ own > 0 else 0.0
+        if worth < 5:
+            continue
+        # The estimate is noisy, so lean on the present shape by the worth of a few draws per dimension.
+        trust = worth / (worth + 8 * z.shape[1])
+        spread = np.atleast_2d(np.cov(z, rowvar=False, aweights=own)) * (1 - 1 / _DEGREES)
+        roots[k] = np.linalg.cholesky(trust * spread + (1 - trust) * roots[k] @ roots[k].T)
+        centres[k] = own @ z / own.sum()
+    return Proposal(centres, roots, 0.7 * weights.sum(axis=1) / weights.sum() + 0.3 * proposal.shares)
+
+
+def fit_proposal(posterior: Posterior, plan: Plan, ridges: list[Ridge], rng: np.random.Generator) -> Proposal:
+    """Start from the Laplace approximations, and move to the importance-weighted moments if they can be had."""
+    parts = [Slice(plan.mode, plan.root, 1.0), *(part for ridge in ridges for part in ridge.slices)]
+    masses = np.array([part.mass for part in parts])
+    # A light part gets more than its mass, so that the chain cannot stick there.
+    shares = masses / masses.sum() + 0.2 / len(parts)
+    proposal = Proposal(
+        np.array([part.centre for part in parts]),
+        np.array([part.root for part in parts]),
+        shares / shares.sum(),
+    )
+    number = (40 * len(plan.mode) + 200) * min(len(parts), 6)
+    for last in (False, True):
         z, log_weights = map(
             np.concatenate, zip(*(batch[:2] for batch in proposal.batches(posterior, number, rng)))
         )
         share = efficiency(log_weights)
         if not share > LEAST_EFFICIENCY / 5:
             break
-        weights = np.exp(log_weights - log_weights.max())
-        # The estimate is noisy, so lean on the present shape by the worth of a few draws per dimension.
-        trust = share * number / (share * number + 8 * size)
-        spread = np.atleast_2d(np.cov(z, rowvar=False, aweights=weights)) * (1 - 1 / _DEGREES)
-        shape = trust * spread + (1 - trust) * proposal.root @ proposal.root.T
-        proposal = Proposal(weights @ z / weights.sum(), np.linalg.cholesky(shape), share * last)
+        proposal = replace(_updated(proposal, z, log_weights), efficiency=share if last else 0.0)
     return proposal
 
 
@@ -80,7 +116,7 @@ def sample_chain(
     `tally` is given the kept draws' unit log-likelihoods, a few columns at a time.
     """
     rng, thin = np.random.default_rng(seed), int(np.ceil(2 / max(proposal.efficiency, 0.1)))
-    kept, seen, current, step = [], [], (-np.inf, proposal.centre, np.zeros(0)), -_BURN_IN * thin
+    kept, seen, current, step = [], [], (-np.inf, proposal.centres[0], np.zeros(0)), -_BURN_IN * thin
     for z, log_weights, units in proposal.batches(posterior, (draws + _BURN_IN) * thin, rng):
         columns = []
         for at, hurdle in enumerate((log_weights + rng.exponential(size=len(z))).tolist()):
