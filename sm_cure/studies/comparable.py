@@ -39,6 +39,8 @@ def _times_by_label(labels: pd.Series | Array, study: Study) -> list[list[float]
 
 def same_units(first: Study, second: Study) -> bool:
     """Whether two studies of the same rows split them into the same independent units."""
+    if not (first.factors or second.factors):
+        return True
     # A row of weight 2 is two units, but one cluster.
     if bool(first.factors) != bool(second.factors) and (first.outcome.weights != 1).any():
         return False

@@ -93,7 +93,8 @@ def cure_test(model: Any, baseline: str | None = None) -> LikelihoodRatioTest:
     The alternative is a mixture with one cure fraction for everyone: under the null, incidence coefficients
     would be undefined. That fraction is then on its boundary, and the statistic follows the 50:50 mixture of
     chi-squared(0) and chi-squared(1) (Maller and Zhou, 1996). The test trusts the baseline's shape: a tail
-    that is heavier than the baseline allows also looks like cure.
+    that is heavier than the baseline allows also looks like cure, and so does variation between patients that
+    the latency leaves out, such as a joint model's marker would explain.
 
     A negative Gompertz shape is itself a cure fraction, so both fits keep it at 0 or above. If the null's is
     then 0, it is on a boundary too, and the reference is the 50:50 mixture of chi-squared(1) and chi-squared(2),

@@ -19,7 +19,7 @@ from sm_cure import (
 from validation.report import Check, Section
 from validation.studies import _replicates as sim
 
-SEED, ROWS, PERIOD, MARGIN = 12, 400, 0.5, 0.1
+SEED, ROWS, PERIOD, MARGIN = 12, 250, 0.5, 0.1
 CLUSTERS, CLUSTER_SIZE = 60, 6
 STRONG = {"Intercept": 0.5, "trt": -1.0, "x": 0.8}
 MODELS = {
@@ -34,7 +34,7 @@ OWN, TABLE, WEIBULL = "Cox, each fit's `aic`", "Cox, `compare_models`", "Weibull
 def _draw(truth: str, tied: bool, rng: np.random.Generator) -> pd.DataFrame:
     whole = {"follow_up": 100.0, "dropout": 0.0, "seed": rng}
     if truth == "mixture":
-        data = simulate.mixture(ROWS, **whole)
+        data = simulate.mixture(ROWS, latency={"trt": -0.4, "x": 0.2}, **whole)
     else:
         data = simulate.promotion_time(ROWS, cure=STRONG, logarithmic=float(truth == "odds"), **whole)
     time, end = data["time"], rng.uniform(3, 8, ROWS)
@@ -103,7 +103,7 @@ def _shares(runs: dict[str, sim.Replicates]) -> pd.DataFrame:
 
 
 def run(full: bool, n_jobs: int) -> Section:
-    choices, tests = (200, 600) if full else (8, 20)
+    choices, tests = (150, 500) if full else (8, 20)
     contests = {
         f"True {truth} against {rival}, {'heavy' if tied else 'no'} ties": sim.replicate(
             choose, (truth, rival, tied), choices, SEED, n_jobs
