@@ -9,7 +9,7 @@ from sm_cure import priors
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.recurrent import gap_times
 from sm_cure.exceptions import BoundaryWarning, DroppedRowsWarning, FollowUpWarning, SeparationWarning
-from sm_cure.likelihood.steps import Piecewise
+from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models.joint import CureJoint
 from sm_cure.models.latent_class import CureLatentClass

@@ -1,9 +1,86 @@
-"""Type aliases used by every layer."""
+"""Type aliases used by every layer, and by the public signatures."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from datetime import timedelta
+from typing import Any, Literal, Protocol, TypeAlias
 
+import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Arrays = dict[str, Array]
 """Design matrices, offsets and responses by name; all have one row per record."""
+Numbers: TypeAlias = Array | float
+"""An array, or one number that stands for a whole array."""
+
+
+class ConvertsToPandas(Protocol):
+    """A polars or Arrow table."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+Data: TypeAlias = (
+    pd.DataFrame | ConvertsToPandas | Mapping[str, object] | Sequence[Mapping[str, object]] | Array
+)
+"""A table: a DataFrame of any library, a dict of columns, a list of rows or a record array."""
+Vector: TypeAlias = Sequence[object] | Array | pd.Series
+"""One value for each row. A Series is matched by its index, and anything else by position."""
+Column: TypeAlias = str | Vector
+"""The name of a column of the data, or its values."""
+Time: TypeAlias = float | timedelta | np.timedelta64
+Times: TypeAlias = Time | Sequence[Time] | Array | pd.Series
+PerRow: TypeAlias = str | Times | Mapping[Hashable, float] | Sequence[Sequence[float]] | pd.DataFrame
+"""One number for everyone; or a column's name; or a number, or a row of numbers, for each row."""
+Params: TypeAlias = Sequence[float] | Array | pd.Series | Mapping[str, float]
+"""A value for each parameter, by name or in the order of `params`."""
+Seed: TypeAlias = int | np.integer | Sequence[int] | np.random.Generator | None
+Scope: TypeAlias = Mapping[str, object]
+"""Variables that a formula can name."""
+
+
+class PatsyEnvironment(Protocol):
+    @property
+    def namespace(self) -> Scope: ...
+
+
+EvalEnv: TypeAlias = int | Scope | PatsyEnvironment
+
+LinkName = Literal["logit", "probit", "cloglog"]
+TailName = Literal["zero", "exponential"]
+TransformName = Literal["hazards", "odds"]
+AssociationName = Literal["effects", "trajectory"]
+MissingRule = Literal["drop", "raise"]
+MethodName = Literal["ml", "newton", "reml", "mcem", "bfgs", "lbfgs", "cg", "ncg", "nm", "powell", "minimize"]
+CovarianceName = Literal["nonrobust", "HC0", "hc0", "cluster", "imputation"]
+SamplerName = Literal["auto", "nuts", "metropolis"]
+EffectsMode = Literal["typical", "cluster", "population"]
+ResidualKind = Literal["martingale", "cox_snell", "deviance"]
+BaselineName = Literal[
+    "cox",
+    "exponential",
+    "weibull",
+    "gompertz",
+    "weibull_aft",
+    "lognormal",
+    "loglogistic",
+    "gamma",
+    "gengamma",
+]
+Quantity = Literal[
+    "cure",
+    "survival",
+    "uncured_survival",
+    "hazard",
+    "cumulative_hazard",
+    "conditional_cure",
+    "rmst",
+    "median_uncured",
+    "uncured_quantile",
+    "quantile",
+    "time_to_cure",
+    "class_probability",
+    "all_cause_survival",
+    "all_cause_hazard",
+]

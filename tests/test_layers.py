@@ -9,7 +9,7 @@ import sm_cure
 
 ROOT = Path(sm_cure.__file__).parent
 LAYERS = [
-    ["_types", "exceptions"],
+    ["_types", "exceptions", "combinations"],
     ["workers", "priors"],
     ["design"],
     ["datasets", "simulate"],

@@ -90,7 +90,10 @@ def test_a_new_process_predicts_identically(tmp_path):
 def test_files_that_cannot_be_opened(tmp_path):
     fit = fitted("mixture cox")
     with pytest.raises(ValueError, match="later sm_cure"):
-        record.restore(record.make(fit.model, fit._state) | {"format": record.FORMAT + 1})
+        record.restore(
+            record.make(fit.model.internals.specification, fit.model.internals.table, fit._state)
+            | {"format": record.FORMAT + 1}
+        )
     (tmp_path / "cut").write_bytes(pickle.dumps(fit)[:500])
     with pytest.raises(ValueError, match="not a whole"):
         sm_cure.load(tmp_path / "cut")

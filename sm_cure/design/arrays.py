@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+import numpy as np
 import pandas as pd
 
+from sm_cure._types import Vector
 from sm_cure.design import formula
 
 
-def array_table(time: Any, status: Any, designs: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, str]]:
+def _times_and_status(endog: Vector, status: Vector | None) -> tuple[Vector, Vector]:
+    if status is None and np.ndim(endog) == 2 and np.shape(endog)[1] == 2:  # type: ignore[arg-type]
+        return pd.DataFrame(endog).iloc[:, 0], pd.DataFrame(endog).iloc[:, 1]
+    if status is None or np.ndim(endog) != 1:  # type: ignore[arg-type]
+        raise ValueError(
+            "Pass the times as endog with status=, or endog with the two columns time and event."
+        )
+    return endog, status
+
+
+def array_table(
+    endog: Vector, status: Vector | None, designs: dict[str, Vector | None]
+) -> tuple[pd.DataFrame, dict[str, str]]:
     """A table of the arrays, matched by position, and the right side that each design stands for."""
+    time, status = _times_and_status(endog, status)
     index = time.index if isinstance(time, pd.Series) else pd.RangeIndex(len(time))
     columns, sides = {}, {}
     for argument, design in {"status": status, **designs}.items():

@@ -143,10 +143,6 @@ def read_outcome(
         raise ValueError(
             f"There are no events: {function}({', '.join(codes)}) is censored in all {len(time)} rows."
         )
-    if outcome.upper is not None and outcome.background is not None:
-        raise ValueError(
-            "background_hazard cannot be combined with Interval(...): it needs exact event times."
-        )
     return outcome
 
 

@@ -167,10 +167,6 @@ class Study:
         for (order, _), part in chained.items():
             if part.factor is not self.factors[-1]:
                 raise ValueError(f"ar1(...) must be on the innermost factor, {self.factors[-1].name!r}.")
-            if (self.outcome.weights != 1).any():
-                raise ValueError(
-                    "weights cannot be combined with ar1(...): a repeated row repeats its order."
-                )
             return grouping.chain_positions(order or "", part.factor, self.frame, self.namespace)
         return None
 

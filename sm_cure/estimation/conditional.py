@@ -9,11 +9,14 @@ import numpy as np
 from scipy import stats
 
 from sm_cure._types import Array, Arrays
+from sm_cure.integration.integrals.factor import FactorIntegral
+from sm_cure.integration.integrals.gaps import GAPS
 from sm_cure.integration.leaves import covariate_term, row_part, take
-from sm_cure.integration.likelihood import BLOCK_POINTS, GAPS, Likelihood
+from sm_cure.integration.likelihood import BLOCK_POINTS, Likelihood
 from sm_cure.integration.nodes import AdaptiveNodes
 from sm_cure.integration.objective import Objective, Point
 from sm_cure.integration.parts import Part, Term
+from sm_cure.integration.row_values import candidates_of
 from sm_cure.likelihood.families import normal_log_density
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.tape import Tape
@@ -51,11 +54,12 @@ class Sampler:
     def __init__(self, likelihood: Likelihood, point: Point) -> None:
         self.likelihood, self.model, self.outcome = likelihood, likelihood.model, likelihood.sample.outcome
         likelihood.adapt(point, 0.3)
-        self.posterior = likelihood.posteriors(point)[GAPS][0] if likelihood.candidates else np.zeros(0)
+        self.candidates = candidates_of(likelihood)
+        self.posterior = likelihood.posteriors(point)[GAPS][1] if self.candidates else np.zeros(0)
 
     def _pool(self, sweeps: int, rng: np.random.Generator) -> tuple[Array, Array, Array, Array]:
         """Candidate records: their rows, values and log proposal densities; and which each sweep proposes."""
-        candidates = self.likelihood.candidates
+        candidates = self.candidates
         assert candidates is not None
         rows: list[Array] = []
         values, densities, proposed = [], [], np.empty((sweeps, len(self.outcome)), int)
@@ -83,20 +87,19 @@ class Sampler:
     def draw(self, point: Point, burn_in: int, draws: int, rng: np.random.Generator) -> Draws:
         likelihood, model, sweeps = self.likelihood, self.model, burn_in + draws + 1
         tape, size = Tape(point.x, point.cumulative()), len(self.outcome)
-        if likelihood.candidates is None:
+        if self.candidates is None:
             arrays, working, prior = likelihood.sample.arrays, np.zeros((size, 0)), np.zeros(size)
             proposed = np.tile(np.arange(size), (sweeps, 1))
         else:
             rows, working, density, proposed = self._pool(sweeps, rng)
-            arrays, possible = likelihood.candidates.gaps.arrays(rows, working)
+            arrays, possible = self.candidates.gaps.arrays(rows, working)
             prior = np.where(possible, covariate_term(model, tape, arrays).value[:, 0, 0] - density, -np.inf)
         needed = {key: values for key, values in arrays.items() if key.startswith(("incidence", "latency"))}
-        axis, group = next(iter(likelihood.axes), ""), likelihood.unit
+        factor, group = likelihood.first(FactorIntegral), likelihood.unit
+        axis = "" if factor is None else factor.axis
         u, u_prior = np.zeros((sweeps, group[-1] + 1, 0)), np.zeros((sweeps, group[-1] + 1))
-        if axis:
-            u, density = _propose(
-                likelihood.axes[axis], (np.broadcast_to(np.arange(u.shape[1]), u_prior.shape),), rng
-            )
+        if factor is not None:
+            u, density = _propose(factor.nodes, (np.broadcast_to(np.arange(u.shape[1]), u_prior.shape),), rng)
             u_prior = -np.sum(u**2, axis=2) / 2 - density
 
         def loglike(records: Array, effects: Array) -> Array:
@@ -158,7 +161,7 @@ class Completed(Objective):
         steps, model = point.cumulative(), self.model
         for start in range(0, len(self.weights), BLOCK_POINTS):
             rows = slice(start, start + BLOCK_POINTS)
-            part, _ = row_part(
+            part, _, _ = row_part(
                 model, Tape(point.x, steps, order), take(self.arrays, rows), self.outcome.take(rows), {}
             )
             yield part, self.weights[rows]

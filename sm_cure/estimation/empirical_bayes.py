@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_cure._types import Array
-from sm_cure.integration.likelihood import CHAIN, Likelihood
+from sm_cure.integration.integrals.base import EffectsIntegral
+from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 
 
@@ -24,16 +25,12 @@ class Predicted:
 
 
 def posterior_moments(likelihood: Likelihood, point: Point) -> list[tuple[Array, Array]]:
+    """For each random term: its groups' posterior means, (groups, effects), and covariance matrices."""
     posteriors, found = likelihood.posteriors(point), []
+    integrals = {integral.axis: integral for integral in likelihood.every(EffectsIntegral)}
     for effect in likelihood.model.effects:
-        weights = posteriors[effect.axis][1]
-        if effect.axis == CHAIN:
-            weights = weights.sum(axis=1)
-            u = np.broadcast_to(likelihood.grid[:, None], (*weights.shape, 1))
-        else:
-            weights, u = weights.reshape(len(weights), -1), likelihood.axes[effect.axis].points()[0]
-            u = u.reshape(*weights.shape, -1)[..., effect.first : effect.first + effect.size]
-        b = u @ effect.root(point.x).T
+        weights, u = integrals[effect.axis].marginal(posteriors[effect.axis][1])
+        b = u[..., effect.first : effect.first + effect.size] @ effect.root(point.x).T
         mean = np.einsum("gq,gqj->gj", weights, b)
         found.append((mean, np.einsum("gq,gqi,gqj->gij", weights, b - mean[:, None], b - mean[:, None])))
     return found

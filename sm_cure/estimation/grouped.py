@@ -43,11 +43,10 @@ class _Search:
     def __init__(
         self, likelihood: GroupedLikelihood, constraint: Constraint, *, closed: bool, normalised: bool
     ) -> None:
-        cox = likelihood.model.cox
-        assert cox is not None
+        steps = likelihood.model.baseline.steps
         self.likelihood, self.constraint = likelihood, constraint
         self.closed, self.normalised = closed, normalised
-        information = np.append(np.full(len(constraint.free), cox.counts.sum() / 4), cox.counts)
+        information = np.append(np.full(len(constraint.free), steps.counts.sum() / 4), steps.counts)
         self.scale = information**-0.5
 
     def _unpack(self, vector: Array) -> tuple[Array, Array]:
@@ -104,11 +103,10 @@ def grouped_maximum(
 ) -> GroupedMaximum:
     """Maximise from `point`, the usual fit, with its `fixed` values and its quadrature."""
     model, outcome = problem.model, problem.sample.outcome
-    assert model.cox is not None
     constraint, points = Constraint(model.layout, fixed), [point]
     if np.max(abs(point.x[constraint.free]), initial=0) > _FAR:
         points.append(starts.start(problem.likelihood(levels, seed)))
-    normalised = model.cox.normalised and not _mass_is_free(problem, fixed)
+    normalised = model.baseline.normalised and not _mass_is_free(problem, fixed)
 
     def best(closed: bool) -> GroupedMaximum:
         found = []
@@ -117,7 +115,7 @@ def grouped_maximum(
             found.append(_Search(likelihood, constraint, closed=closed, normalised=normalised).run(start))
         return max(found, key=lambda maximum: maximum.llf)
 
-    outlasting = ~outcome.event & (outcome.time >= model.cox.times[-1])
+    outlasting = ~outcome.event & (outcome.time >= model.baseline.jump_times[-1])
     if not isinstance(model.structure, Mixture):
         return best(closed=not (normalised or outlasting.any()))
     # A mixture's intercept stands in for its last jump. That jump can do more only if someone who outlasts

@@ -10,7 +10,7 @@ from scipy.linalg import LinAlgError, lapack
 
 from sm_cure._types import Array
 from sm_cure.integration.derivatives import Derivatives
-from sm_cure.likelihood.steps import CoxBaseline
+from sm_cure.likelihood.baselines import Baseline
 
 DENSE_STEPS = 500
 """Up to this many event times, clustered data are solved directly; beyond it, by conjugate gradients."""
@@ -141,18 +141,18 @@ class Reduced:
         return np.diff(change) / jumps
 
 
-def reduce(out: Derivatives, cox: CoxBaseline | None, jumps: Array | None, exact: bool = False) -> Reduced:
+def reduce(out: Derivatives, baseline: Baseline, jumps: Array | None, exact: bool = False) -> Reduced:
     """Eliminate the baseline by a Schur complement, stiffening it if its own block is indefinite."""
-    size = 0 if cox is None else len(cox.times) - cox.normalised
-    if cox is None or jumps is None or not size:
+    size = len(baseline.jump_times) - baseline.normalised
+    if jumps is None or not size:
         return Reduced(out.score, -out.hessian)
-    counts = cox.counts
+    counts = baseline.steps.counts
     if not exact:  # the curvature in the logs of the jumps, where that is the larger
         expected = -np.cumsum(out.step_score[:0:-1])[::-1] * jumps
-        counts = np.maximum(counts, expected + cox.normalised * (counts.sum() - expected.sum()) * jumps)
+        counts = np.maximum(counts, expected + baseline.normalised * (counts.sum() - expected.sum()) * jumps)
     right = np.empty((size, len(out.score) + 1), order="F")
     np.negative(out.step_cross[1 : size + 1], out=right[:, :-1])
-    right[:, -1] = (out.step_score[1:] + differences(cox.counts / jumps))[:size]
+    right[:, -1] = (out.step_score[1:] + differences(baseline.steps.counts / jumps))[:size]
     for damping in (0, *(0.05 * 4.0 ** np.arange(16))):
         try:
             steps = StepInformation(out, counts / jumps**2 * (1 + damping), size)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation.newton import TOLERANCE, Constraint, Local, Newton, Optimum, Tick
-from sm_cure.integration.likelihood import GAPS, Likelihood
+from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 
 QUADRATURE_TOLERANCE = 2e-4
@@ -41,7 +41,7 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
     """Add nodes, one integral at a time, until more would not matter. Also returns the remaining error."""
     error, units = 0.0, None
     for axis in reversed(list(likelihood.levels)):
-        rough = axis == GAPS and likelihood.candidates is not None and likelihood.candidates.quasi_random
+        rough = likelihood.integrals[axis].quasi_random
         tolerance = (QUASI_RANDOM_TOLERANCE if rough else QUADRATURE_TOLERANCE) * _scale(likelihood) * loosen
         change = None
         while finer := likelihood.refined(axis):
@@ -56,7 +56,7 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
         if change is None and likelihood.levels[axis]:  # no finer rule: the one below bounds the error
             coarser = likelihood.with_level(axis, likelihood.levels[axis] - 1)
             change = abs(coarser.evaluate(point, 0).value - likelihood.evaluate(point, 0).value)
-        unchecked = np.nan if likelihood.most_levels[axis] > 1 else 0.0
+        unchecked = np.nan if likelihood.integrals[axis].n_levels > 1 else 0.0
         error += unchecked if change is None else change
     return likelihood, float(error)
 
@@ -114,7 +114,7 @@ def maximise(
 
 def _revive_chain(likelihood: Likelihood, point: Point, constraint: Constraint) -> Point | None:
     """An AR(1) variance of 0 is stationary whatever rho is, so see whether it would grow at another rho."""
-    chain = likelihood.chain
+    chain = next((effect for effect in likelihood.model.effects if effect.angle is not None), None)
     if (
         chain is None
         or abs(point.x[chain.index[0, 0]]) > 1e-3

@@ -9,6 +9,7 @@ from sm_cure.estimation.maximum import Fit, Tick, maximise
 from sm_cure.estimation.newton import Constraint, Newton
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
+from sm_cure.integration.row_values import candidates_of
 
 _DISTINCT = 0.5
 """Maxima count as two when a parameter differs by this many standard errors."""
@@ -16,7 +17,7 @@ _DISTINCT = 0.5
 
 def _unseen_slopes(likelihood: Likelihood, constraint: Constraint) -> list[list[int]]:
     """For each missingness model, its free coefficients of terms that use a missing value."""
-    candidates, found = likelihood.candidates, []
+    candidates, found = candidates_of(likelihood), []
     assert candidates is not None
     row = candidates.row[candidates.possible]
     for family in likelihood.model.missingness:

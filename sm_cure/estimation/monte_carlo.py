@@ -10,27 +10,12 @@ from sm_cure._types import Array
 from sm_cure.estimation.conditional import Completed, Draws, Sampler
 from sm_cure.estimation.maximum import Fit, refine
 from sm_cure.estimation.newton import Constraint, Local, Newton
-from sm_cure.integration.likelihood import CHAIN, Likelihood
+from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.workers import progress_bar
 
 WINDOW = 20
 BURN_IN = 30
-
-
-def require_sampler(likelihood: Likelihood, what: str) -> None:
-    """Refuse a model whose unseen parts the Gibbs sampler does not cover."""
-    model = likelihood.model
-    if model.marker or model.classes or len(likelihood.axes) > 1 or CHAIN in likelihood.levels:
-        raise ValueError(
-            f"{what} covers missing covariates and one level of random effects, without ar1(...)."
-        )
-    if not (model.covariates or model.effects):
-        raise ValueError(f"{what} needs covariates= or a random term: this model has nothing to sample.")
-    if (likelihood.sample.outcome.weights != 1).any():
-        raise ValueError(
-            f"{what} cannot be combined with weights: each copy of a row needs a draw of its own."
-        )
 
 
 def _average(points: list[Point]) -> Point:

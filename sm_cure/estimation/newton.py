@@ -66,7 +66,7 @@ class Local:
         exact: bool = False,
     ) -> None:
         self.point, self.value = point, out.value
-        self.reduced = reduce(out, objective.model.cox, point.jumps, exact)
+        self.reduced = reduce(out, objective.model.baseline, point.jumps, exact)
         basis, score, information = constraint.project(point.x, self.reduced)
         self.curvatures, vectors = np.linalg.eigh(information)
         self.vectors, self.slopes = basis @ vectors, vectors.T @ score
@@ -130,10 +130,10 @@ class Newton:
         return self.objective.evaluate(point, order)
 
     def _moved(self, local: Local, step: Array, length: float, drift: float = 1.0) -> Point:
-        jumps, cox = local.point.jumps, self.objective.model.cox
-        if cox is not None and jumps is not None:
+        jumps = local.point.jumps
+        if jumps is not None:
             jumps = jumps * np.exp(np.clip(length * local.reduced.log_jump_step(step, jumps, drift), -5, 5))
-            jumps = jumps / jumps.sum() if cox.normalised else jumps
+            jumps = self.objective.model.baseline.steps.allowed(jumps)
         return Point(self.constraint.restore(local.point.x + length * step), jumps)
 
     def _search(self, local: Local) -> tuple[Point, Derivatives] | None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
+from sm_cure import combinations
 from sm_cure._types import Array
+from sm_cure.combinations import Feature
 from sm_cure.design.study import Sample, Study
 from sm_cure.estimation import external, maximum, mirror, monte_carlo, starts
 from sm_cure.estimation.external import STATSMODELS_OPTIONS
@@ -15,10 +17,10 @@ from sm_cure.estimation.maximum import Fit
 from sm_cure.estimation.newton import TOLERANCE, Constraint
 from sm_cure.estimation.reml import iterate
 from sm_cure.exceptions import as_dict, choose, count, proportion, refuse_unknown
-from sm_cure.integration.likelihood import CHAIN, Likelihood
+from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
+from sm_cure.likelihood.effects import CHAIN
 from sm_cure.likelihood.rows import RowModel
-from sm_cure.likelihood.structures import Mixture, Transformed
 from sm_cure.workers import progress_bar, seeds
 
 METHODS = ["ml", "newton", "reml", "mcem", *STATSMODELS_OPTIONS]
@@ -31,12 +33,25 @@ _OPTIONS = {
 
 @dataclass(frozen=True)
 class Problem:
+    """`features` says what the model and its data have, for the table of combinations."""
+
     study: Study
     model: RowModel
     sample: Sample
+    features: frozenset[Feature]
 
     def resampled(self, sample: Sample) -> Problem:
-        return Problem(self.study, self.model.bound_to(sample.outcome), sample)
+        return replace(self, model=self.model.bound_to(sample.outcome), sample=sample)
+
+    def require(self, *more: Feature, spelt: dict[Feature, str] | None = None) -> None:
+        """Refuse `more` features, such as a way to fit, unless they go with this problem's."""
+        combinations.require(self.features | set(more), spelt)
+
+    def require_sampler(self, what: str) -> None:
+        """Refuse `what`, which draws the unseen parts, unless the Gibbs sampler covers them."""
+        self.require(Feature.SAMPLER, spelt={Feature.SAMPLER: what})
+        if not (self.model.covariates or self.model.effects):
+            raise ValueError(f"{what} needs covariates= or a random term: this model has nothing to sample.")
 
     def _dimensions(self) -> tuple[int, int, int]:
         """The number of shared effects, of factors that carry them, and of AR(1) terms."""
@@ -52,9 +67,7 @@ class Problem:
         return effects <= 1 and chains == 1 if chains else effects <= 4 and factors <= 2
 
     def reml_applies(self) -> bool:
-        model = self.model
-        plain = isinstance(model.structure, Mixture) or model.structure == Transformed()
-        return bool(plain and model.cox and model.effects and not model.covariates and not model.marker)
+        return bool(self.model.effects) and combinations.refusal(self.features | {Feature.REML}) is None
 
     def default_method(self) -> str:
         """Exact maximum likelihood, unless its integral is large and REML is at hand."""
@@ -90,6 +103,12 @@ class Problem:
         return self.sample.order
 
 
+class HasProblem(Protocol):
+    """Something that can be sent to a worker, which a `Problem` itself cannot."""
+
+    problem: Problem
+
+
 @dataclass(frozen=True)
 class Request:
     """How to fit. `fixed` maps parameter positions to values on the user's scale."""
@@ -120,7 +139,9 @@ def read_request(
     common = ["start_params", "method", "maxiter", "cov_type", "cov_kwds", "fixed", "seed", "disp"]
     refuse_unknown(options, [*common, *known], f"fit(method={method!r})")
     held = {model.layout.position(name): float(value) for name, value in as_dict("fixed", fixed).items()}
-    if held and method not in ("ml", "mcem"):
+    if held and method == "reml":
+        problem.require(Feature.REML, Feature.FIXED)
+    if held and method in STATSMODELS_OPTIONS:
         raise ValueError(f"fixed= needs method='ml' or 'mcem', not {method!r}.")
     if not np.isfinite(list(held.values())).all():
         raise ValueError(f"fixed= needs finite values, not {fixed}.")
@@ -128,11 +149,10 @@ def read_request(
         raise ValueError(
             f"tol bounds a squared distance in standard errors, and must be in (0, 0.01], not {options['tol']}."
         )
-    if method == "reml" and not problem.reml_applies():
-        raise ValueError(
-            "method='reml' needs CureMixture with baseline='cox' and a random term, and no covariates=. "
-            "Use the default, exact maximum likelihood."
-        )
+    if method == "reml":
+        problem.require(Feature.REML)
+        if not model.effects:
+            raise ValueError(combinations.REML_NEEDS)
     return Request(
         method, None if maxiter is None else count("maxiter", maxiter, 0), held, as_seed(seed), options
     )
@@ -148,7 +168,7 @@ def estimate(problem: Problem, request: Request, x: Array | None = None) -> Fit:
     maxiter = {"ml": 200, "mcem": 300}.get(method, 20_000) if request.maxiter is None else request.maxiter
     rng = np.random.default_rng(request.seed)
     if method == "mcem":
-        monte_carlo.require_sampler(likelihood, "method='mcem'")
+        problem.require_sampler("method='mcem'")
         sizes = (
             count("samples", options.get("samples", 200), 2),
             count("burn_in", options.get("burn_in", 20), 0),

@@ -8,7 +8,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
-from sm_cure.likelihood.steps import ROUNDING
+from sm_cure.likelihood.piecewise import ROUNDING
 
 
 def entries(outcome: Outcome) -> Array:

@@ -11,9 +11,9 @@ from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.integration.leaves import take
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
+from sm_cure.integration.row_values import candidates_of
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel
-from sm_cure.likelihood.steps import PiecewiseBaseline
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.likelihood.tape import Tape
 
@@ -36,7 +36,7 @@ def _aim(x: Array, model: RowModel, key: str, arrays: Arrays, target: float) -> 
 
 
 def row_arrays(likelihood: Likelihood) -> Arrays:
-    candidates = likelihood.candidates
+    candidates = candidates_of(likelihood)
     if candidates is None:
         return likelihood.sample.arrays
     return take(candidates.arrays, (candidates.starts[:-1] + candidates.starts[1:]) // 2)
@@ -58,8 +58,7 @@ def start(likelihood: Likelihood) -> Point:
         outcome.weights * uncured * (outcome.exact()[0] - (0 if outcome.entry is None else outcome.entry))
     )
     log_rate = np.log(outcome.n_events * model.baseline.unit / exposure) if exposure > 0 else 0.0
-    if isinstance(model.baseline, PiecewiseBaseline):
-        x[model.baseline.index] = log_rate - np.mean(arrays.get("latency.offset", 0.0))
+    x[model.baseline.level_index] = log_rate - np.mean(arrays.get("latency.offset", 0.0))
     _aim(x, model, "latency", arrays, -log_rate if model.baseline.effect == "time" else log_rate)
     for effect in model.effects:
         effect.start(x)
@@ -75,15 +74,15 @@ def start(likelihood: Likelihood) -> Point:
 def start_jumps(likelihood: Likelihood, x: Array, uncured: Array | None = None) -> Array | None:
     """Breslow's jumps at `x`, with rough weights for who is uncured."""
     model, outcome = likelihood.model, likelihood.sample.outcome
-    if model.cox is None:
+    if model.baseline.has_density:
         return None
     xi, eta = model.predictors(Tape(x), row_arrays(likelihood), {})
     if isinstance(model.structure, Mixture):
         risk = np.ravel(eta.exp().value) * (uncured_weights(outcome)[0] if uncured is None else uncured)
     else:
         risk = np.ravel((xi + eta).exp().value)
-    jumps = model.cox.counts / model.cox.at_risk(outcome.time, outcome.weights * risk)
-    return jumps / jumps.sum() if model.cox.normalised else jumps
+    jumps = model.baseline.steps.counts / model.baseline.steps.at_risk(outcome.time, outcome.weights * risk)
+    return model.baseline.steps.allowed(jumps)
 
 
 def scattered(point: Point, model: RowModel, rng: np.random.Generator) -> Point:

@@ -7,12 +7,13 @@ from typing import Any
 from sm_cure._types import Array, Arrays
 from sm_cure.design.response import Outcome
 from sm_cure.integration.derivatives import Derivatives
-from sm_cure.integration.parts import OverNodes, Part, Sum, Term
+from sm_cure.integration.parts import NodeSum, OverNodes, Part, Sum, Term
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import Nodes, RowModel
 from sm_cure.likelihood.tape import Tape, column
 
-LEAF = "(rows)"
+CLASSES = "class"
+"""The axis of the sum over latent classes."""
 
 
 def take(arrays: Arrays, records: Any) -> Arrays:
@@ -33,20 +34,20 @@ class RowTerm(Term):
 
 def row_part(
     model: RowModel, tape: Tape, arrays: Arrays, outcome: Outcome, nodes: Nodes
-) -> tuple[Part, dict[str, Any]]:
-    """The outcome's log-likelihood by row, over any latent classes and given survival to entry."""
+) -> tuple[Part, RowTerm, dict[str, NodeSum]]:
+    """The outcome's log-likelihood by row, given survival to entry; its leaf; and any sum over latent classes."""
     size = len(outcome)
     xi, eta = model.predictors(tape, arrays, nodes)
     loglike = model.outcome(tape, xi, eta, outcome)
     entered = Jet(0.0) if outcome.entry is None else model.log_survival(tape, xi, eta, column(outcome.entry))
     if model.classes is None:
         leaf = RowTerm(loglike if outcome.entry is None else loglike - entered, tape, size, xi, loglike)
-        return leaf, {LEAF: leaf}
+        return leaf, leaf, {}
     # The second integral normalises the class weights, among those who survive to entry.
     logits = model.classes.logits(tape, arrays)
     leaf = RowTerm(logits + loglike, tape, size, xi, loglike)
     seen, everyone = OverNodes(leaf, 0.0, 1), OverNodes(Term(logits + entered, tape, size), 0.0, 1)
-    return Sum(size, [(seen, None, 1.0), (everyone, None, -1.0)]), {LEAF: leaf, "class": seen}
+    return Sum(size, [(seen, None, 1.0), (everyone, None, -1.0)]), leaf, {CLASSES: seen}
 
 
 def covariate_term(model: RowModel, tape: Tape, arrays: Arrays, with_missingness: bool = True) -> Term:

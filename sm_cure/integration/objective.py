@@ -40,17 +40,15 @@ class Objective:
         """Move any quadrature nodes to where they belong at `point`."""
 
     def evaluate(self, point: Point, order: int) -> Derivatives:
-        cox, values = self.model.cox, []
-        out = Derivatives(len(point.x), len(cox.times) if cox else 0, order)
+        baseline, values = self.model.baseline, []
+        out = Derivatives(len(point.x), len(baseline.jump_times), order)
         with np.errstate(all="ignore"):  # the optimiser rejects a point whose value is not finite
             for part, weights in self.blocks(point, order):
                 values.append(part.value[:, 0, 0] * weights)
                 if order:
                     part.accumulate(column(weights), out)
             out.units = np.concatenate(values)
-            out.value = float(out.units.sum())
-            if cox and point.jumps is not None:
-                out.value += float(cox.counts @ np.log(point.jumps))
+            out.value = float(out.units.sum()) + baseline.total_log_jumps(point.jumps)
         if self.in_jumps and order:
             out.from_jumps()
         return out

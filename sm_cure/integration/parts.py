@@ -181,7 +181,7 @@ class Sum(Part):
         )
 
 
-class Integral(Part):
+class NodeSum(Part):
     """log of the weighted sum of exp(part) over nodes. `posterior` holds the nodes' normalised weights."""
 
     part: Part
@@ -209,6 +209,10 @@ class Integral(Part):
     def scores(self) -> Scores:
         return self._scores[1]
 
+    def joint_posterior(self) -> Array:
+        """The nodes' weights given the data alone, once `accumulate` has passed the outer weights down."""
+        return self.weight
+
     def posterior_scores(self) -> Scores:
         """The gradient of the log of `posterior`: each node's score, less the mean score."""
         inner, mean = self._scores
@@ -224,7 +228,7 @@ class Integral(Part):
             out.add_square(self.weight, self.posterior_scores())
 
 
-class OverNodes(Integral):
+class OverNodes(NodeSum):
     """Integrates out one node axis: a random effect or a latent class."""
 
     def __init__(self, part: Part, log_weight: Any, axis: int) -> None:
@@ -245,7 +249,7 @@ class OverNodes(Integral):
         return (steps * self.posterior[owner]).sum(axis=self.axis, keepdims=True), owner, index
 
 
-class OverRecords(Integral):
+class OverRecords(NodeSum):
     """Integrates over runs of records: the candidates for a row's missing covariates. `row` is sorted."""
 
     def __init__(self, part: Part, log_weight: Array, row: Array) -> None:
@@ -261,6 +265,11 @@ class OverRecords(Integral):
     def posterior(self) -> Array:  # type: ignore[override]
         return self._relative / self._total[self.row]
 
+    def joint_posterior(self) -> Array:
+        """One weight for each record, summed over the outer nodes."""
+        joint = self.weight.sum(axis=(1, 2))
+        return joint / np.bincount(self.row, joint)[self.row]  # a row's frequency came down with the weights
+
     def _spread(self, values: Array) -> Array:
         return values[self.row]
 
@@ -274,6 +283,11 @@ class OverRecords(Integral):
             np.arange(len(self.starts)),
             index[self.starts],
         )
+
+
+def as_variable(part: Part) -> Jet:
+    """A jet whose one channel is the part's value, for `Function`."""
+    return Jet(part.value, {0: 1.0}, {})
 
 
 class Function(Part):

@@ -44,7 +44,7 @@ class Path:
         structure, time = model.structure, column(self.time)
         assert isinstance(structure, Transformed)
         xi, eta = model.predictors(tape, self.arrays, nodes)
-        if model.cox:
+        if not model.baseline.has_density:
             return (xi + eta).exp() * tape.step(column(self.start))
         total, log_intensity = structure.intensity(xi, *model.baseline.curves(tape, time, eta))
         moving = None if self.weight is None else log_intensity.exp() * column(self.weight)
@@ -68,17 +68,17 @@ def lay_path(model: RowModel, timeline: Timeline, ends: Array, level: int, freez
     After `freeze`, terms in time itself keep the value that they had then.
     """
     subjects, last = np.arange(len(ends)), ends.max(axis=1)
-    if model.cox:
-        if len(model.cox.times) > MAX_EVENT_TIMES:
+    if not model.baseline.has_density:
+        if len(model.baseline.jump_times) > MAX_EVENT_TIMES:
             raise TooManyNodesError(
                 f"A time-varying predictor allows a Cox baseline {MAX_EVENT_TIMES} distinct event times, and there "
-                f"are {len(model.cox.times)}. Use a Piecewise baseline, or round the event times."
+                f"are {len(model.baseline.jump_times)}. Use a Piecewise baseline, or round the event times."
             )
-        counts = model.cox.position(last)
+        counts = model.baseline.steps.position(last)
         _refuse_many(int(counts.sum()))
         owner = np.repeat(subjects, counts)
         number = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-        time = model.cox.times[number]
+        time = model.baseline.jump_times[number]
         return Path(owner, time, number + 1, None, timeline.arrays(owner, time))
     shared = np.append(model.baseline.cuts, freeze)
     marks = np.column_stack([ends, np.tile(shared, (len(ends), 1))])

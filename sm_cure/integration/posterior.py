@@ -6,6 +6,7 @@ factor's, the inner factor's given that, and so on. Its log has the sum of their
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,10 @@ from scipy import sparse
 
 from sm_cure._types import Array, Arrays
 from sm_cure.integration.derivatives import Scores
-from sm_cure.integration.likelihood import CHAIN, GAPS, Likelihood, Tree
+from sm_cure.integration.integrals.base import EffectsIntegral, Tree
+from sm_cure.integration.integrals.factor import FactorIntegral
+from sm_cure.integration.integrals.gaps import GAPS
+from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.nodes import outermost
 from sm_cure.integration.objective import Point
 from sm_cure.integration.weights import Weights, joined
@@ -48,10 +52,10 @@ def in_cumulative_values(in_jumps: sparse.csr_array) -> sparse.csr_array:
 
 def _flattened(likelihood: Likelihood, scores: Scores) -> tuple[Array, sparse.csr_array | None]:
     """Scores with a row for each record and node."""
-    dense, cox = scores.dense.reshape(-1, scores.dense.shape[3]), likelihood.model.cox
-    if cox is None:
+    dense = scores.dense.reshape(-1, scores.dense.shape[3])
+    if scores.steps is None:
         return dense, None
-    steps = scores.step_matrix(len(cox.times) + 1)[:, 1:]
+    steps = scores.step_matrix(len(likelihood.model.baseline.jump_times) + 1)[:, 1:]
     return dense, in_cumulative_values(steps) if likelihood.in_jumps else steps
 
 
@@ -79,39 +83,29 @@ def _ratio(top: Array, bottom: Array) -> Array:
 
 
 def _effects_in_tree(
-    likelihood: Likelihood, tree: Tree, rows: Array, axes: list[str], lag: Array, gradient: bool
+    likelihood: Likelihood,
+    tree: Tree,
+    rows: Array,
+    integrals: list[EffectsIntegral],
+    lag: Array,
+    gradient: bool,
 ) -> tuple[Arrays, Weights]:
     """The arrays here have the shape (patients, outer nodes, inner nodes) until they are flattened."""
-    values, joint, found = {}, np.ones((len(rows), 1, 1)), []
-    for axis in axes:
-        integral = tree.integrals[axis]
-        if axis == CHAIN:
-            records = np.arange(len(rows))
-            # The chain's truncated expansion can leave a negative trace where there is no weight.
-            given = np.maximum(integral.state_posterior(rows - tree.rows.start, lag), 0)
-            values[axis] = likelihood.grid[None, None, :, None]
-            if gradient:
-                slopes = integral.state_posterior_slopes(rows - tree.rows.start, lag)
-                found.append((slopes, records, _ratio(np.ones(1), given)))
-            given = given / np.maximum(given.sum(axis=2, keepdims=True), 1e-300)
-        else:
-            groups = likelihood.sample.groups[axis]
-            records = groups[rows] - groups[tree.rows.start]
-            given = integral.posterior[records]
-            points = likelihood.axes[axis].points(groups[rows])[0]
-            values[axis] = points[:, :, None] if points.ndim == 3 else points
-            if gradient:
-                found.append((integral.posterior_scores(), records, np.ones(1)))
-        joint = joint * given
-    terms = []
-    for scores, records, loading in found:
-        numbers = np.arange(np.prod(scores.dense.shape[:3])).reshape(scores.dense.shape[:3])[records]
-        chosen, loading = (np.broadcast_to(part, joint.shape).reshape(-1, 1) for part in (numbers, loading))
-        terms.append((scores, chosen, loading))
-    for axis, nodes in values.items():
-        values[axis] = np.broadcast_to(nodes, (*joint.shape, nodes.shape[3])).reshape(
-            len(rows), -1, 1, nodes.shape[3]
+    found = {integral.axis: integral.conditional(tree, rows, lag, gradient) for integral in integrals}
+    joint = math.prod([each.chances for each in found.values()], start=np.ones((len(rows), 1, 1)))
+    values, terms = {}, []
+    for axis, each in found.items():
+        dimensions = each.values.shape[3]
+        values[axis] = np.broadcast_to(each.values, (*joint.shape, dimensions)).reshape(
+            len(rows), -1, 1, dimensions
         )
+        if each.scores is not None:
+            shape = each.scores.dense.shape[:3]
+            numbers = np.arange(math.prod(shape)).reshape(shape)[each.records]
+            chosen, loading = (
+                np.broadcast_to(part, joint.shape).reshape(-1, 1) for part in (numbers, each.loading)
+            )
+            terms.append((each.scores, chosen, loading))
     return values, _weights(likelihood, joint.reshape(len(rows), -1), terms)
 
 
@@ -129,15 +123,15 @@ def posterior_effects(
     lag : ndarray
         For an AR(1) term, how many steps after each row its frailty is wanted.
     """
+    integrals = [integral for integral in likelihood.every(EffectsIntegral) if integral.axis in axes]
     parts, places = [], []
     for tree in likelihood.trees(point, int(gradient), holding=rows):
         inside = np.flatnonzero((rows >= tree.rows.start) & (rows < tree.rows.stop))
-        parts.append(_effects_in_tree(likelihood, tree, rows[inside], axes, lag[inside], gradient))
+        parts.append(_effects_in_tree(likelihood, tree, rows[inside], integrals, lag[inside], gradient))
         places.append(inside)
     edge = np.zeros(1, bool)
-    for axis in axes:
-        rule = likelihood.grid[:, None] if axis == CHAIN else likelihood.axes[axis].standard
-        edge = np.logical_or.outer(edge, outermost(rule)).ravel()
+    for integral in integrals:
+        edge = np.logical_or.outer(edge, outermost(integral.rule)).ravel()
     values = {axis: np.concatenate([own[axis] for own, _ in parts]) for axis in axes}
     found = EffectNodes(values, joined([weights for _, weights in parts]), edge)
     return found.take(np.argsort(np.concatenate(places)))
@@ -147,13 +141,13 @@ def posterior_gaps(likelihood: Likelihood, point: Point, gradient: bool) -> Weig
     """The weight of each candidate for a row's missing covariates, averaged over any random effects."""
     parts = []
     for tree in likelihood.trees(point, int(gradient)):
-        gaps = tree.integrals[GAPS]
+        gaps = tree.sums[GAPS]
         joint = gaps.posterior[:, :, 0]  # (candidates, the cluster's nodes)
         numbers = np.arange(joint.size).reshape(joint.shape)
         found = [(gaps, numbers)]
-        for axis in likelihood.axes:  # there is at most one
-            groups = likelihood.sample.groups[axis][tree.rows]
-            cluster, effects = (groups - groups[0])[gaps.row], tree.integrals[axis]
+        for factor in likelihood.every(FactorIntegral):  # there is at most one
+            groups = factor.groups[tree.rows]
+            cluster, effects = (groups - groups[0])[tree.leaf_row], tree.sums[factor.axis]
             joint = joint * effects.posterior[cluster, :, 0]
             found.append((effects, numbers[cluster]))
         total = joint.sum(axis=1, keepdims=True)

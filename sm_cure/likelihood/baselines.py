@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from scipy import special
 
 from sm_cure._types import Array
+from sm_cure.combinations import Feature
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.response import Outcome
 from sm_cure.likelihood import gamma_tails
 from sm_cure.likelihood.jet import Jet
+from sm_cure.likelihood.jumps import Steps
 from sm_cure.likelihood.layout import Layout
 from sm_cure.likelihood.tape import Tape
 
@@ -34,6 +36,21 @@ class Baseline:
         The kind of each of the baseline's own parameters, by name. They all start at 0.
     batches : bool
         False if its own parameters must be scalars, so that a tape cannot hold several vectors at once.
+    feature : Feature
+        Its row in the table of combinations.
+    has_density : bool
+        False for a step function. Its jumps, at `jump_times`, are estimated beside the parameters and not among
+        them; `steps` says more.
+    normalised : bool
+        Its jumps add up to 1.
+    beyond : str
+        How it goes on after the data end: by its own "shape"; "flat"; or at its "average" or "last" hazard.
+    may_level_off : bool
+        Some of its parameter values leave patients event-free for ever; see `levels_off`.
+    index, level_index : ndarray
+        The positions of its own parameters, and of those among them that play the latency intercept.
+    cuts : ndarray
+        The times at which its hazard jumps.
     """
 
     name: ClassVar[str]
@@ -42,6 +59,11 @@ class Baseline:
     event_at_zero: ClassVar[bool] = False
     shapes: ClassVar[dict[str, str]] = {}
     batches: ClassVar[bool] = True
+    feature: ClassVar[Feature] = Feature.PARAMETRIC
+    has_density: ClassVar[bool] = True
+    may_level_off: ClassVar[bool] = False
+    normalised = False
+    beyond: Literal["shape", "flat", "average", "last"] = "shape"
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -51,8 +73,43 @@ class Baseline:
         time, event = outcome.exact()
         positive = time[event & (time > 0)]
         self.unit = float(np.median(positive)) if len(positive) else 1.0
-        self.index = np.zeros(0, int)
-        self.cuts = np.zeros(0)
+        self.index = self.level_index = np.zeros(0, int)
+        self.cuts = self.jump_times = np.zeros(0)
+
+    @classmethod
+    def build(cls, outcome: Outcome, request: object, *, normalised: bool, exponential_tail: bool) -> Self:
+        """The baseline that `baseline=request` asks for. The keywords are for a step function."""
+        return cls(outcome)
+
+    def for_rows(self, outcome: Outcome) -> Self:
+        """The same baseline for other rows, such as a bootstrap sample's."""
+        return self
+
+    @property
+    def label(self) -> str:
+        """Its name in a summary."""
+        return self.name
+
+    @property
+    def steps(self) -> Steps:
+        """Where it jumps, and how many events there are at each jump. Only without `has_density`."""
+        raise TypeError(f"The baseline {self.label} is no step function.")
+
+    def log_jumps(self, time: Array, jumps: Array | None) -> Array | float:
+        """What `curves` leaves out of the log hazard of an event at each time."""
+        return 0.0
+
+    def total_log_jumps(self, jumps: Array | None) -> float:
+        """The sum of `log_jumps` over the fitted events."""
+        return 0.0
+
+    def stretch(self, time: Array) -> Array | float:
+        """What a tail after the last jump multiplies the cumulative hazard by."""
+        return 1.0
+
+    def levels_off(self, x: Array) -> bool:
+        """Whether its cumulative hazard has a finite limit at these parameters."""
+        return False
 
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
         """Add the baseline's parameters, and record what its time unit does to the latency intercept."""
@@ -123,6 +180,10 @@ class Gompertz(Baseline):
     """h = exp(eta + shape t). A negative shape leaves some patients event-free for ever."""
 
     name, event_at_zero, shapes = "gompertz", True, {"shape": "shape"}
+    may_level_off = True
+
+    def levels_off(self, x: Array) -> bool:
+        return bool(x[self.index[0]] < 0)
 
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
         self.pace = self.unit

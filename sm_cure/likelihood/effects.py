@@ -14,6 +14,8 @@ from sm_cure.likelihood.layout import Layout
 from sm_cure.likelihood.tape import Slot
 
 BLOCK = "random"
+CHAIN = "chain"
+"""The axis of an AR(1) term."""
 
 
 class Effect:
@@ -36,7 +38,7 @@ class Effect:
             part.predictor.key,
             part.term.kind,
         )
-        self.axis, self.first = "chain" if self.kind == "ar1" else part.factor.name, first
+        self.axis, self.first = CHAIN if self.kind == "ar1" else part.factor.name, first
         self.names = ["ar1"] if self.kind == "ar1" else part.predictor.matrix.names
         self.scale, self.size = spread / part.predictor.matrix.scale, len(self.names)
         if not self.size:

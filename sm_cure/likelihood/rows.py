@@ -16,7 +16,6 @@ from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.families import Family, normal_log_density
 from sm_cure.likelihood.jet import Jet, logaddexp, where
 from sm_cure.likelihood.layout import Layout
-from sm_cure.likelihood.steps import CoxBaseline
 from sm_cure.likelihood.structures import Mixture, Structure
 from sm_cure.likelihood.tape import Slot, Tape, column
 
@@ -72,8 +71,8 @@ class Marker:
 class RowModel:
     """Everything needed to evaluate one row, given values for what is unobserved.
 
-    `coefficients` gives the parameter positions of each submodel's design columns. `threshold` and
-    `zero_tail` decide from when a mixture's event-free patients are cured.
+    `coefficients` gives the parameter positions of each submodel's design columns. A mixture's patients who are
+    event-free at `threshold` are cured.
     """
 
     layout: Layout
@@ -86,11 +85,6 @@ class RowModel:
     classes: Classes | None = None
     marker: Marker | None = None
     threshold: float = np.inf
-    zero_tail: bool = False
-
-    @property
-    def cox(self) -> CoxBaseline | None:
-        return self.baseline if isinstance(self.baseline, CoxBaseline) else None
 
     @property
     def has_cure(self) -> bool:
@@ -98,16 +92,13 @@ class RowModel:
 
     def bound_to(self, outcome: Outcome) -> RowModel:
         """The same model for other rows: a Cox baseline jumps at their event times."""
-        cox, horizon = self.cox, self.threshold * (1 - 1e-12)
-        if cox is not None:
-            cox = CoxBaseline(outcome, cox.normalised, cox.exponential_tail)
-            horizon = min(horizon, cox.times[-1] * (1 + 1e-11)) if self.zero_tail else horizon
-        structure = (
-            replace(self.structure, horizon=horizon)
-            if isinstance(self.structure, Mixture)
-            else self.structure
-        )
-        return replace(self, baseline=cox or self.baseline, structure=structure)
+        baseline, structure = self.baseline.for_rows(outcome), self.structure
+        if isinstance(structure, Mixture):
+            horizon = self.threshold * (1 - 1e-12)
+            if baseline.beyond == "flat":  # the zero tail: anyone who outlasts the last event is cured
+                horizon = min(horizon, baseline.jump_times[-1] * (1 + 1e-11))
+            structure = replace(structure, horizon=horizon)
+        return replace(self, baseline=baseline, structure=structure)
 
     def canonical(self, x: Array) -> Array:
         """The conventional one among equivalent parameter vectors."""

@@ -1,41 +1,43 @@
-"""Turn a study and a model's options into a `Problem`. The order here is the order of `params`."""
+"""Turn a study and a model's specification into a `Problem`. The order here is the order of `params`."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from sm_cure import combinations
 from sm_cure._types import Array
+from sm_cure.combinations import Feature
 from sm_cure.design import frames
 from sm_cure.design.response import Outcome
 from sm_cure.design.study import Study
 from sm_cure.design.visits import MARKER, JointStudy
 from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import choose
-from sm_cure.likelihood.baselines import BASELINES, Baseline
+from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.families import FAMILIES
 from sm_cure.likelihood.layout import Layout
 from sm_cure.likelihood.rows import Classes, Marker, RowModel
-from sm_cure.likelihood.steps import CoxBaseline, Piecewise, PiecewiseBaseline
-from sm_cure.likelihood.structures import Mixture, PromotionTime, Structure
-
-SUPPORTS = {name: family.support for name, family in FAMILIES.items()}
+from sm_cure.likelihood.structures import PromotionTime, Structure
+from sm_cure.models.specification import Specification
 
 
-def baseline_class(baseline: Any) -> type[Baseline]:
-    if isinstance(baseline, Piecewise):
-        return PiecewiseBaseline
-    if isinstance(baseline, str) and baseline.lower() == "piecewise":
-        raise ValueError(
-            "Write a piecewise baseline as Piecewise(5) or Piecewise([cuts]), imported from sm_cure."
-        )
-    return BASELINES[choose("baseline", baseline, BASELINES)]
+def _data_features(study: Study) -> set[Feature]:
+    outcome = study.outcome
+    present = {
+        Feature.WEIGHTS: bool((outcome.weights != 1).any()),
+        Feature.ENTRY: outcome.entry is not None,
+        Feature.INTERVAL: outcome.upper is not None,
+        Feature.BACKGROUND: outcome.background is not None,
+        Feature.COVARIATES: study.incomplete is not None,
+        Feature.TIME_VARYING: "time_varying" in study.table.others,
+    }
+    return {feature for feature, is_present in present.items() if is_present}
 
 
-def _baseline(study: Study, outcome: Outcome, request: Any, structure: Structure, tail: str) -> Baseline:
-    kind = baseline_class(request)
+def _baseline(
+    specification: Specification, study: Study, outcome: Outcome, structure: Structure, exponential_tail: bool
+) -> Baseline:
+    kind, request = specification.baseline_class, specification.baseline
     if not kind.event_at_zero:
         frames.require(
             study.outcome.event & (study.outcome.time == 0),
@@ -43,39 +45,12 @@ def _baseline(study: Study, outcome: Outcome, request: Any, structure: Structure
             f"baseline={request!r} cannot have an event at time 0, and {study.response[1][-2]!r} has one",
             "Use a Cox, Piecewise, exponential or Gompertz baseline, or give such events a small positive time.",
         )
-    if kind is CoxBaseline:
-        return CoxBaseline(outcome, isinstance(structure, PromotionTime), tail == "exponential")
-    return PiecewiseBaseline(outcome, request) if kind is PiecewiseBaseline else kind(outcome)
+    normalised = isinstance(structure, PromotionTime) and structure.normalised
+    return kind.build(outcome, request, normalised=normalised, exponential_tail=exponential_tail)
 
 
-def _refuse_combinations(study: Study, cox: bool, threshold: float) -> None:
+def _refuse_late_events(study: Study, threshold: float) -> None:
     outcome = study.outcome
-    forms = {
-        "Delayed entry, Surv(entry, time, event),": outcome.entry is not None,
-        "Interval(lower, upper)": outcome.upper is not None,
-        "background_hazard": outcome.background is not None,
-    }
-    for form in (form for form, present in forms.items() if present):
-        if cox:
-            raise ValueError(
-                f"{form} is not supported with baseline='cox'. Use Piecewise(...) or a parametric baseline."
-            )
-        if isinstance(study, JointStudy) or np.isfinite(threshold):
-            raise ValueError(
-                f"{form} is not supported {'with cure_threshold' if np.isfinite(threshold) else 'by CureJoint'}."
-            )
-    if outcome.entry is not None and (study.random or study.incomplete):
-        raise ValueError(
-            "Delayed entry, Surv(entry, time, event), is not supported with "
-            f"{'random terms' if study.random else 'covariates='}: "
-            "survival to entry changes the distribution of what is unobserved."
-            + " For recurrent events, convert start-stop rows with gap_times."
-            * bool(study.random)
-        )
-    if study.incomplete and (len(study.factors) > 1 or study.position is not None):
-        raise ValueError(
-            "covariates= supports one level of random effects, and neither nested factors nor ar1(...)."
-        )
     time, event = study.response[1][-2:]
     happened = (
         f"{event} == {1 + study.table.one_two}" if event.isidentifier() or study.table.one_two else event
@@ -88,62 +63,72 @@ def _refuse_combinations(study: Study, cox: bool, threshold: float) -> None:
     )
 
 
-def assemble(
-    study: Study,
-    structure: Structure,
-    baseline: Any,
-    *,
-    tail: str = "zero",
-    threshold: float = np.inf,
-    n_classes: int = 0,
-) -> Problem:
-    _refuse_combinations(study, baseline_class(baseline) is CoxBaseline, threshold)
-    layout, matrices = Layout(), {key: predictor.matrix for key, predictor in study.predictors.items()}
-    coefficients: dict[str, Array] = {
-        key: layout.regression(key, matrices[key]) for key in ("incidence", "latency") if key in matrices
-    }
-    classes, marker, spread = None, None, 1.0
-    if isinstance(study, JointStudy):
-        spread = study.spread
-        coefficients[MARKER] = layout.regression(MARKER, matrices[MARKER], spread, study.location)
-        names = [name for part in study.random for name in part.predictor.matrix.names]
-        scales = np.concatenate([part.predictor.matrix.scale for part in study.random])
-        association = layout.add(
-            "association", names, "coefficient", (1 if study.trajectory else scales) / spread
-        )
-    if n_classes:
-        membership = [layout.regression(f"class{k}", matrices["membership"]) for k in range(1, n_classes)]
-        classes = Classes(membership, layout.add("theta", [f"log_{k + 1}" for k in range(n_classes)], "log"))
-    sample = study.sample()
-    curve = _baseline(study, sample.outcome, baseline, structure, tail)
-    curve.declare(layout, coefficients["latency"], matrices["latency"])
+def _association(study: JointStudy, layout: Layout) -> Array:
+    names = [name for part in study.random for name in part.predictor.matrix.names]
+    scales = np.concatenate([part.predictor.matrix.scale for part in study.random])
+    return layout.add("association", names, "coefficient", (1 if study.trajectory else scales) / study.spread)
+
+
+def _classes(study: Study, layout: Layout, number: int) -> Classes:
+    membership = [
+        layout.regression(f"class{k}", study.predictors["membership"].matrix) for k in range(1, number)
+    ]
+    return Classes(membership, layout.add("theta", [f"log_{k + 1}" for k in range(number)], "log"))
+
+
+def _effects(study: Study, layout: Layout, spread: float) -> list[Effect]:
+    """The terms of one factor share its nodes, each taking the next of their dimensions."""
     effects: list[Effect] = []
     for part in study.random:
         shared = [effect for effect in effects if effect.axis == part.factor.name and part.term.kind != "ar1"]
         effects.append(Effect(part, layout, sum(effect.size for effect in shared), spread))
+    return effects
+
+
+def assemble(
+    specification: Specification,
+    study: Study,
+    structure: Structure,
+    *,
+    exponential_tail: bool = False,
+    threshold: float = np.inf,
+    n_classes: int = 0,
+) -> Problem:
+    features = frozenset(specification.features() | _data_features(study))
+    combinations.require(features)
+    _refuse_late_events(study, threshold)
+    layout, matrices = Layout(), {key: predictor.matrix for key, predictor in study.predictors.items()}
+    coefficients: dict[str, Array] = {
+        key: layout.regression(key, matrices[key]) for key in ("incidence", "latency") if key in matrices
+    }
     if isinstance(study, JointStudy):
-        log_sd = layout.add("residual", ["log_sd"], "log", shift=np.log(spread))[0]
+        coefficients[MARKER] = layout.regression(MARKER, matrices[MARKER], study.spread, study.location)
+        association = _association(study, layout)
+    classes = _classes(study, layout, n_classes) if n_classes else None
+    sample = study.sample()
+    baseline = _baseline(specification, study, sample.outcome, structure, exponential_tail)
+    baseline.declare(layout, coefficients["latency"], matrices["latency"])
+    effects, marker = _effects(study, layout, study.spread if isinstance(study, JointStudy) else 1.0), None
+    if isinstance(study, JointStudy):
         marker = Marker(
-            log_sd,
-            spread,
-            association,
-            "incidence" if "incidence" in matrices else "latency",
-            study.trajectory,
+            log_sd=layout.add("residual", ["log_sd"], "log", shift=np.log(study.spread))[0],
+            spread=study.spread,
+            association=association,
+            target="incidence" if "incidence" in matrices else "latency",
+            trajectory=study.trajectory,
         )
     chains = (study.incomplete.covariates, study.incomplete.missingness) if study.incomplete else ([], [])
     covariates, missingness = ([FAMILIES[step.family](step, layout) for step in chain] for chain in chains)
-    zero_tail = isinstance(structure, Mixture) and tail == "zero"
     model = RowModel(
-        layout,
-        structure,
-        curve,
-        coefficients,
-        effects,
-        covariates,
-        missingness,
-        classes,
-        marker,
-        threshold,
-        zero_tail,
+        layout=layout,
+        structure=structure,
+        baseline=baseline,
+        coefficients=coefficients,
+        effects=effects,
+        covariates=covariates,
+        missingness=missingness,
+        classes=classes,
+        marker=marker,
+        threshold=threshold,
     )
-    return Problem(study, model.bound_to(sample.outcome), sample)
+    return Problem(study, model.bound_to(sample.outcome), sample, features)

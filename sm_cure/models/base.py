@@ -5,156 +5,166 @@ from __future__ import annotations
 import inspect
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Generic, Literal, NoReturn, Self, TypedDict, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from sm_cure._types import Array
-from sm_cure.design import formula, study
+from sm_cure._types import Array, Column, CovarianceName, MethodName, Params, SamplerName, Seed, Vector
 from sm_cure.design.arrays import array_table
 from sm_cure.design.covariates import Covariate, GeneralLocation
-from sm_cure.design.table import Table, read_table
+from sm_cure.design.table import Table
 from sm_cure.estimation.maximum import refine
 from sm_cure.estimation.problem import Problem, estimate, read_request
 from sm_cure.estimation.profile import Profile
 from sm_cure.exceptions import NotAvailableError, issue, listing, refuse_unknown
-from sm_cure.likelihood.steps import Piecewise
+from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
-from sm_cure.models import assembly, record
-from sm_cure.models.options import Options, caller_scope
+from sm_cure.models import record
+from sm_cure.models.internals import Internals
+from sm_cure.models.specification import Source, Specification
+from sm_cure.priors import Prior
+from sm_cure.results.class_count_record import Jumps
+from sm_cure.results.common import FittedModel
 from sm_cure.results.fitted import CureResults
+from sm_cure.results.interface import Found
 from sm_cure.results.posterior import BayesResults
 from sm_cure.results.sampling import Chains, Sampling, sample_posterior
 from sm_cure.results.state import State, conclude, read_covariance
 
-record.register(Piecewise, Logarithmic, BoxCox, Covariate, GeneralLocation, Table, State, Chains)
-_DATA_ARGUMENTS = (
-    "data",
-    "subset",
-    "missing",
-    "weights",
-    "background_hazard",
-    "eval_env",
-    "visits",
-    "time_varying",
-)
+record.register(Piecewise, Logarithmic, BoxCox, Covariate, GeneralLocation, Table, State, Chains, Jumps)
+Results = TypeVar("Results", bound=CureResults, covariant=True)
+Posterior = TypeVar("Posterior", bound=BayesResults, covariant=True)
 
 
-class CureModel(GenericLikelihoodModel):
-    """The base of the four models. A subclass names its submodels and assembles them."""
+class CovarianceOptions(TypedDict, total=False):
+    """The keys of `cov_kwds`."""
 
-    _result_classes: ClassVar[tuple[type[CureResults], type[BayesResults]]] = CureResults, BayesResults
-    _options: Options
-    _table: Table
-    _problem: Problem
+    groups: Column
+    use_correction: bool
+    m: int
+
+
+class MethodOptions(TypedDict, total=False):
+    """The keywords of `fit` that belong to one method."""
+
+    tol: float
+    progress: bool | None
+    n_starts: int
+    # REML
+    accelerate: bool
+    start_variance: float
+    start_rho: float
+    start_weight: float
+    trace: Literal["auto", "exact", "approximate"]
+    # Monte Carlo EM
+    samples: int
+    burn_in: int
+    # The optimisers of statsmodels
+    gtol: float
+    norm: float
+    pgtol: float
+    factr: float
+    m: int
+    maxfun: int | None
+    avextol: float
+    xtol: float
+    ftol: float
+    min_method: str
+
+
+class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
+    """The base of the four models. A subclass names its specification and the classes of its results."""
+
+    _specification_class: ClassVar[type[Specification]]
+    _results_class: type[Results]
+    _posterior_class: type[Posterior]
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if cls.__module__.startswith("sm_cure."):
             record.register(cls)
 
     @classmethod
-    def _submodels(cls, options: Options) -> dict[str, study.Submodel]:
-        raise NotImplementedError
-
-    def _assemble(self) -> Problem:
-        raise NotImplementedError
+    def _refuse_unknown(cls, unknown: Mapping[str, object]) -> None:
+        if unknown:
+            known = [name for name in inspect.signature(cls.from_formula).parameters if name != "unknown"]
+            refuse_unknown(unknown, known, f"{cls.__name__}.from_formula")
 
     @classmethod
-    def _from_call(cls, arguments: dict[str, Any]) -> Self:
-        """Build from the local variables of a `from_formula`."""
-        known = [name for name in inspect.signature(cls.from_formula).parameters if name != "unknown"]
-        refuse_unknown(arguments["unknown"], known, f"{cls.__name__}.from_formula")
-        options = {name: arguments[name] for name in known if name not in _DATA_ARGUMENTS}
-        table = cls._read(options, arguments, caller_scope(arguments["eval_env"], 2))
-        model = cls._from_table(options, table)
+    def _from_source(cls, specification: Specification, source: Source) -> Self:
+        table = specification.read(source)
+        model = cls._from_table(specification, table)
         issue(table.notes)
         return model
 
     @classmethod
-    def _read(cls, options: Options, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Table:
-        codes, modelled = study.expressions(
-            cls._submodels(options), options.get("covariates"), options.get("missingness")
-        )
-        selection = {name: arguments[name] for name in ("subset", "missing", "weights", "background_hazard")}
-        return read_table(
-            arguments["data"],
-            formula.sides(options["formula"])[0],
-            codes,
-            scope,
-            modelled=modelled,
-            **selection,
-        )
-
-    @classmethod
-    def _from_table(cls, options: Options, table: Table) -> Self:
+    def _from_table(cls, specification: Specification, table: Table) -> Self:
         model = cls.__new__(cls)
-        model._set_up(options, table)
+        model._set_up(specification, table)
         return model
 
-    def _set_up(self, options: Options, table: Table) -> None:
-        self._options, self._table, self.formula = options, table, options["formula"]
-        self._problem = self._assemble()
+    def _set_up(self, specification: Specification, table: Table) -> None:
+        self._internals, self._table, self.formula = (
+            Internals(self, specification, table),
+            table,
+            specification.formula,
+        )
+        self._problem: Problem = self._internals.problem
         layout, outcome = self._problem.model.layout, self._problem.study.outcome
         GenericLikelihoodModel.__init__(self, np.column_stack([outcome.time, outcome.event]), hasconst=False)
-        self.data.xnames, self.data.ynames = list(layout.names), formula.sides(self.formula)[0]
+        self.data.xnames, self.data.ynames = list(layout.names), specification.outcome
         self.nparams, self.k_constant = len(layout), int("intercept" in layout.kinds)
         self.df_model, self.df_resid = self.nparams - self.k_constant, len(outcome) - self.nparams
         self._levels: dict[str, int] | None = None
         self._seed = 0
 
-    def _from_arrays(self, endog: Any, status: Any, designs: dict[str, Any], options: dict[str, Any]) -> None:
+    def _from_arrays(
+        self,
+        endog: Vector,
+        status: Vector | None,
+        designs: dict[str, Vector | None],
+        options: Mapping[str, object],
+    ) -> None:
         """Set up from arrays, by writing the formula that they stand for."""
-        if status is None and np.ndim(endog) == 2 and np.shape(endog)[1] == 2:
-            endog, status = pd.DataFrame(endog).iloc[:, 0], pd.DataFrame(endog).iloc[:, 1]
-        if status is None or np.ndim(endog) != 1:
-            raise ValueError(
-                "Pass the times as endog with status=, or endog with the two columns time and event."
-            )
         data, sides = array_table(endog, status, designs)
         main = sides.pop("exog", "1")
         formulas = {name: f"~ {text}" for name, text in sides.items()}
         model = self.from_formula(f"Surv(time, status) ~ {main}", data, eval_env={}, **formulas, **options)
-        self._set_up(model._options, model._table)
+        self._set_up(model.internals.specification, model.internals.table)
 
-    def _with(self, **changes: Any) -> Self:
-        """The model with other options, on the same rows."""
-        return self._from_table({**self._options, **changes}, self._table)
+    @property
+    def internals(self) -> Internals[Self]:
+        """What the package's own layers know of the model. Unlike the rest, it can change between releases."""
+        return self._internals
 
-    def _study(self) -> study.Study:
-        options = self._options
-        chains = options.get("covariates"), options.get("missingness")
-        left = formula.sides(options["formula"])[0]
-        return study.Study(self._table, left, self._submodels(options), *chains, assembly.SUPPORTS)
+    def __reduce__(self) -> tuple[object, ...]:
+        return self.internals.pickled(None)
 
-    def _facts(self) -> dict[str, Any]:
-        baseline = self._options["baseline"]
-        intervals = len(self._problem.model.baseline.cuts) + 1
-        name = f"piecewise ({intervals})" if isinstance(baseline, Piecewise) else baseline
-        return {"Outcome": self.endog_names, "Baseline": name}
+    def _results(self, found: Found) -> FittedModel:
+        assert not isinstance(found, Jumps)
+        return self._posterior(found) if isinstance(found, Chains) else self._estimated(found)
 
-    def _remarks(self) -> list[str]:
-        relative = self._problem.study.outcome.background is not None
-        return [
-            "Effects are on the excess hazard. The log-likelihood leaves out the background survival."
-        ] * relative
-
-    def _reduce(self, state: Any) -> tuple[Any, ...]:
-        return record.restore, (record.make(self, state),)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._reduce(None)
-
-    def _results(self, state: Any) -> Any:
-        if state.names != self._problem.model.layout.names:
+    def _require_own(self, names: list[str]) -> None:
+        if names != self._problem.model.layout.names:
             raise ValueError(
                 "The saved estimates do not match the model that the saved formula and data give."
             )
-        if isinstance(state, State) and state.method != "reml":
+
+    def _estimated(self, state: State) -> Results:
+        self._require_own(state.names)
+        if state.method != "reml":  # `loglike` now integrates as the fit did
             self._levels, self._seed = state.levels, state.seed
             self.__dict__.pop("_profile", None)
-        return self._result_classes[isinstance(state, Chains)](self, state)
+        return self._results_class(self, state)
+
+    def _posterior(self, chains: Chains) -> Posterior:
+        self._require_own(chains.names)
+        return self._posterior_class(self, chains)
+
+    def _require_one_model(self) -> None:
+        """Refuse a likelihood to a model that stands for several, as a range of classes does."""
 
     def initialize(self) -> None:
         """Part of the statsmodels interface; there is nothing to do."""
@@ -163,21 +173,23 @@ class CureModel(GenericLikelihoodModel):
     def _profile(self) -> Profile:
         return Profile(self._problem.likelihood(self._levels, self._seed))
 
-    def _internal(self, params: Any, argument: str = "params") -> Array:
+    def _internal(self, params: Params, argument: str = "params") -> Array:
+        self._require_one_model()
         layout = self._problem.model.layout
         if isinstance(params, Mapping | pd.Series) and any(isinstance(name, str) for name in dict(params)):
-            positions = [layout.position(name) for name in dict(params)]
+            named = dict(params)
+            positions = [layout.position(name) for name in named]
             if absent := [name for at, name in enumerate(layout.names) if at not in positions]:
                 raise ValueError(f"{argument} lacks {listing(absent)}.")
-            params = [params[name] for name in layout.names]
-        params = np.asarray(params, float)
-        if params.shape != (len(layout),) or not np.isfinite(params).all():
+            params = [named[name] for name in layout.names]
+        values = np.asarray(params, float)
+        if values.shape != (len(layout),) or not np.isfinite(values).all():
             raise ValueError(
                 f"{argument} must be {len(layout)} finite numbers, for {listing(layout.names, 12)}."
             )
-        return layout.to_internal(params)
+        return layout.to_internal(values)
 
-    def _settled(self, params: Any) -> Array:
+    def _settled(self, params: Params) -> Array:
         """The internal parameters. Before any fit, the first call also chooses the quadrature."""
         x = self._internal(params)
         if self._levels is None:
@@ -190,27 +202,27 @@ class CureModel(GenericLikelihoodModel):
     def _by_unit(self, values: Array) -> Array:
         return values[np.argsort(self._problem.unit_positions())]
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Params) -> float:
         """The observed-data log-likelihood; with a Cox baseline, maximised over its jumps."""
         x = self._settled(params)
         return self._profile.value(x)
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: Params) -> Array:
         """The weighted log-likelihood of each row, subject, or level of the outermost random factor (sorted)."""
         x = self._settled(params)
         point = self._profile.point(x)
         return self._by_unit(self._profile.likelihood.unit_values(point))
 
-    def nloglikeobs(self, params: Any) -> Array:
+    def nloglikeobs(self, params: Params) -> Array:
         """Minus `loglikeobs`."""
         return -self.loglikeobs(params)
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Params) -> Array:
         """The gradient of `loglike`."""
         x = self._settled(params)
         return self._profile.score(x) @ self._problem.model.layout.inverse_jacobian(x)
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: Params) -> Array:
         """The gradient of `loglikeobs`, with a row per unit."""
         x = self._settled(params)
         local, likelihood = self._profile.local(x), self._profile.likelihood
@@ -220,17 +232,17 @@ class CureModel(GenericLikelihoodModel):
         scores = scores * likelihood.unit_weights()[:, None]
         return self._by_unit(scores) @ self._problem.model.layout.inverse_jacobian(x)
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: Params) -> Array:
         """The Hessian of `loglike`."""
         x, layout = self._settled(params), self._problem.model.layout
         reduced, inverse = self._profile.local(x).reduced, layout.inverse_jacobian(x)
         return -inverse.T @ (reduced.information + layout.curvature(x, reduced.score @ inverse)) @ inverse
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: Params) -> Array:
         """The observed information: minus `hessian`."""
         return -self.hessian(params)
 
-    def predict(self, *args: Any, **kwargs: Any) -> None:
+    def predict(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available on a model; call `predict` on its results."""
         raise NotAvailableError(
             "Call predict on the results. To predict at chosen values, use fit(fixed=...) first."
@@ -238,18 +250,18 @@ class CureModel(GenericLikelihoodModel):
 
     def fit(
         self,
-        start_params: Any = None,
-        method: str | None = None,
+        start_params: Params | None = None,
+        method: MethodName | None = None,
         maxiter: int | None = None,
         *,
-        cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_type: CovarianceName = "nonrobust",
+        cov_kwds: CovarianceOptions | None = None,
         fixed: Mapping[str, float] | None = None,
-        seed: Any = None,
+        seed: Seed = None,
         disp: bool = False,
         full_output: bool = True,
-        **options: Any,
-    ) -> Any:
+        **options: Unpack[MethodOptions],
+    ) -> Results:
         """Estimate the model.
 
         Parameters
@@ -290,10 +302,11 @@ class CureModel(GenericLikelihoodModel):
         -------
         CureResults
         """
+        self._require_one_model()
         if not full_output:
             raise ValueError("full_output=False is not supported: a fit always records how it ended.")
         problem = self._problem
-        request = read_request(problem, method, maxiter, fixed, seed, options)
+        request = read_request(problem, method, maxiter, fixed, seed, dict(options))
         wanted = read_covariance(problem, request, cov_type, cov_kwds)
         start = None if start_params is None else self._internal(start_params, "start_params")
         state = conclude(problem, request, wanted, estimate(problem, request, start))
@@ -303,22 +316,22 @@ class CureModel(GenericLikelihoodModel):
                 f"{state.iterations} iterations."
             )
         issue(state.notes)
-        return self._results(state)
+        return self._estimated(state)
 
     def fit_bayes(
         self,
-        priors: Any = None,
+        priors: Mapping[str, Prior] | None = None,
         draws: int = 1000,
         chains: int = 4,
-        seed: Any = None,
+        seed: Seed = None,
         *,
-        sampler: str = "auto",
+        sampler: SamplerName = "auto",
         tune: int | None = None,
         target_accept: float | None = None,
         prior_only: bool = False,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> Posterior:
         """Sample the posterior. Needs the `bayes` extra, and a piecewise or parametric baseline.
 
         Missing covariates, random effects and classes are integrated out, so only the parameters are sampled.
@@ -349,7 +362,16 @@ class CureModel(GenericLikelihoodModel):
         -------
         BayesResults
         """
-        how = Sampling(draws, chains, sampler, tune, target_accept, prior_only, n_jobs, progress)
-        state = sample_posterior(self, priors, how, seed)
+        how = Sampling(
+            draws=draws,
+            chains=chains,
+            sampler=sampler,
+            tune=tune,
+            target_accept=target_accept,
+            prior_only=prior_only,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        state = sample_posterior(self.internals, priors, how, seed)
         issue(state.notes)
-        return self._results(state)
+        return self._posterior(state)

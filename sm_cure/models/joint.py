@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Never, Self
 
-import numpy as np
-import pandas as pd
-
-from sm_cure.design import formula as formulas
-from sm_cure.design import frames
-from sm_cure.design.study import Submodel
-from sm_cure.design.table import Table, needed_columns, read_table
-from sm_cure.design.visits import MARKER, JointStudy, add_long_tables, refuse_duplicates
-from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import choose
-from sm_cure.likelihood.steps import Piecewise
+from sm_cure._types import (
+    AssociationName,
+    BaselineName,
+    Column,
+    Data,
+    EvalEnv,
+    MissingRule,
+    TransformName,
+)
+from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
-from sm_cure.models.assembly import baseline_class
-from sm_cure.models.options import Options
-from sm_cure.models.promotion import PromotionModel
+from sm_cure.models.base import CureModel
+from sm_cure.models.joint_specification import JointSpecification
+from sm_cure.models.specification import (
+    Source,
+    caller_scope,
+)
 from sm_cure.results.joint import JointResults
 from sm_cure.results.posterior import BayesResults
 
 
-class CureJoint(PromotionModel):
+class CureJoint(CureModel[JointResults, BayesResults]):
     """A linear mixed model for a marker, sharing its random effects with a promotion-time model.
 
     The marker is y(t) = x(t)'alpha + z(t)'b + error, and survival is S(t) = exp(-G(A(t))), where A(t) is the
@@ -34,32 +35,33 @@ class CureJoint(PromotionModel):
     The model needs two tables, so the constructor takes the arguments of `from_formula`.
     """
 
-    _result_classes = JointResults, BayesResults
+    _specification_class = JointSpecification
+    _results_class, _posterior_class = JointResults, BayesResults
 
-    def __init__(self, formula: str, data: Any, **options: Any) -> None:
-        model = self.from_formula(formula, data, **{"eval_env": 1, **options})
-        self._set_up(model._options, model._table)
+    def __init__(self, formula: str, data: Data, **options: object) -> None:
+        model = self.from_formula(formula, data, **{"eval_env": 1, **options})  # type: ignore[arg-type]
+        self._set_up(model.internals.specification, model.internals.table)
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: Column | None = None,
         *,
         longitudinal: str | None = None,
-        visits: Any = None,
+        visits: Data | None = None,
         time: str | None = None,
-        association: str = "effects",
-        time_varying: Any = None,
+        association: AssociationName = "effects",
+        time_varying: Data | None = None,
         cure: str | bool | None = None,
         latency: str | None = None,
-        baseline: str | Piecewise = "cox",
-        transform: str | Logarithmic | BoxCox = "hazards",
-        weights: Any = None,
-        missing: str = "drop",
-        eval_env: Any = 0,
-        **unknown: Any,
+        baseline: BaselineName | Piecewise = "cox",
+        transform: TransformName | Logarithmic | BoxCox = "hazards",
+        weights: Column | None = None,
+        missing: MissingRule = "drop",
+        eval_env: EvalEnv = 0,
+        **unknown: Never,
     ) -> Self:
         """Build the model from a survival formula and a marker formula.
 
@@ -88,111 +90,27 @@ class CureJoint(PromotionModel):
         -------
         CureJoint
         """
-        return cls._from_call(locals())
-
-    @classmethod
-    def _submodels(cls, options: Options) -> dict[str, Submodel]:
-        submodels = super()._submodels(options)
-        if any(submodel.side.random for submodel in submodels.values()):
-            raise ValueError(
-                "CureJoint takes random terms only in longitudinal=; the survival part shares those."
-            )
-        marker, right = formulas.sides(options["longitudinal"], "longitudinal")
-        side = formulas.right_side(right)
-        factors = {term.factor for term in side.random}
-        if (
-            not marker
-            or len(factors) != 1
-            or len(min(factors)) != 1
-            or any(term.order for term in side.random)
-        ):
-            raise ValueError(
-                "longitudinal= needs the marker on the left and random terms on one grouping column, without "
-                f"ar1(...), as in 'y ~ t + (1 + t | id)'; not {options['longitudinal']!r}."
-            )
-        return {**submodels, MARKER: Submodel(side)}
-
-    @classmethod
-    def _read(cls, options: Options, arguments: dict[str, Any], scope: Mapping[str, Any]) -> Table:
-        for name in ("longitudinal", "visits", "time"):
-            if arguments[name] is None:
-                raise ValueError(f"CureJoint needs {name}=.")
-        submodels, subjects = cls._submodels(options), frames.as_frame(arguments["data"])
-        long = {
-            name: frames.as_frame(arguments[name], name)
-            for name in ("visits", "time_varying")
-            if arguments[name] is not None
-        }
-        marker = submodels.pop(MARKER).side
-        group = marker.random[0].factor[0]
-        key = next(iter(formulas.columns_in(group, subjects)), group)
-        if group.replace('"', "'") not in (key, f"Q({key!r})"):
-            raise ValueError(f"The grouping factor must be a plain column of both tables, not {group!r}.")
-        refuse_duplicates(subjects, key)
-        survival = [code for submodel in submodels.values() for code in submodel.side.expressions()]
-        own = [formulas.sides(options["longitudinal"])[0], *marker.expressions()]
-        changing = {*long.get("time_varying", ()), *({options["time"]} - {*subjects})} - {key}
-        namespace = formulas.capture(survival, [*subjects, *changing], scope)
-        namespace |= formulas.capture(own, [*subjects, *changing, *long["visits"]], scope)
-        lengths = [(len(frame),) for frame in (subjects, *long.values())]
-        for name, value in namespace.items():
-            if isinstance(value, pd.Series | pd.DataFrame | np.ndarray) and np.shape(value)[:1] in lengths:
-                raise ValueError(
-                    f"The formulas use {name!r}, which is in none of the tables. Add it to one as a column."
-                )
-        left = formulas.sides(options["formula"])[0]
-        outcome = {
-            name for code in formulas.response_call(left)[1] for name in formulas.columns_in(code, subjects)
-        }
-        # A column is read from the first that has it of: the visits (for the marker), the changes, the subjects.
-        names = [
-            name for code in survival for name in formulas.columns_in(code, subjects) if name not in changing
-        ]
-        names += [
-            n
-            for code in own
-            for n in formulas.columns_in(code, subjects)
-            if n not in (*changing, *long["visits"])
-        ]
-        if options["time"] in outcome and options["time"] in names:
-            raise ValueError(
-                f"{options['time']!r} is both the event time and the visit time, so a formula cannot use it."
-            )
-        selection = {name: arguments[name] for name in ("subset", "missing", "weights")}
-        filled = {*names} - {key, *outcome, *needed_columns([*survival, *own], subjects)[1]}
-        columns = list(map(formulas.quoted, [key, *names]))
-        table = read_table(subjects, left, columns, scope, modelled=filled, **selection)
-        table.namespace |= namespace
-        codes = {"visits": own, "time_varying": [*survival, *own]}
-        add_long_tables(
-            table,
-            key,
-            options["time"],
-            {name: (long[name], codes[name]) for name in long},
-            arguments["missing"],
+        cls._refuse_unknown(unknown)
+        if longitudinal is None or visits is None or time is None:
+            absent = "longitudinal" if longitudinal is None else "visits" if visits is None else "time"
+            raise ValueError(f"CureJoint needs {absent}=.")
+        specification = JointSpecification(
+            formula=formula,
+            longitudinal=longitudinal,
+            time=time,
+            association=association,
+            cure=cure,
+            latency=latency,
+            baseline=baseline,
+            transform=transform,
         )
-        return table
-
-    def _assemble(self) -> Problem:
-        options = self._options
-        trajectory = choose("association", options["association"], ["effects", "trajectory"]) == "trajectory"
-        left, marker = formulas.sides(options["formula"])[0], formulas.sides(options["longitudinal"])[0]
-        study = JointStudy(self._table, left, self._submodels(options), marker, options["time"], trajectory)
-        effects = sum(len(part.predictor.matrix.names) for part in study.random)
-        if effects > 3:
-            raise ValueError(f"longitudinal= has {effects} random effects, and the limit is 3.")
-        if (
-            options["cure"] is False
-            and study.time_varying
-            and baseline_class(options["baseline"]).effect == "time"
-        ):
-            raise ValueError(
-                f"With cure=False, a time-varying predictor needs proportional hazards, not {options['baseline']!r}."
-            )
-        if options["cure"] is not False and set(study.predictors["latency"].variables) & study.moving_columns:
-            raise ValueError("latency= cannot use a time-varying covariate; put it in the cure predictor.")
-        return self._assemble_on(study)
-
-    def _facts(self) -> dict[str, Any]:
-        marker = formulas.sides(self._options["longitudinal"])[0]
-        return super()._facts() | {"Marker": marker, "Association": self._options["association"]}
+        source = Source(
+            data=data,
+            scope=caller_scope(eval_env, 1),
+            subset=subset,
+            missing=missing,
+            weights=weights,
+            visits=visits,
+            time_varying=time_varying,
+        )
+        return cls._from_source(specification, source)

@@ -2,31 +2,99 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Never, Self, cast
 
 import numpy as np
 
+from sm_cure._types import (
+    BaselineName,
+    Column,
+    Data,
+    EvalEnv,
+    MissingRule,
+    SamplerName,
+    Seed,
+    Vector,
+)
+from sm_cure.combinations import Feature
 from sm_cure.design.study import Submodel
+from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import count, issue, refuse_unknown
-from sm_cure.likelihood.steps import Piecewise
+from sm_cure.exceptions import UnknownArgumentError, count, issue, refuse_unknown
+from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.structures import PromotionTime
-from sm_cure.models import record
-from sm_cure.models.assembly import assemble, baseline_class
+from sm_cure.models.assembly import assemble
 from sm_cure.models.base import CureModel
-from sm_cure.models.options import Options, refuse_unused_side, side
-from sm_cure.results.class_counts import ClassCountResults, Jumps, sample_class_counts
+from sm_cure.models.specification import (
+    Source,
+    Specification,
+    caller_scope,
+    random_features,
+)
+from sm_cure.priors import Prior
+from sm_cure.results.class_count_record import Jumps, sample_class_counts
+from sm_cure.results.class_counts import ClassCountResults
 from sm_cure.results.classes import LatentClassBayesResults, LatentClassResults
+from sm_cure.results.common import FittedModel
+from sm_cure.results.interface import Found
 from sm_cure.results.sampling import Sampling
 
-record.register(Jumps)
 MAX_CLASSES = 20
 _FIVE_INTERVALS = Piecewise(5)
 
 
-class CureLatentClass(CureModel):
+@dataclass(frozen=True, kw_only=True)
+class LatentClassSpecification(Specification):
+    """The fields are the arguments of `CureLatentClass.from_formula`."""
+
+    model_name = "CureLatentClass"
+
+    membership: str | None = None
+    n_classes: int | Sequence[int] = 2
+
+    def submodels(self) -> dict[str, Submodel]:
+        membership, latency = self.side("membership", self.membership), self.side("latency", self.latency)
+        self.refuse_unused_side(
+            {"membership": self.membership, "latency": self.latency}, [membership, latency]
+        )
+        if membership.offsets:
+            raise ValueError("The membership model takes no offset. Put it in latency= alone.")
+        return {"membership": Submodel(membership), "latency": self.latency_submodel(latency)}
+
+    def features(self) -> set[Feature]:
+        submodels = self.submodels()
+        found = {
+            Feature.CLASSES,
+            *super().features(),
+            *random_features([each.side for each in submodels.values()]),
+        }
+        if submodels["latency"].side.expressions():
+            found.add(Feature.LATENCY)
+        return found
+
+    def counts(self) -> list[int]:
+        """The numbers of classes that are allowed."""
+        given = self.n_classes
+        numbers = cast(Sequence[int], given if np.ndim(given) else [given])
+        counts = [count("n_classes", number) for number in numbers]
+        if not counts or max(counts) > MAX_CLASSES or (np.diff(counts) != 1).any():
+            raise ValueError(
+                f"n_classes must be one number or a run of consecutive ones, up to {MAX_CLASSES}, not {given!r}."
+            )
+        return counts
+
+    def assemble(self, table: Table) -> Problem:
+        return assemble(self, self.study(table), PromotionTime(), n_classes=self.counts()[-1])
+
+    def facts(self, problem: Problem) -> dict[str, str]:
+        counts = self.counts()
+        classes = f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else str(counts[0])
+        return super().facts(problem) | {"Classes": classes}
+
+
+class CureLatentClass(CureModel[LatentClassResults, LatentClassBayesResults]):
     """Latent risk classes (Kim, Xi and Chen, 2009): S(t) = sum over k of p_k * exp(-theta_k * F(t)).
 
     Membership p_k is a multinomial logistic regression, and F has proportional hazards. The classes are
@@ -48,10 +116,16 @@ class CureLatentClass(CureModel):
         As in `from_formula`.
     """
 
-    _result_classes = LatentClassResults, LatentClassBayesResults
+    _specification_class = LatentClassSpecification
+    _results_class, _posterior_class = LatentClassResults, LatentClassBayesResults
 
     def __init__(
-        self, endog: Any, exog: Any = None, status: Any = None, exog_membership: Any = None, **options: Any
+        self,
+        endog: Vector,
+        exog: Vector | None = None,
+        status: Vector | None = None,
+        exog_membership: Vector | None = None,
+        **options: object,
     ) -> None:
         self._from_arrays(endog, status, {"exog": exog, "membership": exog_membership}, options)
 
@@ -59,18 +133,18 @@ class CureLatentClass(CureModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: Column | None = None,
         *,
         membership: str | None = None,
         latency: str | None = None,
         n_classes: int | Sequence[int] = 2,
-        baseline: str | Piecewise = _FIVE_INTERVALS,
-        weights: Any = None,
-        background_hazard: Any = None,
-        missing: str = "drop",
-        eval_env: Any = 0,
-        **unknown: Any,
+        baseline: BaselineName | Piecewise = _FIVE_INTERVALS,
+        weights: Column | None = None,
+        background_hazard: Column | None = None,
+        missing: MissingRule = "drop",
+        eval_env: EvalEnv = 0,
+        **unknown: Never,
     ) -> Self:
         """Build the model from a formula.
 
@@ -89,64 +163,48 @@ class CureLatentClass(CureModel):
         -------
         CureLatentClass
         """
-        return cls._from_call(locals())
-
-    @classmethod
-    def _submodels(cls, options: Options) -> dict[str, Submodel]:
-        if options["baseline"] == "cox":
-            raise ValueError(
-                "CureLatentClass does not support baseline='cox'. Use Piecewise(...) or a parametric one."
-            )
-        membership, latency = side(options, "membership"), side(options, "latency")
-        refuse_unused_side(options, ["membership", "latency"], [membership, latency])
-        if membership.random or latency.random:
-            raise ValueError("CureLatentClass does not support random terms.")
-        if membership.offsets:
-            raise ValueError("The membership model takes no offset. Put it in latency= alone.")
-        absorbed = not baseline_class(options["baseline"]).has_intercept
-        return {"membership": Submodel(membership), "latency": Submodel(latency, absorbed)}
+        cls._refuse_unknown(unknown)
+        specification = LatentClassSpecification(
+            formula=formula, membership=membership, latency=latency, n_classes=n_classes, baseline=baseline
+        )
+        source = Source(
+            data=data,
+            scope=caller_scope(eval_env, 1),
+            subset=subset,
+            missing=missing,
+            weights=weights,
+            background_hazard=background_hazard,
+        )
+        return cls._from_source(specification, source)
 
     def _counts(self) -> list[int]:
-        given = self._options["n_classes"]
-        counts = [count("n_classes", number) for number in (given if np.ndim(given) else [given])]
-        if not counts or max(counts) > MAX_CLASSES or (np.diff(counts) != 1).any():
-            raise ValueError(
-                f"n_classes must be one number or a run of consecutive ones, up to {MAX_CLASSES}, not {given!r}."
-            )
-        return counts
+        return cast(LatentClassSpecification, self.internals.specification).counts()
 
-    def _assemble(self) -> Problem:
-        return assemble(
-            self._study(), PromotionTime(), self._options["baseline"], n_classes=self._counts()[-1]
-        )
+    def _results(self, found: Found) -> FittedModel:
+        return ClassCountResults(self, found) if isinstance(found, Jumps) else super()._results(found)
 
-    def _facts(self) -> dict[str, Any]:
-        counts = self._counts()
-        return super()._facts() | {
-            "Classes": f"{counts[0]} to {counts[-1]}" if len(counts) > 1 else counts[0]
-        }
-
-    def _results(self, state: Any) -> Any:
-        return ClassCountResults(self, state) if isinstance(state, Jumps) else super()._results(state)
-
-    def _require_one_count(self) -> None:
+    def _require_one_model(self) -> None:
         if len(self._counts()) > 1:
             raise ValueError(
                 "A range of n_classes needs fit_bayes. Or fit each number, and use compare_models."
             )
 
-    def _internal(self, params: Any, argument: str = "params") -> Any:
-        self._require_one_count()
-        return super()._internal(params, argument)
-
-    def fit(self, *args: Any, **kwargs: Any) -> LatentClassResults:
-        """Estimate the model from several seeded starts; see `CureMixture.fit` for the arguments."""
-        self._require_one_count()
-        return super().fit(*args, **kwargs)
-
     def fit_bayes(
-        self, priors: Any = None, draws: int = 1000, chains: int = 4, seed: Any = None, **options: Any
-    ) -> Any:
+        self,
+        priors: Mapping[str, Prior] | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: Seed = None,
+        *,
+        sampler: SamplerName = "auto",
+        tune: int | None = None,
+        target_accept: float | None = None,
+        prior_only: bool = False,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        jumps: int | None = None,
+        **unknown: Never,
+    ) -> LatentClassBayesResults:
         """Sample the posterior; see `CureMixture.fit_bayes` for the arguments.
 
         With a range of `n_classes`, the number of classes is sampled too, by reversible jumps.
@@ -162,14 +220,22 @@ class CureLatentClass(CureModel):
         -------
         LatentClassBayesResults or ClassCountResults
         """
-        if len(self._counts()) == 1:
-            return super().fit_bayes(priors, draws, chains, seed, **options)
-        known = [field.name for field in dataclasses.fields(Sampling)]
-        refuse_unknown(options, ["priors", "seed", "jumps", *known], "fit_bayes")
-        models, jumps = (
-            [self._with(n_classes=number) for number in self._counts()],
-            options.pop("jumps", 5000),
+        how = Sampling(
+            draws=draws,
+            chains=chains,
+            sampler=sampler,
+            tune=tune,
+            target_accept=target_accept,
+            prior_only=prior_only,
+            n_jobs=n_jobs,
+            progress=progress,
         )
-        state = sample_class_counts(models, priors, Sampling(draws, chains, **options), seed, jumps)
-        issue(state.notes)
-        return self._results(state)
+        refuse_unknown(unknown, ["priors", "seed", "jumps", *vars(how)], "fit_bayes")
+        if len(self._counts()) == 1:
+            if jumps is not None:
+                raise UnknownArgumentError("fit_bayes takes no argument 'jumps' unless n_classes is a range.")
+            return super().fit_bayes(priors, seed=seed, **vars(how))
+        models = [self.internals.changed(n_classes=number).internals for number in self._counts()]
+        found = sample_class_counts(models, priors, how, seed, 5000 if jumps is None else jumps)
+        issue(found.notes)
+        return ClassCountResults(self, found)

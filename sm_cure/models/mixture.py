@@ -2,22 +2,111 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Self
+from typing import Never, Self
 
 import numpy as np
 
+from sm_cure._types import (
+    BaselineName,
+    Column,
+    Data,
+    EvalEnv,
+    LinkName,
+    MissingRule,
+    TailName,
+    Vector,
+)
+from sm_cure.combinations import Feature
 from sm_cure.design.study import Submodel
+from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import choose
-from sm_cure.likelihood.steps import Piecewise
+from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.structures import LINKS, Mixture, Transformed
-from sm_cure.models.assembly import assemble, baseline_class
+from sm_cure.models.assembly import assemble
 from sm_cure.models.base import CureModel
-from sm_cure.models.options import Options, refuse_unused_side, side
+from sm_cure.models.specification import (
+    CovariateModels,
+    MissingnessModels,
+    Source,
+    WithCovariateModels,
+    caller_scope,
+    random_features,
+)
+from sm_cure.results.fitted import CureResults
+from sm_cure.results.posterior import BayesResults
 
 
-class CureMixture(CureModel):
+@dataclass(frozen=True, kw_only=True)
+class MixtureSpecification(WithCovariateModels):
+    """The fields are the arguments of `CureMixture.from_formula`."""
+
+    model_name = "CureMixture"
+
+    cure: str | bool | None = None
+    link: LinkName = "logit"
+    tail: TailName | None = None
+    cure_threshold: float | None = None
+
+    def submodels(self) -> dict[str, Submodel]:
+        latency = self.latency_submodel(self.side("latency", self.latency))
+        if self.cure is False:
+            self.refuse_unused_side({"latency": self.latency}, [latency.side])
+            return {"latency": latency}
+        incidence = Submodel(self.side("cure", self.cure))
+        self.refuse_unused_side({"cure": self.cure, "latency": self.latency}, [incidence.side, latency.side])
+        return {"incidence": incidence, "latency": latency}
+
+    def features(self) -> set[Feature]:
+        submodels = self.submodels()
+        found = {
+            Feature.MIXTURE,
+            *super().features(),
+            *random_features([each.side for each in submodels.values()]),
+        }
+        if self.cure is False:
+            found.add(Feature.NO_CURE)
+        elif submodels["latency"].side.expressions():
+            found.add(Feature.LATENCY)
+        if self.cure_threshold is not None:
+            found.add(Feature.THRESHOLD)
+        return found
+
+    def assemble(self, table: Table) -> Problem:
+        link, threshold = choose("link", self.link, LINKS), self.cure_threshold
+        tail = choose("tail", self.tail or "zero", ["zero", "exponential"])
+        if self.tail is not None and self.baseline_class.has_density:
+            raise ValueError("tail applies only to baseline='cox'; other baselines have tails of their own.")
+        if threshold is not None and not (isinstance(threshold, Real) and 0 < float(threshold) < np.inf):
+            raise ValueError(f"cure_threshold must be a positive time, not {threshold!r}.")
+        if self.cure is not False:
+            return assemble(
+                self,
+                self.study(table),
+                Mixture(link),
+                exponential_tail=tail == "exponential",
+                threshold=float(threshold or np.inf),
+            )
+        for name, given in {"link": link != "logit", "tail": tail != "zero"}.items():
+            if given:
+                raise ValueError(f"{name} has no meaning with cure=False, where nobody is cured.")
+        return assemble(self, self.study(table), Transformed())
+
+    def facts(self, problem: Problem) -> dict[str, str]:
+        facts = super().facts(problem)
+        if self.cure is False:
+            return facts | {"Cure": "none"}
+        facts["Link"] = self.link
+        if not self.baseline_class.has_density:
+            facts["Tail"] = self.tail or "zero"
+        if self.cure_threshold:
+            facts["Cure threshold"] = f"{self.cure_threshold:g}"
+        return facts
+
+
+class CureMixture(CureModel[CureResults, BayesResults]):
     """The mixture cure model, S(t) = 1 - pi + pi * Su(t).
 
     `pi`, the chance of being **uncured**, follows a binary regression (the incidence), and `Su`, the survival
@@ -48,8 +137,16 @@ class CureMixture(CureModel):
     True
     """
 
+    _specification_class = MixtureSpecification
+    _results_class, _posterior_class = CureResults, BayesResults
+
     def __init__(
-        self, endog: Any, exog: Any = None, status: Any = None, exog_cure: Any = None, **options: Any
+        self,
+        endog: Vector,
+        exog: Vector | None = None,
+        status: Vector | None = None,
+        exog_cure: Vector | None = None,
+        **options: object,
     ) -> None:
         self._from_arrays(endog, status, {"exog": exog, "cure": exog_cure}, options)
 
@@ -57,22 +154,22 @@ class CureMixture(CureModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: Column | None = None,
         *,
         cure: str | bool | None = None,
         latency: str | None = None,
-        baseline: str | Piecewise = "cox",
-        link: str = "logit",
-        tail: str | None = None,
+        baseline: BaselineName | Piecewise = "cox",
+        link: LinkName = "logit",
+        tail: TailName | None = None,
         cure_threshold: float | None = None,
-        covariates: Any = None,
-        missingness: Any = None,
-        weights: Any = None,
-        background_hazard: Any = None,
-        missing: str = "drop",
-        eval_env: Any = 0,
-        **unknown: Any,
+        covariates: CovariateModels | None = None,
+        missingness: MissingnessModels | None = None,
+        weights: Column | None = None,
+        background_hazard: Column | None = None,
+        missing: MissingRule = "drop",
+        eval_env: EvalEnv = 0,
+        **unknown: Never,
     ) -> Self:
         """Build the model from a formula.
 
@@ -120,52 +217,24 @@ class CureMixture(CureModel):
         -------
         CureMixture
         """
-        return cls._from_call(locals())
-
-    @classmethod
-    def _submodels(cls, options: Options) -> dict[str, Submodel]:
-        latency = Submodel(side(options, "latency"), not baseline_class(options["baseline"]).has_intercept)
-        if options["cure"] is False:
-            refuse_unused_side(options, ["latency"], [latency.side])
-            return {"latency": latency}
-        incidence = Submodel(side(options, "cure"))
-        refuse_unused_side(options, ["cure", "latency"], [incidence.side, latency.side])
-        return {"incidence": incidence, "latency": latency}
-
-    def _assemble(self) -> Problem:
-        options, threshold = self._options, self._options["cure_threshold"]
-        link, tail = (
-            choose("link", options["link"], LINKS),
-            choose("tail", options["tail"] or "zero", ["zero", "exponential"]),
+        cls._refuse_unknown(unknown)
+        specification = MixtureSpecification(
+            formula=formula,
+            cure=cure,
+            latency=latency,
+            baseline=baseline,
+            link=link,
+            tail=tail,
+            cure_threshold=cure_threshold,
+            covariates=covariates,
+            missingness=missingness,
         )
-        if options["tail"] is not None and options["baseline"] != "cox":
-            raise ValueError("tail applies only to baseline='cox'; other baselines have tails of their own.")
-        if threshold is not None and not (isinstance(threshold, Real) and 0 < float(threshold) < np.inf):
-            raise ValueError(f"cure_threshold must be a positive time, not {threshold!r}.")
-        if options["cure"] is not False:
-            return assemble(
-                self._study(),
-                Mixture(link),
-                options["baseline"],
-                tail=tail,
-                threshold=float(threshold or np.inf),
-            )
-        for name, given in {
-            "link": link != "logit",
-            "tail": tail != "zero",
-            "cure_threshold": threshold,
-        }.items():
-            if given:
-                raise ValueError(f"{name} has no meaning with cure=False, where nobody is cured.")
-        return assemble(self._study(), Transformed(), options["baseline"])
-
-    def _facts(self) -> dict[str, Any]:
-        options, facts = self._options, super()._facts()
-        if options["cure"] is False:
-            return facts | {"Cure": "none"}
-        facts |= {"Link": options["link"]} | (
-            {"Tail": options["tail"] or "zero"} if self._problem.model.cox else {}
+        source = Source(
+            data=data,
+            scope=caller_scope(eval_env, 1),
+            subset=subset,
+            missing=missing,
+            weights=weights,
+            background_hazard=background_hazard,
         )
-        return facts | (
-            {"Cure threshold": f"{options['cure_threshold']:g}"} if options["cure_threshold"] else {}
-        )
+        return cls._from_source(specification, source)

@@ -2,50 +2,100 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Never, Self
 
+from sm_cure._types import (
+    BaselineName,
+    Column,
+    Data,
+    EvalEnv,
+    MissingRule,
+    TransformName,
+    Vector,
+)
+from sm_cure.combinations import Feature
 from sm_cure.design import formula as formulas
 from sm_cure.design.study import Study, Submodel
+from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
-from sm_cure.likelihood.steps import Piecewise
+from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.structures import PromotionTime, Transformed
-from sm_cure.likelihood.transforms import BoxCox, Logarithmic, as_transform
-from sm_cure.models.assembly import assemble, baseline_class
+from sm_cure.likelihood.transforms import HAZARDS, BoxCox, Logarithmic, as_transform
+from sm_cure.models.assembly import assemble
 from sm_cure.models.base import CureModel
-from sm_cure.models.options import Options, refuse_unused_side, side
+from sm_cure.models.specification import (
+    CovariateModels,
+    MissingnessModels,
+    Source,
+    Specification,
+    WithCovariateModels,
+    caller_scope,
+    random_features,
+)
+from sm_cure.results.fitted import CureResults
+from sm_cure.results.posterior import BayesResults
 
 
-class PromotionModel(CureModel):
+@dataclass(frozen=True, kw_only=True)
+class PromotionPart(Specification):
     """The survival part that `CurePromotionTime` and `CureJoint` share."""
 
-    @classmethod
-    def _submodels(cls, options: Options) -> dict[str, Submodel]:
-        absorbed = not baseline_class(options["baseline"]).has_intercept
-        if options["cure"] is False:
-            latency = side(options, "latency")
-            refuse_unused_side(options, ["latency"], [latency])
-            return {"latency": Submodel(latency, absorbed)}
-        incidence, latency = side(options, "cure"), side(options, "latency", "1")
-        refuse_unused_side(options, ["cure"], [incidence, latency])
-        if options["baseline"] == "cox" and (latency.expressions() or not formulas.terms(latency.fixed)):
-            raise ValueError(
-                "latency= (the PHPH model) is not supported with baseline='cox'. Use Piecewise or a parametric one."
-            )
-        return {"incidence": Submodel(incidence), "latency": Submodel(latency, absorbed)}
+    cure: str | bool | None = None
+    transform: TransformName | Logarithmic | BoxCox = "hazards"
 
-    def _assemble_on(self, study: Study) -> Problem:
-        transform, baseline = as_transform(self._options["transform"]), self._options["baseline"]
-        cured = self._options["cure"] is not False
-        return assemble(
-            study, PromotionTime(transform, baseline == "cox") if cured else Transformed(transform), baseline
-        )
+    def survival_submodels(self) -> dict[str, Submodel]:
+        if self.cure is False:
+            latency = self.side("latency", self.latency)
+            self.refuse_unused_side({"latency": self.latency}, [latency])
+            return {"latency": self.latency_submodel(latency)}
+        incidence, latency = self.side("cure", self.cure), self.side("latency", self.latency, "1")
+        self.refuse_unused_side({"cure": self.cure}, [incidence, latency])
+        return {"incidence": Submodel(incidence), "latency": self.latency_submodel(latency)}
 
-    def _facts(self) -> dict[str, Any]:
-        cure = {"Cure": "none"} if self._options["cure"] is False else {}
-        return super()._facts() | {"Transform": self._options["transform"]} | cure
+    def features(self) -> set[Feature]:
+        submodels = self.survival_submodels()
+        found = super().features() | random_features([each.side for each in submodels.values()])
+        latency = submodels["latency"].side
+        if self.cure is False:
+            found.add(Feature.NO_CURE)
+        elif latency.expressions() or not formulas.terms(latency.fixed):
+            found.add(Feature.LATENCY)
+        return found
+
+    def assemble_on(self, study: Study) -> Problem:
+        transform = as_transform(self.transform)
+        if self.cure is False:
+            return assemble(self, study, Transformed(transform))
+        # A step function is itself F, and any other baseline gives F its hazard.
+        return assemble(self, study, PromotionTime(transform, normalised=not self.baseline_class.has_density))
+
+    def facts(self, problem: Problem) -> dict[str, str]:
+        facts = super().facts(problem) | {"Transform": str(self.transform)}
+        if self.cure is False:
+            facts["Cure"] = "none"
+        return facts
 
 
-class CurePromotionTime(PromotionModel):
+@dataclass(frozen=True, kw_only=True)
+class PromotionSpecification(PromotionPart, WithCovariateModels):
+    """The fields are the arguments of `CurePromotionTime.from_formula`."""
+
+    model_name = "CurePromotionTime"
+
+    def submodels(self) -> dict[str, Submodel]:
+        return self.survival_submodels()
+
+    def features(self) -> set[Feature]:
+        # With neither a cure fraction nor a transform, the two classes fit one and the same model.
+        plain = self.cure is False and as_transform(self.transform) == HAZARDS
+        return super().features() | {Feature.MIXTURE if plain else Feature.PROMOTION}
+
+    def assemble(self, table: Table) -> Problem:
+        return self.assemble_on(self.study(table))
+
+
+class CurePromotionTime(CureModel[CureResults, BayesResults]):
     """The promotion-time cure model, S(t) = exp(-G(theta * F(t))), with log theta linear in the covariates.
 
     The cure rate is exp(-G(theta)), so a positive coefficient means fewer cures. F is a distribution
@@ -68,8 +118,16 @@ class CurePromotionTime(PromotionModel):
         As in `from_formula`.
     """
 
+    _specification_class = PromotionSpecification
+    _results_class, _posterior_class = CureResults, BayesResults
+
     def __init__(
-        self, endog: Any, exog: Any = None, status: Any = None, exog_latency: Any = None, **options: Any
+        self,
+        endog: Vector,
+        exog: Vector | None = None,
+        status: Vector | None = None,
+        exog_latency: Vector | None = None,
+        **options: object,
     ) -> None:
         self._from_arrays(endog, status, {"exog": exog, "latency": exog_latency}, options)
 
@@ -77,20 +135,20 @@ class CurePromotionTime(PromotionModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: Column | None = None,
         *,
         cure: str | bool | None = None,
         latency: str | None = None,
-        baseline: str | Piecewise = "cox",
-        transform: str | Logarithmic | BoxCox = "hazards",
-        covariates: Any = None,
-        missingness: Any = None,
-        weights: Any = None,
-        background_hazard: Any = None,
-        missing: str = "drop",
-        eval_env: Any = 0,
-        **unknown: Any,
+        baseline: BaselineName | Piecewise = "cox",
+        transform: TransformName | Logarithmic | BoxCox = "hazards",
+        covariates: CovariateModels | None = None,
+        missingness: MissingnessModels | None = None,
+        weights: Column | None = None,
+        background_hazard: Column | None = None,
+        missing: MissingRule = "drop",
+        eval_env: EvalEnv = 0,
+        **unknown: Never,
     ) -> Self:
         """Build the model from a formula.
 
@@ -112,7 +170,22 @@ class CurePromotionTime(PromotionModel):
         -------
         CurePromotionTime
         """
-        return cls._from_call(locals())
-
-    def _assemble(self) -> Problem:
-        return self._assemble_on(self._study())
+        cls._refuse_unknown(unknown)
+        specification = PromotionSpecification(
+            formula=formula,
+            cure=cure,
+            latency=latency,
+            baseline=baseline,
+            transform=transform,
+            covariates=covariates,
+            missingness=missingness,
+        )
+        source = Source(
+            data=data,
+            scope=caller_scope(eval_env, 1),
+            subset=subset,
+            missing=missing,
+            weights=weights,
+            background_hazard=background_hazard,
+        )
+        return cls._from_source(specification, source)

@@ -18,6 +18,9 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from sm_cure.design.table import Table
+from sm_cure.models.specification import Specification
+
 FORMAT = 1
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 """The step from each earlier format to the next."""
@@ -130,16 +133,15 @@ def decode(node: Any) -> Any:
     return _DECODERS[node["type"]](node) if isinstance(node, dict) else node
 
 
-def make(model: Any, state: Any) -> dict[str, Any]:
-    """The record of a model and, unless it is None, of the `state` of a fit."""
-    name = next(cls.__name__ for cls in type(model).__mro__ if cls.__name__ in _CLASSES)
-    table = dataclasses.replace(model._table, source=None)
+def make(specification: Specification, table: Table, found: object) -> dict[str, Any]:
+    """The record of a model and, unless it is None, of what a fit has `found`."""
+    options = {field.name: getattr(specification, field.name) for field in dataclasses.fields(specification)}
     return {
         "format": FORMAT,
-        "model": name,
-        "options": encode(model._options),
-        "table": encode(table),
-        "state": encode(state),
+        "model": specification.model_name,
+        "options": encode(options),
+        "table": encode(dataclasses.replace(table, source=None)),
+        "state": encode(found),
     }
 
 
@@ -151,6 +153,7 @@ def restore(record: dict[str, Any]) -> Any:
         )
     for version in range(record["format"], FORMAT):
         record = _MIGRATIONS[version](record)
-    model = _CLASSES[record["model"]]._from_table(decode(record["options"]), decode(record["table"]))
-    state = decode(record["state"])
-    return model if state is None else model._results(state)
+    model_class = _CLASSES[record["model"]]
+    specification = model_class._specification_class(**decode(record["options"]))
+    model, found = model_class._from_table(specification, decode(record["table"])), decode(record["state"])
+    return model if found is None else model.internals.results(found)

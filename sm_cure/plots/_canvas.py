@@ -95,9 +95,9 @@ def time_grid(
         raise ValueError(f"until must be a finite time after {start:g}, not {until!r}.")
     model, (time, event) = results._problem.model, results._problem.study.outcome.exact()
     shown = time[event & (time >= start) & (time <= until)]
-    shares = np.linspace(0, 1, 150 if model.cox and not coarse else 12)
+    shares = np.linspace(0, 1, 150 if not model.baseline.has_density and not coarse else 12)
     steps = np.quantile(shown, shares, method="nearest") if len(shown) > len(shares) else shown
-    drops = np.array([model.threshold, model.cox.times[-1] if model.cox else np.inf])
+    drops = np.append(model.threshold, model.baseline.jump_times[-1:])
     marks = [
         np.linspace(start, float(until), 15 if coarse else 41),
         steps,

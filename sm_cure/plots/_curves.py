@@ -101,7 +101,7 @@ def survival(
         )
     coarse = bool(model.effects)  # each time costs an integral per patient
     groups, grid = _rows_by(results, by), canvas.time_grid(results, until, beyond=1.1, coarse=coarse)
-    steps = bool(model.cox) and not coarse
+    steps = not model.baseline.has_density and not coarse
     # The default axis runs a little past the end of follow-up, which the plot marks.
     tables = [_group_curve(results, rows, grid, alpha, warn=until is not None) for rows in groups.values()]
     ax = canvas.axes(ax)
@@ -149,7 +149,7 @@ def baseline(
     task = results._requests.baseline_distribution(grid)
     table = results._prediction([task], warn=until is not None).summary_frame(alpha)
     ax = canvas.axes(ax)
-    canvas.band(ax, grid, table, "C0", "F(t)", bool(results._problem.model.cox))
+    canvas.band(ax, grid, table, "C0", "F(t)", not results._problem.model.baseline.has_density)
     canvas.mark_follow_up(ax, results, grid)
     ax.set_ylim(bottom=0)
     ax.legend(fontsize="small", loc="lower right")

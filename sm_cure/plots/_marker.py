@@ -108,7 +108,7 @@ def marker(
     ax.plot(seen[study.time].to_numpy(float), values, "o", color="C0", mfc="white", ms=5, label="Visits")
     ax.axvline(given, color=canvas.GREY, lw=0.8)
     right: Any = ax.twinx()
-    canvas.band(right, future, survival, "C1", "Survival", bool(results._problem.model.cox))
+    canvas.band(right, future, survival, "C1", "Survival", not results._problem.model.baseline.has_density)
     canvas.mark_follow_up(right, results, future)
     right.set(ylim=(0, 1.02), ylabel=f"Survival from {given:.3g}, with {canvas.level(results, alpha)}")
     ax.set_xlim(min(0, seen[study.time].to_numpy(float).min(initial=0)) - 0.02 * future[-1], future[-1])

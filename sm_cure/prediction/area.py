@@ -22,17 +22,17 @@ def restricted_mean(
     survival: Curve, model: RowModel, breaks: Array, start: float, times: Array
 ) -> Linearised:
     """The integral of the patients' survival from `start` to each of `times`; 0 for an earlier time."""
-    cox, unit, last = model.cox, model.baseline.unit, max(times.max(), start)
+    baseline, unit, last = model.baseline, model.baseline.unit, max(times.max(), start)
     far = unit * 16.0 ** np.arange(1, np.log(max(last / unit, 1)) / np.log(16) + 1)
     marks = np.concatenate([[start, last, model.threshold], times, far])
-    if cox is None:
+    if baseline.has_density:
         return _under_smooth(
             survival, _within([marks, breaks, model.baseline.cuts], start, last), start, times
         )
-    if not cox.exponential_tail or last <= cox.times[-1]:
-        return _under_steps(survival, _within([marks, cox.times], start, last), times)
-    tail = max(start, cox.times[-1])
-    steps = _under_steps(survival, _within([marks, cox.times], start, tail), times)
+    if baseline.beyond == "flat" or last <= baseline.jump_times[-1]:
+        return _under_steps(survival, _within([marks, baseline.jump_times], start, last), times)
+    tail = max(start, baseline.jump_times[-1])
+    steps = _under_steps(survival, _within([marks, baseline.jump_times], start, tail), times)
     return steps + _under_smooth(survival, _within([marks], tail, last), start, times)
 
 

@@ -13,8 +13,7 @@ from sm_cure.design import formula, frames, grouping
 from sm_cure.design.matrices import evaluate, level_codes
 from sm_cure.estimation.problem import Problem
 from sm_cure.estimation.reml.penalised import Penalised
-from sm_cure.integration.likelihood import CHAIN
-from sm_cure.likelihood.effects import Effect
+from sm_cure.likelihood.effects import CHAIN, Effect
 
 
 @dataclass(frozen=True)

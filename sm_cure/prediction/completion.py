@@ -18,6 +18,7 @@ from sm_cure.integration.leaves import covariate_term
 from sm_cure.integration.objective import Point
 from sm_cure.integration.parts import OverRecords
 from sm_cure.integration.posterior import posterior_gaps
+from sm_cure.integration.row_values import candidates_of
 from sm_cure.integration.weights import Weights
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.tape import Tape
@@ -69,7 +70,7 @@ def has_gaps(study: Study, frame: pd.DataFrame) -> bool:
 
 def given_all_data(likelihood: FittedLikelihood) -> Completion:
     """The fitted rows, in the sample's order. Their outcomes and missingness also tell of their gaps."""
-    candidates = likelihood.settled.candidates
+    candidates = candidates_of(likelihood.settled)
     assert candidates is not None
     return Completion(
         candidates, lambda point, gradient: posterior_gaps(likelihood.at(point), point, gradient), True

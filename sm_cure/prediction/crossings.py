@@ -44,7 +44,7 @@ def crossing_estimates(
     patients: Patients, question: Question, point: Point, covariance: Covariance
 ) -> Estimates:
     model = patients.model
-    if model.cox:
+    if not model.baseline.has_density:
         return _step_crossings(patients, question, point, covariance)
     time, at, slope = _crossing_and_slope(patients, question, point)
     curve = curve_estimates(patients, _curve_of(question, at), point, covariance)
@@ -75,16 +75,15 @@ def _step_crossings(
 
     This is Brookmeyer and Crowley's interval; the standard error is the 95% interval's width over 3.92.
     """
-    cox, threshold = patients.model.cox, patients.model.threshold
-    assert cox is not None
-    tail = cox.times[-1] * (1.02 ** np.arange(400) if cox.exponential_tail else np.ones(1))
+    steps, threshold = patients.model.baseline.steps, patients.model.threshold
+    tail = steps.times[-1] * (1.02 ** np.arange(400) if steps.exponential_tail else np.ones(1))
     if np.isfinite(threshold):
         tail = np.unique(np.append(tail[tail < threshold], threshold))
     estimate = Curves(patients, question, point).answer().value
     band = _band(
-        patients, question, point, covariance, np.concatenate([[0], cox.times, just_after(tail)])[None]
+        patients, question, point, covariance, np.concatenate([[0], steps.times, just_after(tail)])[None]
     )
-    times = np.concatenate([[0], cox.times, tail, [np.inf]])
+    times = np.concatenate([[0], steps.times, tail, [np.inf]])
 
     def bounds(alpha: float) -> tuple[Array, Array]:
         first, last = (

@@ -10,10 +10,10 @@ import pandas as pd
 from sm_cure._types import Array
 from sm_cure.estimation.empirical_bayes import posterior_moments
 from sm_cure.estimation.problem import Problem
-from sm_cure.integration.likelihood import CHAIN, Likelihood
+from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.integration.posterior import posterior_effects
-from sm_cure.likelihood.effects import Effect
+from sm_cure.likelihood.effects import CHAIN, Effect
 from sm_cure.prediction.chain_rule import Groups
 from sm_cure.prediction.clusters import chain_orders
 from sm_cure.prediction.linearised import Gradient, Linearised, stacked
@@ -49,7 +49,7 @@ def matching_fixed(problem: Problem, effect: Effect) -> Array:
 
 def _mean_with_gradient(likelihood: Likelihood, point: Point, effect: Effect, rows: Array) -> Linearised:
     """E[L u] for the groups of some rows. It moves with L, and with the nodes' weights."""
-    axes = [*likelihood.axes, CHAIN]
+    axes = list(likelihood.integrals)
     axes = axes[: axes.index(effect.axis) + 1]
     nodes = posterior_effects(likelihood, point, rows, axes, np.zeros(len(rows), int), gradient=True)
     u = nodes.values[effect.axis][:, :, 0, effect.first : effect.first + effect.size]

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import copy
+import math
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from sm_cure._types import Array
-from sm_cure.integration.likelihood import CHAIN, GAPS, Likelihood
+from sm_cure.integration.integrals.base import EffectsIntegral
+from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.integration.posterior import EffectNodes, posterior_effects
 from sm_cure.integration.weights import Weights
@@ -77,21 +78,17 @@ class FittedLikelihood:
     def at(self, point: Point) -> Likelihood:
         if not self.readapt or point is self.centre:
             return self.settled
-        moved = copy.copy(self.settled)
-        moved.axes = {name: copy.copy(nodes) for name, nodes in moved.axes.items()}
-        moved.adapt(point, 0.3, gaps=False)
-        return moved
+        return self.settled.with_effects_adapted(point, 0.3)
 
     @cached_property
     def finer(self) -> FittedLikelihood | None:
         """The same with more nodes for every random effect that can have them."""
         likelihood = self.settled
-        for axis in self.settled.levels:
-            if axis != GAPS:
-                likelihood = likelihood.refined(axis) or likelihood
+        for integral in self.settled.every(EffectsIntegral):
+            likelihood = likelihood.refined(integral.axis) or likelihood
         if likelihood is self.settled:
             return None
-        likelihood.adapt(self.centre, 1e-3, gaps=False)
+        likelihood.adapt(self.centre, 1e-3, only=EffectsIntegral)
         return FittedLikelihood(lambda: likelihood, self.centre, self.readapt)
 
 
@@ -105,10 +102,7 @@ class ClusterEffects(Effects):
         self._latest: tuple[Point, bool, EffectNodes] | None = None
 
     def count(self, point: Point) -> int:
-        settled = self.likelihood.settled
-        return int(
-            np.prod([len(settled.grid if axis == CHAIN else settled.axes[axis]) for axis in self.axes])
-        )
+        return math.prod(self.likelihood.settled.integrals[axis].n_nodes for axis in self.axes)
 
     def nodes(self, point: Point, patients: slice, gradient: bool) -> EffectNodes:
         if self._latest is None or self._latest[0] is not point or (gradient and not self._latest[1]):

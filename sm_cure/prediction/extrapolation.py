@@ -11,8 +11,7 @@ from sm_cure.design.response import Outcome
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import Note
 from sm_cure.integration.objective import Point
-from sm_cure.likelihood.baselines import Gompertz
-from sm_cure.likelihood.steps import ROUNDING, PiecewiseBaseline
+from sm_cure.likelihood.piecewise import ROUNDING
 from sm_cure.prediction import at_estimate
 from sm_cure.prediction.questions import CROSSINGS, Question
 from sm_cure.prediction.tasks import Task
@@ -46,7 +45,7 @@ def _latest(problem: Problem, task: Task, answer: Array | None, point: Point) ->
 def _assumption(problem: Problem, task: Task, point: Point, end: float, has_plateau: bool) -> str | None:
     """What the baseline assumes beyond follow-up, if that bears on the answer."""
     model = problem.model
-    if model.cox and not model.cox.exponential_tail:
+    if model.baseline.beyond == "flat":
         if not model.has_cure:
             return "A Cox baseline has no hazard after its last event, so the curve stays flat there"
         return (
@@ -60,7 +59,9 @@ def _assumption(problem: Problem, task: Task, point: Point, end: float, has_plat
         )
         if not at_estimate.values(at_end, model, point).max() > _STILL_WAITING:
             return None
-    carried = "its average hazard" if model.cox else "the hazard of its last interval"
+    carried = (
+        "its average hazard" if model.baseline.beyond == "average" else "the hazard of its last interval"
+    )
     return f"The baseline only carries {carried} forward"
 
 
@@ -69,11 +70,11 @@ def extrapolation_notes(
 ) -> list[Note]:
     """`answer` is the task's own, if it is at hand. `has_plateau` says that the fit did not warn of its follow-up."""
     model, question = problem.model, task.question
-    if isinstance(model.baseline, Gompertz):
+    if model.baseline.levels_off(point.x):
         for_ever = question.which == "cure" or (question.times is not None and np.isinf(question.times).any())
-        levels_off = for_ever and not model.has_cure and point.x[model.baseline.index[0]] < 0
+        levels_off = for_ever and not model.has_cure
         return [("FollowUpWarning", _LEVELS_OFF)] if levels_off and question.which != "distribution" else []
-    if not (model.cox or isinstance(model.baseline, PiecewiseBaseline)):
+    if model.baseline.beyond == "shape":
         return []
     end, latest = end_of_follow_up(problem.study.outcome), _latest(problem, task, answer, point)
     if min(latest, model.threshold) <= end * ROUNDING:

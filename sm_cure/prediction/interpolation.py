@@ -52,10 +52,12 @@ def interpolated_steps(
     exact: Callable[[Array], Linearised], model: RowModel, point: Point, times: Array
 ) -> Linearised:
     """The log curve at one row of `times`, given the function that evaluates it exactly."""
-    cox, cumulative = model.cox, point.cumulative()
-    assert cox is not None and cumulative is not None
-    smooth = np.flatnonzero((times[0] >= cox.times[0]) & (times[0] < cox.times[-1]))
-    position, first, which = np.unique(cox.position(times[0, smooth]), return_index=True, return_inverse=True)
+    steps, cumulative = model.baseline.steps, point.cumulative()
+    assert cumulative is not None
+    smooth = np.flatnonzero((times[0] >= steps.times[0]) & (times[0] < steps.times[-1]))
+    position, first, which = np.unique(
+        steps.position(times[0, smooth]), return_index=True, return_inverse=True
+    )
     if len(position) < 2 * _FIRST:
         return exact(times)
     # Patients of very different risks fall at different scales of the cumulative hazard, hence its log.
@@ -73,11 +75,11 @@ def interpolated_steps(
         return exact(times)
     table = (basis @ coefficients)[which]
     good = table[:, 0] > _SMALLEST * coefficients[0, 0]
-    table, steps = table[good], position[which][good]
+    table, reached = table[good], position[which][good]
     gradient = None
     if table.shape[1] > 1:
-        entries = table[:, 1] / table[:, 0], steps - 1, np.arange(len(steps) + 1)
-        in_steps = sparse.csr_array(entries, (len(steps), len(cox.times)))
+        entries = table[:, 1] / table[:, 0], reached - 1, np.arange(len(reached) + 1)
+        in_steps = sparse.csr_array(entries, (len(reached), len(steps.times)))
         gradient = Gradient((table[:, 2:] / table[:, :1])[None], in_steps)
     parts = [Linearised(np.log(table[:, 0])[None], gradient)]
     rest = np.setdiff1d(np.arange(times.shape[1]), smooth[good], assume_unique=True)

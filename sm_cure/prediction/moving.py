@@ -95,7 +95,7 @@ class MovingPatients(Patients):
         return self.effects.refine()
 
     def cells(self, point: Point) -> int:
-        return self.effects.count(point) * (1 if self.model.cox else 12)
+        return self.effects.count(point) * (12 if self.model.baseline.has_density else 1)
 
     def blocks(self, point: Point, kind: Kind, times: Array, gradient: bool) -> Iterator[Block]:
         ends = np.broadcast_to(np.minimum(times, self.end * _FOR_EVER), (self.size, times.shape[1]))

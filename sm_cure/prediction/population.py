@@ -67,7 +67,7 @@ class Population(Patients):
             return self._pooled(point, kind, some_times, gradient, edge_only)
 
         one_step = self.patients.touches_one_step and self.shares.entrants is None
-        if self.model.cox and one_step and kind in ("survival", "waiting"):
+        if not self.model.baseline.has_density and one_step and kind in ("survival", "waiting"):
             return interpolated_steps(exact, self.model, point, times)
         return exact(times)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.integration.objective import Point
-from sm_cure.likelihood.steps import CoxBaseline
+from sm_cure.likelihood.baselines import Baseline
 from sm_cure.prediction.area import restricted_mean
 from sm_cure.prediction.averaging import Kind
 from sm_cure.prediction.linearised import Linearised, side_by_side
@@ -47,7 +47,7 @@ class Curves:
     @cached_property
     def _waiting_at_start(self) -> Linearised:
         # An event at time 0 is among those that the uncured have.
-        before_all = self.question.given is None and self.model.cox is not None
+        before_all = self.question.given is None and not self.model.baseline.has_density
         return self._log("waiting", self.start - 1.0 * before_all)
 
     @cached_property
@@ -84,8 +84,8 @@ class Curves:
         return _at_most_zero(share - self._log("survival", times)).exp()
 
     def hazard(self, times: Array) -> Linearised:
-        if self.model.cox is not None:
-            found = self._smoothed_hazard(self.model.cox, times[0])
+        if not self.model.baseline.has_density:
+            found = self._smoothed_hazard(times[0])
         else:
             found = self._log("hazard", times).exp()
             limit = self.model.baseline.log_hazard_at_zero(self.point.x) if (times == 0).any() else None
@@ -93,15 +93,16 @@ class Curves:
                 found = found.replaced(times == 0, np.exp(limit))
         return found.replaced((times < self.start) | (found.value < 0), 0.0)
 
-    def _smoothed_hazard(self, cox: CoxBaseline, times: Array) -> Linearised:
+    def _smoothed_hazard(self, times: Array) -> Linearised:
         """A kernel average of the steps up to the last event, and the tail's own hazard after it."""
-        grid = np.append(cox.times[:-1], just_after(cox.times[-1]))
-        kernel = _kernel(cox, times, self.question.bandwidth)
+        steps = self.model.baseline.steps
+        grid = np.append(steps.times[:-1], just_after(steps.times[-1]))
+        kernel = _kernel(self.model.baseline, times, self.question.bandwidth)
         on_cumulative = -np.diff(kernel, axis=0, append=0)
         used = np.union1d([0], np.nonzero(on_cumulative)[0])
         found = -self._log("survival", grid[None, used]) @ on_cumulative[used]
-        late = times > cox.times[-1]
-        if not (cox.exponential_tail and late.any()):
+        late = times > steps.times[-1]
+        if not (steps.exponential_tail and late.any()):
             return found
         tail = self._log("hazard", times[None, late]).exp()
         return side_by_side(
@@ -134,7 +135,7 @@ class Curves:
 
     def _crossing(self) -> Array:
         """Search in log time, 16 points at once. Infinite where the curve never reaches the level."""
-        level, rows, cox = self.question.level, np.arange(self.patients.size), self.model.cox
+        level, rows, baseline = self.question.level, np.arange(self.patients.size), self.model.baseline
         low, width = np.full((len(rows), 1), np.log(self.model.baseline.unit) - 64), 128.0
         for depth in range(8):
             width /= 16
@@ -146,8 +147,8 @@ class Curves:
             low = grid[rows, last][:, None]
         before, after = excess[rows, last], excess[rows, last + 1]
         time = np.exp(low[:, 0] + width * np.clip(np.nan_to_num(before / (before - after)), 0, 1))
-        if cox is not None:
-            step = cox.times[cox.position(time * (1 + 1e-7)) - 1]
+        if not baseline.has_density:
+            step = baseline.jump_times[baseline.steps.position(time * (1 + 1e-7)) - 1]
             time = np.where(abs(step - time) < 1e-7 * time, step, time)
         return np.where(never, np.inf, np.where(at_once, self.start[:, 0], time))[:, None]
 
@@ -157,12 +158,13 @@ def _at_most_zero(log_chance: Linearised) -> Linearised:
     return log_chance.replaced(log_chance.value > -_ROUNDING, 0.0)
 
 
-def _kernel(cox: CoxBaseline, times: Array, bandwidth: float | None) -> Array:
+def _kernel(baseline: Baseline, times: Array, bandwidth: float | None) -> Array:
     """Epanechnikov weights, renormalised at both ends: a row for each event time and a column for each time."""
-    end, distance = cox.times[-1], abs(cox.times[:, None] - times)
+    steps = baseline.steps
+    end, distance = steps.times[-1], abs(steps.times[:, None] - times)
     if bandwidth is None:  # wide enough to reach a growing number of event times, and so wider in the tail
-        reach = min(len(cox.times) - 1, int(len(cox.times) ** 0.8 / 2))
-        width = np.maximum(np.partition(distance, reach, axis=0)[reach] * 1.2, 1e-3 * max(end, cox.unit))
+        reach = min(len(steps.times) - 1, int(len(steps.times) ** 0.8 / 2))
+        width = np.maximum(np.partition(distance, reach, axis=0)[reach] * 1.2, 1e-3 * max(end, baseline.unit))
     else:
         width = np.full(len(times), bandwidth)
     inside = np.clip([-times / width, (end - times) / width], -1, 1)

@@ -151,7 +151,11 @@ def read_question(
         "times": (times, which in CURVES, True),
         "q": (q, which in CROSSINGS and which != "median_uncured", True),
         "background_hazard": (rates, which.startswith("all_cause"), True),
-        "bandwidth": (bandwidth, which in ("hazard", "all_cause_hazard") and model.cox is not None, False),
+        "bandwidth": (
+            bandwidth,
+            which in ("hazard", "all_cause_hazard") and not model.baseline.has_density,
+            False,
+        ),
         "given": (given, which != "class_probability", False),
     }
     for name, (value, used, needed) in takes.items():

@@ -188,7 +188,9 @@ class RowPatients(Patients):
         survival = structure.log_survival(xi, cumulative, time)
         if kind == "survival":
             return survival, None
-        if self.model.cox:  # only its exponential tail has a hazard, and there H is proportional to time
+        if (
+            not self.model.baseline.has_density
+        ):  # only its exponential tail has a hazard, and there H is proportional to time
             log_hazard = cumulative.log() - np.log(time)
         return survival, structure.log_hazard(xi, cumulative, log_hazard, time)
 
@@ -306,8 +308,11 @@ class BaselinePatient(RowPatients):
     def _curves(
         self, tape: Tape, structure: Structure, xi: Jet, eta: Jet, kind: Kind, time: Array
     ) -> tuple[Jet, Jet | None]:
-        cumulative, cox = self.model.baseline.curves(tape, time, eta)[0], self.model.cox
-        if cox and cox.normalised:
-            return where(cox.position(time) == len(cox.times), Jet(-np.inf), (-cumulative).log1p()), None
+        baseline = self.model.baseline
+        cumulative = baseline.curves(tape, time, eta)[0]
+        if baseline.normalised:
+            return where(
+                baseline.steps.position(time) == len(baseline.jump_times), Jet(-np.inf), (-cumulative).log1p()
+            ), None
         horizon = structure.horizon if isinstance(structure, Mixture) else np.inf
         return where(time >= horizon, Jet(-np.inf), -cumulative), None

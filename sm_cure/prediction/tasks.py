@@ -60,8 +60,14 @@ class Task:
         """Sets of rows small enough for their curves, and any gradients, to fit in memory."""
         question = self.question
         width = 1 if question.times is None else question.times.shape[1]
-        if question.which in ("rmst", "hazard", "all_cause_hazard", *CROSSINGS) and model.cox:
-            width = len(model.cox.times) * (1 + width // 4) + 400 * model.cox.exponential_tail
+        if (
+            question.which in ("rmst", "hazard", "all_cause_hazard", *CROSSINGS)
+            and not model.baseline.has_density
+        ):
+            width = (
+                len(model.baseline.jump_times) * (1 + width // 4)
+                + 400 * model.baseline.steps.exponential_tail
+            )
         elif question.which in ("rmst", *CROSSINGS):
             width = 60 + 10 * width
         size = _MOST_VALUES // (width * max(len(model.layout) * gradient, self.nodes, 4))

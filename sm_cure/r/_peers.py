@@ -57,7 +57,7 @@ def _features(rows: Rows) -> dict[str, tuple[bool, str]]:
             "random slopes",
         ),
         "threshold": (bool(np.isfinite(model.threshold)), "cure_threshold"),
-        "tail": (bool(model.cox and model.cox.exponential_tail), "tail='exponential'"),
+        "tail": (model.baseline.beyond == "average", "tail='exponential'"),
         "entry": (outcome.entry is not None, "delayed entry"),
         "interval": (outcome.upper is not None, "interval censoring"),
         "background": (outcome.background is not None, "background_hazard"),

@@ -16,7 +16,7 @@ from sm_cure._types import Array
 from sm_cure.estimation.covariance import Covariance
 from sm_cure.estimation.problem import Problem
 from sm_cure.integration.objective import Point
-from sm_cure.likelihood.steps import PiecewiseBaseline
+from sm_cure.likelihood.piecewise import PiecewiseBaseline
 from sm_cure.results import intervals, natural
 
 
@@ -38,24 +38,24 @@ def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.Data
 
 
 def cox_table(problem: Problem, point: Point, covariance: Covariance) -> pd.DataFrame:
-    cox, jumps = problem.model.cox, point.jumps
-    assert cox is not None and jumps is not None
+    steps, jumps = problem.model.baseline.steps, point.jumps
+    assert jumps is not None
 
     def table_at(design: Array) -> pd.DataFrame:
         total, factor = np.cumsum(jumps), np.exp(design @ point.x)
         relative = covariance.variance(
             np.tile(design, (len(total), 1)), sparse.diags_array(1 / total, format="csr")
         )
-        total = np.append(total[:-1], 1) if cox.normalised else total * factor
+        total = np.append(total[:-1], 1) if steps.normalised else total * factor
         std_err = total * np.sqrt(relative)
-        bounds = intervals.wald(total, std_err, "chance" if cox.normalised else "positive", 0.05)
+        bounds = intervals.wald(total, std_err, "chance" if steps.normalised else "positive", 0.05)
         table = intervals.table(total, std_err, bounds, None)
-        table.insert(0, "time", cox.times)
+        table.insert(0, "time", steps.times)
         table.insert(1, "jump", jumps * factor)
-        return table if cox.normalised else table.assign(survival=np.exp(-total))
+        return table if steps.normalised else table.assign(survival=np.exp(-total))
 
     table = _at_a_finite_reference(problem, table_at)
-    return table.rename(columns={"estimate": "F" if cox.normalised else "cumulative_hazard"})
+    return table.rename(columns={"estimate": "F" if steps.normalised else "cumulative_hazard"})
 
 
 def piecewise_table(

@@ -12,7 +12,7 @@ from scipy.linalg import LinAlgError
 from sm_cure import workers
 from sm_cure._types import Array
 from sm_cure.design.study import Sample, Study
-from sm_cure.estimation.problem import Request, estimate
+from sm_cure.estimation.problem import HasProblem, Request, estimate
 from sm_cure.exceptions import issue, listing, proportion
 from sm_cure.results.notes import flat_parameters
 
@@ -82,9 +82,11 @@ def _resample(study: Study, unit: Array, repeated: bool, rng: np.random.Generato
     return study.sample(rows, copy=np.arange(len(rows)) - np.searchsorted(rows, rows))
 
 
-def _replicate(shared: tuple[Any, Request, Array, Array | None], seed: np.random.SeedSequence) -> Array | str:
+def _replicate(
+    shared: tuple[HasProblem, Request, Array, Array | None], seed: np.random.SeedSequence
+) -> Array | str:
     model, request, x, clusters = shared
-    problem = model._problem
+    problem = model.problem
     repeated = clusters is None and (problem.model.marker is not None or not problem.study.factors)
     unit = problem.study.units()[0] if clusters is None else clusters
     try:
@@ -104,7 +106,7 @@ def _replicate(shared: tuple[Any, Request, Array, Array | None], seed: np.random
 
 
 def bootstrap(
-    model: Any,
+    model: HasProblem,
     request: Request,
     x: Array,
     clusters: Array | None,
@@ -121,7 +123,7 @@ def bootstrap(
     )
     kept = [at for at in range(nrep) if at not in failures.index]
     draws = pd.DataFrame(
-        [found[at] for at in kept], pd.Index(kept, name="replicate"), model._problem.model.layout.names, float
+        [found[at] for at in kept], pd.Index(kept, name="replicate"), model.problem.model.layout.names, float
     )
     if len(failures):
         reasons = listing((f"{reason} ({number})" for reason, number in failures.value_counts().items()), 3)

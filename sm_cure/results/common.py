@@ -12,7 +12,7 @@ import pandas as pd
 
 from sm_cure._types import Array
 from sm_cure.exceptions import NotAvailableError, Note, choose
-from sm_cure.likelihood.steps import PiecewiseBaseline
+from sm_cure.likelihood.piecewise import PiecewiseBaseline
 from sm_cure.prediction.effect_table import effect_index
 from sm_cure.results import baseline_table, intervals, meanings, natural, summary
 from sm_cure.results.imputation import require_covariates
@@ -220,7 +220,7 @@ class FittedModel(Predictive):
         return load(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.model._reduce(self._state)
+        return self.model.internals.pickled(self._state)
 
 
 def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:

@@ -159,7 +159,7 @@ class Estimated(FittedModel):
         """Kass and Steffey's approximation: the posterior variance, plus the effect of estimating the rest."""
         problem, estimates, errors = self._problem, [], []
         jacobian, covariance = problem.model.layout.jacobian(self._point.x), self._covariance
-        if problem.model.cox and problem.model.cox.normalised:
+        if problem.model.baseline.normalised:
             # The effects trade off against the baseline's level, which here is the intercept. Its shape adds
             # a few percent at most, and is left out, so that saved fits keep the errors that they reported.
             covariance = ThroughParameters(covariance)

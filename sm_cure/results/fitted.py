@@ -23,6 +23,7 @@ from sm_cure.results import baseline_table, imputation, intervals, natural, summ
 from sm_cure.results.bootstrap import BootstrapResults, bootstrap
 from sm_cure.results.estimated import Estimated
 from sm_cure.results.follow_up_notes import typical_waiting
+from sm_cure.results.interface import Model
 from sm_cure.results.state import State
 
 _METHODS = {"ml": "Maximum likelihood", "reml": "EM-REML", "mcem": "Monte Carlo EM"}
@@ -50,8 +51,8 @@ class CureResults(Estimated, LikelihoodModelResults):
         `converged` and `iterations`; for a latent-class fit, each start's log-likelihood.
     """
 
-    def __init__(self, model: Any, state: State) -> None:
-        self._problem, self._state, names = model._problem, state, state.names
+    def __init__(self, model: Model, state: State) -> None:
+        self._problem, self._state, names = model.internals.problem, state, state.names
         LikelihoodModelResults.__init__(self, model, pd.Series(state.params, names), state.covariance)
         self._cache: dict[str, Any] = {}
         self.cov_type, self.method, self.converged = state.cov_type, state.method, state.converged
@@ -95,7 +96,7 @@ class CureResults(Estimated, LikelihoodModelResults):
         shape parameter. If covariates of 0 are too far from the data for the hazard to be a finite number, as
         the year 0 can be, the table is for their means, which it gives in columns named `at <term>`.
         """
-        if self._problem.model.cox:
+        if not self._problem.model.baseline.has_density:
             return baseline_table.cox_table(self._problem, self._point, self._covariance)
         return super().baseline
 
@@ -241,7 +242,7 @@ class CureResults(Estimated, LikelihoodModelResults):
         # A coefficient that has run off in the fit may be finite in a replicate.
         start = np.clip(self._point.x, -6, 6)
         return bootstrap(
-            self.model, request, start, state.clusters, count("nrep", nrep), seed, n_jobs, progress
+            self.model.internals, request, start, state.clusters, count("nrep", nrep), seed, n_jobs, progress
         )
 
     def impute(self, m: int = 5, seed: Any = None, *, draw_params: bool = False) -> list[pd.DataFrame]:
@@ -270,16 +271,17 @@ class CureResults(Estimated, LikelihoodModelResults):
         return imputation.completed_frames(self._problem, likelihood, self._point, points, rng)
 
     def _parameter_draws(self, number: int, rng: np.random.Generator) -> Iterator[Point]:
-        cox, (x, jumps) = self._problem.model.cox, (self._point.x, self._point.jumps)
+        baseline, (x, jumps) = self._problem.model.baseline, (self._point.x, self._point.jumps)
         covariance = self._parameter_covariance.params
         for step in rng.multivariate_normal(
             np.zeros(len(x)), covariance, number, check_valid="ignore", method="eigh"
         ):
             drawn = None
-            if cox is not None and jumps is not None:  # follow the parameters, then add each jump's own noise
+            if jumps is not None:  # follow the parameters, then add each jump's own noise
                 drawn = jumps * np.exp(self._local.reduced.log_jump_step(step, jumps, drift=0))
-                drawn = drawn * rng.gamma(cox.counts) / cox.counts
-                drawn = drawn / drawn.sum() if cox.normalised else drawn
+                drawn = baseline.steps.allowed(
+                    drawn * rng.gamma(baseline.steps.counts) / baseline.steps.counts
+                )
             yield Point(x + step, drawn)
 
     def _variance_table(self, alpha: float) -> pd.DataFrame:
@@ -292,11 +294,11 @@ class CureResults(Estimated, LikelihoodModelResults):
             "A Cox baseline absorbs much of an AR(1) frailty unless rho is high. Its variance and the latency "
             "coefficients are then biased toward 0; compare with a parametric baseline."
         )
-        return [text] * (chained and model.cox is not None)
+        return [text] * (chained and not model.baseline.has_density)
 
     def _tail_remarks(self) -> list[str]:
         model, end = self._problem.model, self._problem.study.outcome.time.max()
-        if not (model.cox and model.cox.exponential_tail):
+        if model.baseline.beyond != "average":
             return []
         share = typical_waiting(Likelihood(model, self._problem.sample, integrate=False), self._point, end)
         return [f"The exponential tail leaves {share:.0%} of the uncured event-free at the end of follow-up."]
@@ -316,7 +318,7 @@ class CureResults(Estimated, LikelihoodModelResults):
             Print it, or call `as_html()` or `as_latex()`.
         """
         state, problem = self._state, self._problem
-        facts = self.model._facts() | {
+        facts = self.model.internals.facts() | {
             "Method": _METHODS.get(state.method, f"Maximum likelihood ({state.method})")
         }
         facts |= {"Converged": state.converged, "Covariance type": state.cov_type} | summary.data_facts(
@@ -338,7 +340,7 @@ class CureResults(Estimated, LikelihoodModelResults):
             )
             blocks.append(summary.block("Variance components", components))
         remarks = (
-            self.model._remarks()
+            summary.data_remarks(problem)
             + self._tail_remarks()
             + self._frailty_remarks()
             + [f"Held fixed: {', '.join(state.fixed)}."] * bool(state.fixed)

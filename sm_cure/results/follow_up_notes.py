@@ -13,7 +13,6 @@ from sm_cure.estimation.starts import row_arrays
 from sm_cure.exceptions import Note
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.likelihood.baselines import Gompertz
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.tape import Tape
 
@@ -57,7 +56,11 @@ def _reasons_in_data(likelihood: Likelihood, levelling: Levelling) -> list[str]:
     """What the times themselves show. No fitted curve can overrule it."""
     model, outcome = likelihood.model, likelihood.sample.outcome
     longest = outcome.time.max()
-    if model.cox and longest <= outcome.time[outcome.event].max() and longest < model.threshold:
+    if (
+        not model.baseline.has_density
+        and longest <= outcome.time[outcome.event].max()
+        and longest < model.threshold
+    ):
         return [f"The longest time, {longest:g}, is an event, so the survival curve has no plateau."]
     if levelling.chance > 0.5 or levelling.end >= model.threshold:
         return []
@@ -71,14 +74,14 @@ def _reasons_in_data(likelihood: Likelihood, levelling: Levelling) -> list[str]:
 def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[str]:
     """What the fitted curve shows. `end` is where follow-up runs out."""
     model, outcome = likelihood.model, likelihood.sample.outcome
-    if isinstance(model.baseline, Gompertz):
+    if model.baseline.may_level_off:
         never = typical_waiting(likelihood, point, outcome.exact()[0].max() * 1e6)
         # A smaller share moves the cure rate by less than its sampling error.
         if never > max(0.01, outcome.n_events**-0.5):
             return [
                 f"The Gompertz shape is negative, so {never:.0%} of the 'uncured' never have the event either."
             ]
-    if end >= model.threshold or (model.cox and not model.cox.exponential_tail):
+    if end >= model.threshold or (model.baseline.beyond == "flat"):
         return []
     waiting = typical_waiting(likelihood, point, end)
     if waiting > 0.5:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sm_cure.estimation.conditional import Sampler
-from sm_cure.estimation.monte_carlo import BURN_IN, require_sampler
+from sm_cure.estimation.monte_carlo import BURN_IN
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import NotAvailableError
 from sm_cure.integration.likelihood import Likelihood
@@ -24,7 +24,7 @@ def completed_frames(
     problem: Problem, likelihood: Likelihood, centre: Point, points: Iterable[Point], rng: np.random.Generator
 ) -> list[pd.DataFrame]:
     """One table per point: the fitted rows, with all the caller's columns if the fit still has them."""
-    require_sampler(likelihood, "impute")
+    problem.require_sampler("impute")
     table, gaps, sampler, frames = problem.study.table, problem.sample.gaps, Sampler(likelihood, centre), []
     assert gaps is not None
     for point in points:

@@ -12,7 +12,6 @@ from sm_cure.design.matrices import Matrix
 from sm_cure.design.study import Study
 from sm_cure.design.visits import JointStudy
 from sm_cure.estimation.problem import Problem
-from sm_cure.likelihood.baselines import Gompertz
 from sm_cure.likelihood.structures import Mixture, Transformed
 from sm_cure.likelihood.transforms import HAZARDS, ODDS
 
@@ -147,7 +146,7 @@ def _latency_alone(problem: Problem) -> _Meaning:
     matrix = problem.study.predictors["latency"].matrix
     ratios = [_latency_ratio(problem, moves) for moves in _moves(problem.study, matrix)]
     ratio = _common(ratios, matrix, _latency_ratio(problem), "intensity ratio")
-    gompertz = isinstance(problem.model.baseline, Gompertz)
+    gompertz = problem.model.baseline.may_level_off
     cured = "with nobody cured unless the shape is negative" if gompertz else "with nobody cured"
     return _regression(f"Latency: log {ratio}, {cured}; {_direction(problem)}", matrix, ratios)
 

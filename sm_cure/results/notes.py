@@ -11,6 +11,7 @@ from sm_cure._types import Array
 from sm_cure.estimation.maximum import Fit, confirmed
 from sm_cure.exceptions import Note, listing
 from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.row_values import candidates_of
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.tape import Tape
 from sm_cure.results.follow_up_notes import follow_up_notes, row_predictors
@@ -163,7 +164,7 @@ def _rival_maxima(fit: Fit) -> list[Note]:
 
 def _impossible_values(likelihood: Likelihood) -> list[Note]:
     """Warn if a covariate model puts real mass where some term, such as np.log(x), is undefined."""
-    candidates = likelihood.candidates
+    candidates = candidates_of(likelihood)
     if candidates is None:
         return []
     for pattern in candidates.patterns:

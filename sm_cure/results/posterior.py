@@ -26,6 +26,7 @@ from sm_cure.prediction.requests import Requests
 from sm_cure.prediction.tasks import Task
 from sm_cure.results import imputation, intervals, natural, summary
 from sm_cure.results.common import FittedModel
+from sm_cure.results.interface import Model
 from sm_cure.results.sampling import Chains
 
 PREDICTION_DRAWS, EFFECT_DRAWS = 2000, 500
@@ -74,8 +75,8 @@ class BayesResults(FittedModel):
 
     _state: Chains
 
-    def __init__(self, model: Any, state: Chains) -> None:
-        self.model, self._problem, self._state = model, model._problem, state
+    def __init__(self, model: Model, state: Chains) -> None:
+        self.model, self._problem, self._state = model, model.internals.problem, state
         chains, length, size = state.draws.shape
         index = pd.MultiIndex.from_product([range(chains), range(length)], names=["chain", "draw"])
         self.draws = pd.DataFrame(state.draws.reshape(-1, size).copy(), index, state.names)
@@ -247,7 +248,7 @@ class BayesResults(FittedModel):
         statsmodels.iolib.summary.Summary
         """
         state, problem = self._state, self._problem
-        facts = self.model._facts() | {
+        facts = self.model.internals.facts() | {
             "Method": _SAMPLERS[state.sampler] + ", prior only" * state.prior_only,
             "Converged": self.converged,
         }
@@ -270,5 +271,7 @@ class BayesResults(FittedModel):
             "Standardised: for columns centred and scaled to unit SD (or range, if two-valued), with "
             "time in median event times."
         )
-        remarks = self.model._remarks() + [remark] * any("standardised" in text for text in state.priors)
+        remarks = summary.data_remarks(problem) + [remark] * any(
+            "standardised" in text for text in state.priors
+        )
         return summary.CureSummary(blocks, remarks, self.notes)

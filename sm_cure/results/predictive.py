@@ -162,7 +162,7 @@ class Predictive:
         tasks = self._requests.populations(new, which, times, at, weights, options)
         if len(tasks) < 2:
             raise ValueError("contrast needs two or more values in at=, as in {'trt': [0, 1]}.")
-        if which in CROSSINGS and self._problem.model.cox:
+        if which in CROSSINGS and not self._problem.model.baseline.has_density:
             raise ValueError(
                 f"A Cox baseline gives no interval for a difference in {which!r}. Compare 'rmst'."
             )

@@ -13,10 +13,12 @@ from threadpoolctl import threadpool_limits
 
 from sm_cure import workers
 from sm_cure._types import Array
+from sm_cure.combinations import Feature
 from sm_cure.estimation.bayes import metropolis, nuts
 from sm_cure.estimation.bayes.metropolis import Proposal
-from sm_cure.estimation.bayes.posterior import NODE_ERROR, Plan, Posterior, require_bayes
+from sm_cure.estimation.bayes.posterior import NODE_ERROR, Plan, Posterior
 from sm_cure.estimation.bayes.ridges import Ridge, find_ridges
+from sm_cure.estimation.problem import HasProblem
 from sm_cure.exceptions import Note, choose, count, listing, proportion
 from sm_cure.integration.objective import Point
 from sm_cure.results.follow_up_notes import follow_up_notes
@@ -51,11 +53,11 @@ class _Job:
     """What every chain needs. A worker in another process rebuilds the same posterior from the arguments."""
 
     def __init__(
-        self, model: Any, priors: Any, prior_only: bool, plan: Plan, settings: nuts.Settings
+        self, model: HasProblem, priors: Any, prior_only: bool, plan: Plan, settings: nuts.Settings
     ) -> None:
         self.arguments, self.plan, self.settings = (model, priors, prior_only, plan, settings), plan, settings
         with threadpool_limits(1):
-            self.posterior = Posterior(model._problem, priors, prior_only, plan)
+            self.posterior = Posterior(model.problem, priors, prior_only, plan)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Job, self.arguments
@@ -164,9 +166,9 @@ class Sampling:
 
 
 def _run_chains(
-    model: Any, priors: Any, how: Sampling, seed: Any
+    model: HasProblem, priors: Any, how: Sampling, seed: Any
 ) -> tuple[Posterior, Plan, list[Ridge], str, list[Any]]:
-    problem = model._problem
+    problem = model.problem
     hard = problem.model.classes is not None and bool(problem.model.classes.membership)
     settings, (first, *streams) = how.settings(hard), workers.seeds(seed, count("chains", how.chains) + 1)
     posterior, rng, n_jobs = (
@@ -201,9 +203,9 @@ def _run_chains(
     return posterior, plan, ridges, "nuts", found
 
 
-def sample_posterior(model: Any, priors: Any, how: Sampling, seed: Any) -> Chains:
-    problem, prior_only, chains = model._problem, how.prior_only, how.chains
-    require_bayes(problem)
+def sample_posterior(model: HasProblem, priors: Any, how: Sampling, seed: Any) -> Chains:
+    problem, prior_only, chains = model.problem, how.prior_only, how.chains
+    problem.require(Feature.BAYES)
     posterior, plan, ridges, sampler, found = _run_chains(model, priors, how, seed)
     x, diverging, loglikes, inverses, _ = map(np.array, zip(*found))
     layout = problem.model.layout

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.combinations import Feature
 from sm_cure.design import frames
 from sm_cure.estimation import monte_carlo
 from sm_cure.estimation.covariance import Clusters, Sandwich
@@ -79,9 +80,9 @@ def read_covariance(problem: Problem, request: Request, cov_type: Any, cov_kwds:
     keywords, study = as_dict("cov_kwds", cov_kwds), problem.study
     refuse_unknown(keywords, _COV_KWDS[kind], f"cov_kwds, with cov_type={kind!r},")
     if request.method == "reml" and kind != "nonrobust":
-        raise ValueError(f"cov_type={kind!r} needs a likelihood, which method='reml' lacks. Use bootstrap().")
+        problem.require(Feature.REML, Feature.ROBUST, spelt={Feature.ROBUST: f"cov_type={kind!r}"})
     if kind == "imputation":
-        monte_carlo.require_sampler(problem.likelihood(), "cov_type='imputation'")
+        problem.require_sampler("cov_type='imputation'")
         return CovarianceRequest(kind, imputations=count("m", keywords.get("m", 20), 2))
     if kind != "cluster":
         return CovarianceRequest(kind)

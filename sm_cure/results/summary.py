@@ -83,6 +83,12 @@ def data_facts(problem: Problem) -> dict[str, Any]:
     return facts
 
 
+def data_remarks(problem: Problem) -> list[str]:
+    if problem.study.outcome.background is None:
+        return []
+    return ["Effects are on the excess hazard. The log-likelihood leaves out the background survival."]
+
+
 def coefficient_blocks(problem: Problem, table: pd.DataFrame) -> list[Block]:
     """One block per submodel, from a table with a row per parameter. Variances get a block of their own."""
     layout, headings, blocks = problem.model.layout, meanings.headings(problem), []

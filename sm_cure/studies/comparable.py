@@ -72,7 +72,7 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
     models = first._problem.model, second._problem.model
     if not same_numbers(*(_sorted_rows(outcome_rows(study.outcome)) for study in studies)):
         return "rows, outcome or weights"
-    if (models[0].cox is None) != (models[1].cox is None):
+    if models[0].baseline.has_density != models[1].baseline.has_density:
         return (
             "kind of baseline (Cox against piecewise or parametric): one gives an event time a probability, "
             "and the other a density"

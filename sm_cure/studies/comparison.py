@@ -32,18 +32,17 @@ from sm_cure.studies.ratio_test import (
 
 def _breslow_level(model: RowModel) -> Hashable:
     """Cox fits that agree in this make Breslow's approximation to the same hazard, so its error cancels."""
-    assert model.cox is not None
     if isinstance(model.structure, Transformed):
         return model.structure.transform
     assert isinstance(model.structure, Mixture)
-    return model.structure.horizon, model.cox.exponential_tail
+    return model.structure.horizon, model.baseline.beyond
 
 
 def _information_criteria(fits: list[CureResults]) -> dict[str, Any]:
     models = [fit._problem.model for fit in fits]
     llf, df = np.array([fit.llf for fit in fits]), np.array([fit.df_modelwc for fit in fits])
     converged = np.array([fit.converged for fit in fits])
-    if models[0].cox is not None:
+    if not models[0].baseline.has_density:
         # With a cure fraction, the intercept stands in for one of the jumps.
         if any(model.has_cure for model in models):
             df += [not model.has_cure for model in models]

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from sm_cure.combinations import Feature
 from sm_cure.design.formula import sides
 from sm_cure.design.visits import JointStudy
-from sm_cure.likelihood.baselines import Gompertz
-from sm_cure.likelihood.steps import Piecewise
 from sm_cure.likelihood.structures import PromotionTime
-from sm_cure.models.assembly import baseline_class
 from sm_cure.models.base import CureModel
-from sm_cure.models.mixture import CureMixture
-from sm_cure.models.options import side
+from sm_cure.models.mixture import CureMixture, MixtureSpecification
+from sm_cure.models.promotion import PromotionPart
+from sm_cure.models.specification import baseline_class
 from sm_cure.results.fitted import CureResults
 from sm_cure.studies.evidence import model_of
 from sm_cure.studies.grids import quiet_fit
@@ -25,32 +25,40 @@ _SHAPE, _CURE = "baseline_shape", "incidence_Intercept"
 
 def _source(model: CureModel) -> str:
     """The submodel whose terms say who has the event sooner."""
-    rows = model._problem.model
+    rows = model.internals.problem.model
     return "incidence" if isinstance(rows.structure, PromotionTime) and rows.classes is None else "latency"
 
 
 def _right_side(model: CureModel, baseline: str) -> str:
     """The latency of both fits."""
-    options, study, source = model._options, model._problem.study, _source(model)
+    specification, study, source = (
+        model.internals.specification,
+        model.internals.problem.study,
+        _source(model),
+    )
     used = [study.predictors[key] for key in {source, "latency"}]
     if isinstance(study, JointStudy) and any(study.moving_columns & {*part.variables} for part in used):
         raise ValueError("cure_test does not support time-varying covariates.")
-    effect = "hazard" if source == "incidence" else model._problem.model.baseline.effect
+    effect = "hazard" if source == "incidence" else model.internals.problem.model.baseline.effect
     if study.predictors[source].offsets and baseline_class(baseline).effect != effect:
         raise ValueError(
             f"The model's offset is on the log {effect} scale, which is not that of baseline={baseline!r}. "
             f"Use baseline={'weibull' if effect == 'hazard' else 'weibull_aft'!r}, or make the offset a term."
         )
-    own = options["cure" if source == "incidence" else "latency"]
-    right = sides(own if isinstance(own, str) else options["formula"])[1]
+    own = (
+        specification.cure
+        if isinstance(specification, PromotionPart) and source == "incidence"
+        else specification.latency
+    )
+    right = sides(own if isinstance(own, str) else specification.formula)[1]
     if not {*study.predictors["latency"].matrix.variables} <= {*study.predictors[source].matrix.variables}:
-        right += f" + {side(options, 'latency').fixed}"
+        right += f" + {specification.side('latency', specification.latency).fixed}"
     return f"{right} + 1"
 
 
 def _still_fixed(fitted: CureResults, tested: CureModel) -> dict[str, float]:
     """The fit's fixed values that mean the same in the `tested` model."""
-    ours, theirs = fitted._problem.model, tested._problem.model
+    ours, theirs = fitted._problem.model, tested.internals.problem.model
     same_scale = _source(fitted.model) == "latency" and ours.baseline.effect == theirs.baseline.effect
     same_baseline = same_scale and type(ours.baseline) is type(theirs.baseline)
     kept = {}
@@ -67,7 +75,7 @@ def _still_fixed(fitted: CureResults, tested: CureModel) -> dict[str, float]:
 def _fit(model: CureModel, fixed: dict[str, float]) -> CureResults:
     """The maximum among latencies that cure nobody: a Gompertz shape must be at least 0."""
     states = [quiet_fit({"fixed": fixed}, model)]
-    if isinstance(model._problem.model.baseline, Gompertz) and _SHAPE not in fixed:
+    if model.internals.problem.model.baseline.may_level_off and _SHAPE not in fixed:
         edge = quiet_fit({"fixed": fixed | {_SHAPE: 0.0}}, model)
         # Cure and a negative shape mimic each other, so there may be a maximum on each side of 0.
         states += [quiet_fit({"fixed": fixed, "start_params": edge.params}, model), edge]
@@ -75,7 +83,7 @@ def _fit(model: CureModel, fixed: dict[str, float]) -> CureResults:
     best = max(states, key=lambda state: state.llf)
     if any(category == "ConvergenceWarning" for category, _ in best.notes):
         raise ValueError("cure_test has no answer: one of its two fits did not converge.")
-    return model._results(best)
+    return model.internals.estimated(best)
 
 
 def _design_effect(fitted: CureResults, alternative: CureResults, names: list[str]) -> float:
@@ -117,23 +125,21 @@ def cure_test(model: Any, baseline: str | None = None) -> LikelihoodRatioTest:
     LikelihoodRatioTest
     """
     fitted, model = model if isinstance(model, CureResults) else None, model_of(model)
-    own, baseline = model._options, baseline or model._options["baseline"]
-    if baseline == "cox" or isinstance(baseline, Piecewise):
+    own = model.internals.specification
+    family = baseline or own.baseline
+    if not isinstance(family, str) or baseline_class(family).feature != Feature.PARAMETRIC:
         raise ValueError(
             "cure_test needs a parametric baseline, such as baseline='weibull': a flexible one can imitate cure."
         )
-    options = {
-        "formula": f"{sides(own['formula'])[0]} ~ {_right_side(model, baseline)}",
-        "latency": None,
-        "baseline": baseline,
-        "link": "logit",
-        "tail": None,
-        "cure_threshold": None,
-        "covariates": own.get("covariates"),
-        "missingness": own.get("missingness"),
-    }
+    covariates, missingness = own.covariate_models()
+    mixture = MixtureSpecification(
+        formula=f"{own.outcome} ~ {_right_side(model, family)}",
+        baseline=family,
+        covariates=covariates,
+        missingness=missingness,
+    )
     uncured, cured = (
-        CureMixture._from_table(options | {"cure": cure}, model._table) for cure in (False, "~ 1")
+        model.internals.other(CureMixture, replace(mixture, cure=cure)) for cure in (False, "~ 1")
     )
     fixed = {} if fitted is None else _still_fixed(fitted, uncured)
     if fixed.get(_SHAPE, 0) < 0:

@@ -13,8 +13,9 @@ from sm_cure import workers
 from sm_cure.exceptions import WARNINGS, issue
 from sm_cure.likelihood.transforms import Logarithmic, as_transform
 from sm_cure.models.base import CureModel
-from sm_cure.models.options import caller_scope
-from sm_cure.models.promotion import PromotionModel
+from sm_cure.models.joint import CureJoint
+from sm_cure.models.promotion import CurePromotionTime
+from sm_cure.models.specification import caller_scope
 from sm_cure.results.fitted import CureResults
 from sm_cure.studies.comparison import compare_models
 
@@ -36,7 +37,7 @@ def _fit_all(
     issue(
         (category, f"{name}: {text}") for name, state in zip(models, states) for category, text in state.notes
     )
-    return {name: model._results(state) for (name, model), state in zip(models.items(), states)}
+    return {name: model.internals.estimated(state) for (name, model), state in zip(models.items(), states)}
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class TransformGrid:
 
 
 def compare_transforms(
-    model: PromotionModel,
+    model: CurePromotionTime | CureJoint,
     transforms: Sequence[Any] | None = None,
     *,
     fit_options: Mapping[str, Any] | None = None,
@@ -94,7 +95,7 @@ def compare_transforms(
     -------
     TransformGrid
     """
-    if not isinstance(model, PromotionModel):
+    if not isinstance(model, CurePromotionTime | CureJoint):
         raise ValueError(
             f"compare_transforms needs a CurePromotionTime or CureJoint model, not a {type(model).__name__}."
         )
@@ -106,7 +107,10 @@ def compare_transforms(
     for transform in grid:
         as_transform(transform)
     results = _fit_all(
-        {transform: model._with(transform=transform) for transform in grid}, fit_options, n_jobs, progress
+        {transform: model.internals.changed(transform=transform) for transform in grid},
+        fit_options,
+        n_jobs,
+        progress,
     )
     return TransformGrid(compare_models({str(transform): fit for transform, fit in results.items()}), results)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.likelihood.baselines import Baseline
-from sm_cure.likelihood.steps import PiecewiseBaseline
+from sm_cure.likelihood.piecewise import PiecewiseBaseline
 
 
 @dataclass(frozen=True)

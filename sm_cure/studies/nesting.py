@@ -20,7 +20,6 @@ from sm_cure.exceptions import listing
 from sm_cure.likelihood.effects import BLOCK
 from sm_cure.likelihood.families import CumulativeLogit, Family, Multinomial, Normal
 from sm_cure.likelihood.rows import RowModel
-from sm_cure.likelihood.steps import PiecewiseBaseline
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.results.fitted import CureResults
 from sm_cure.studies.aligned import Aligned, alignments
@@ -137,10 +136,14 @@ class Nesting:
     def _require_same_tail(self) -> None:
         cured, stretch = [], []
         for side in (self.null, self.alternative):
-            structure, cox, outcome = side.model.structure, side.model.cox, side.study.outcome.take(side.rows)
+            structure, baseline, outcome = (
+                side.model.structure,
+                side.model.baseline,
+                side.study.outcome.take(side.rows),
+            )
             horizon = structure.horizon if isinstance(structure, Mixture) else np.inf
             cured.append(~outcome.event & (outcome.time >= horizon))
-            stretch.append(np.where(cured[-1], 1.0, cox.stretch(outcome.time) if cox else 1.0))
+            stretch.append(np.where(cured[-1], 1.0, baseline.stretch(outcome.time)))
         if not (np.array_equal(cured[0], cured[1]) and np.allclose(stretch[0], stretch[1])):
             raise NotNestedError("fits with other tails or cure thresholds are not nested")
 
@@ -162,10 +165,12 @@ class Nesting:
         inner, outer = self.null.model.baseline, self.alternative.model.baseline
         found = rewrite(inner, params[inner.index], outer)
         if found is None:
-            names = [side.fit.model._options["baseline"] for side in (self.null, self.alternative)]
+            names = [
+                side.fit.model.internals.specification.baseline for side in (self.null, self.alternative)
+            ]
             raise NotNestedError(f"{names[0]!r} is no case of {names[1]!r}")
         held = [place for place, at in enumerate(outer.index) if at in self.alternative.fixed]
-        if isinstance(outer, PiecewiseBaseline) and held:  # the predictor makes up for a fixed hazard
+        if len(outer.level_index) and held:  # the predictor makes up for a fixed hazard
             gap = self.alternative.fixed[outer.index[held[0]]] - found.params[held[0]]
             return Rewritten(found.params + gap, found.slope, found.shift - gap)
         return found

@@ -14,7 +14,8 @@ from sm_cure.estimation import starts
 from sm_cure.estimation.bayes.prior import JointPrior
 from sm_cure.estimation.maximum import refine
 from sm_cure.estimation.problem import Problem
-from sm_cure.integration.likelihood import CHAIN, GAPS, Likelihood
+from sm_cure.integration.integrals.gaps import GAPS
+from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 
 NODE_ERROR = 0.03
@@ -33,20 +34,6 @@ class Plan:
     levels: dict[str, int]
     readapt: bool
     peaks: Array
-
-
-def require_bayes(problem: Problem) -> None:
-    model = problem.model
-    if model.marker is not None:
-        raise ValueError("fit_bayes does not support CureJoint. Use fit().")
-    if model.cox:
-        raise ValueError(
-            "fit_bayes does not support baseline='cox'. Use Piecewise(...) or a parametric baseline."
-        )
-    if len(problem.study.factors) > 1 or any(effect.axis == CHAIN for effect in model.effects):
-        raise ValueError(
-            "fit_bayes supports one level of random effects, and neither nested factors nor ar1(...)."
-        )
 
 
 class Posterior:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import listing
-from sm_cure.likelihood.steps import PiecewiseBaseline
+from sm_cure.likelihood.piecewise import PiecewiseBaseline
 from sm_cure.likelihood.structures import Mixture, PromotionTime
 from sm_cure.likelihood.transforms import HAZARDS
 

@@ -14,7 +14,7 @@ from sm_cure.design.predictors import Predictor
 from sm_cure.estimation.problem import Problem
 from sm_cure.likelihood.families import CumulativeLogit, Family, Multinomial, Normal
 from sm_cure.likelihood.layout import Layout
-from sm_cure.likelihood.steps import PiecewiseBaseline, quantiles
+from sm_cure.likelihood.piecewise import quantiles
 
 
 def _median_event_time(problem: Problem) -> float:
@@ -49,8 +49,8 @@ class Standard:
         )
         constants = {}
         for key, index in model.coefficients.items():
-            hazards = key == "latency" and isinstance(model.baseline, PiecewiseBaseline)
-            absorbing = dict.fromkeys(model.baseline.index.tolist(), 1.0) if hazards else None
+            hazards = key == "latency" and len(model.baseline.level_index) > 0
+            absorbing = dict.fromkeys(model.baseline.level_index.tolist(), 1.0) if hazards else None
             constants[key] = self._regression(study.predictors[key], index, absorbing)
         model.baseline.count_time_in(_median_event_time(problem), self.layout, constants["latency"])
         for index in model.classes.membership if model.classes else []:

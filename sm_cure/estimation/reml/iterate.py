@@ -108,8 +108,9 @@ def _plain(state: Penalised, settings: Settings) -> tuple[bool, int]:
 
 def fit_reml(likelihood: Likelihood, start: Point, settings: Settings) -> Fit:
     model = likelihood.model
-    assert model.cox is not None
-    state = Penalised(model, likelihood.sample, start, knots_for(settings.trace, len(model.cox.times)))
+    state = Penalised(
+        model, likelihood.sample, start, knots_for(settings.trace, len(model.baseline.jump_times))
+    )
     state.uncured = settings.uncured
     converged, iterations = (_accelerated if settings.accelerate else _plain)(state, settings)
     inference = state.inference()

@@ -27,12 +27,14 @@ class Penalised:
     """The state of the iteration: whitened effects `u`, coefficients `beta`, `jumps`, and weights `uncured`."""
 
     def __init__(self, model: RowModel, sample: Sample, point: Point, knots: int) -> None:
-        assert model.cox is not None and point.jumps is not None
-        self.model, self.cox, self.outcome, self.knots = model, model.cox, sample.outcome, knots
+        assert point.jumps is not None
+        self.model, self.steps, self.outcome, self.knots = model, model.baseline.steps, sample.outcome, knots
         self.components = Components(model, sample)
         self.pattern = BlockPattern(self.components.local_group)
         self.fixed = np.concatenate(list(model.coefficients.values()))
-        border = self.components.size - self.pattern.size + len(self.fixed) + min(knots, len(self.cox.times))
+        border = (
+            self.components.size - self.pattern.size + len(self.fixed) + min(knots, len(self.steps.times))
+        )
         if border > MAX_BORDER:
             raise ValueError(
                 f"REML would need a dense matrix of order {border}, and the limit is {MAX_BORDER}. That counts the "
@@ -46,7 +48,7 @@ class Penalised:
         self.offset = np.concatenate(
             [sample.arrays.get(f"{key}.offset", np.zeros(rows)) for key in (*keys, "")]
         )
-        self.position = self.cox.position(self.outcome.time)
+        self.position = self.steps.position(self.outcome.time)
         self.beta, self.jumps = point.x[self.fixed], point.jumps
         self.u, self.uncured = np.zeros(self.components.size), np.ones(rows)
         self.set_variances(self.components.to_psi(point.x[self.components.index]))
@@ -85,19 +87,19 @@ class Penalised:
     def expect(self) -> None:
         """Equation 8, with the tail of equation 10."""
         if isinstance(self.model.structure, Mixture):
-            hazard = self._cumulative() * self.risk * self.cox.stretch(self.outcome.time)
+            hazard = self._cumulative() * self.risk * self.steps.stretch(self.outcome.time)
             waiting = special.expit(self.chances[0].value - self.chances[1].value - hazard)
             self.uncured = np.where(
                 self.outcome.event, 1, waiting * (self.outcome.time < self.model.structure.horizon)
             )
 
     def _at_risk(self) -> Array:
-        return self.cox.at_risk(self.outcome.time, self.outcome.weights * self.uncured * self.risk)
+        return self.steps.at_risk(self.outcome.time, self.outcome.weights * self.uncured * self.risk)
 
     def breslow(self) -> float:
         """Equation 9. Returns the change, as a squared distance in standard errors."""
-        previous, self.jumps = self.jumps, self.cox.counts / self._at_risk()
-        return float(self.cox.counts @ np.log(self.jumps / previous) ** 2)
+        previous, self.jumps = self.jumps, self.steps.counts / self._at_risk()
+        return float(self.steps.counts @ np.log(self.jumps / previous) ** 2)
 
     def _row_derivatives(self, missing: float) -> tuple[Array, sparse.sparray]:
         """The rows' gradient and information in (xi, eta, cumulative hazard), less a share of what is missing."""
@@ -129,7 +131,7 @@ class Penalised:
         return sparse.hstack([self.linear, knots.basis[rows]], format="csr")
 
     def _system(self, knots: Knots, jacobian: sparse.csr_array, weight: sparse.sparray) -> Bordered:
-        stiffness = np.bincount(knots.run, self.cox.counts) / knots.mass**2
+        stiffness = np.bincount(knots.run, self.steps.counts) / knots.mass**2
         own = [np.ones(len(self.u)), np.full(len(self.beta), _RIDGE), stiffness + np.append(stiffness[1:], 0)]
         beside = np.append(np.zeros(len(self.u) + len(self.beta)), -stiffness[1:])
         prior = sparse.diags_array([beside, np.concatenate(own), beside], offsets=[-1, 0, 1], format="csr")
@@ -156,7 +158,7 @@ class Penalised:
                 self.expect()
             knots = Knots.lay(self.jumps, min(self.knots, 100))
             system, gradient, _ = self._definite(knots, (1, 0.97, 0.85, 0.5, 0) if observed else (0,))
-            excess = np.bincount(knots.run, self.cox.counts - self._at_risk() * self.jumps)
+            excess = np.bincount(knots.run, self.steps.counts - self._at_risk() * self.jumps)
             score = np.append(self.linear.T @ gradient, differences(excess / knots.mass))
             score[: len(self.u)] -= self.u
             step = system.solve(score)

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 
 from sm_cure._types import Array
 from sm_cure.integration.derivatives import Derivatives, Scores, sum_by
-from sm_cure.integration.parts import Part
+from sm_cure.integration.parts import NodeSum, Part
 
 
 @lru_cache
@@ -33,7 +33,7 @@ def _transitions(size: int, angle: float, steps: int = 1) -> Array:
     )
 
 
-class OverChain(Part):
+class OverChain(NodeSum):
     """Integrates the inner node axis along each group's rows, which are in order."""
 
     def __init__(self, part: Part, group: Array, angle: float, angle_index: int) -> None:
@@ -78,7 +78,7 @@ class OverChain(Part):
         return self.emission * self._backward
 
     @cached_property
-    def posterior(self) -> Array:
+    def posterior(self) -> Array:  # type: ignore[override]
         return self._ahead * self.before
 
     def state_posterior(self, rows: Array, lag: Array) -> Array:

@@ -1,14 +1,15 @@
-"""The two baselines that follow the data: piecewise constant hazards, and Cox's step function."""
+"""A baseline hazard that is constant on intervals."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.combinations import Feature
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.response import Outcome
 from sm_cure.exceptions import count
@@ -76,6 +77,16 @@ class PiecewiseBaseline(Baseline):
     """h = exp(eta) * hazard[j] on the j-th interval."""
 
     has_intercept, event_at_zero = False, True
+    feature, beyond = Feature.PIECEWISE, "last"
+
+    @classmethod
+    def build(cls, outcome: Outcome, request: object, *, normalised: bool, exponential_tail: bool) -> Self:
+        assert isinstance(request, Piecewise)
+        return cls(outcome, request)
+
+    @property
+    def label(self) -> str:
+        return f"piecewise ({len(self.cuts) + 1})"
 
     def __init__(self, outcome: Outcome, request: Piecewise) -> None:
         super().__init__(outcome)
@@ -101,7 +112,7 @@ class PiecewiseBaseline(Baseline):
 
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
         names = [f"log_hazard_{at + 1}" for at in range(len(self.cuts) + 1)]
-        self.index = layout.add("baseline", names, "log")
+        self.index = self.level_index = layout.add("baseline", names, "log")
         layout.absorb(self.index, latency, matrix.centre)
         self.count_time_in(self.unit, layout, {})
 
@@ -121,41 +132,3 @@ class PiecewiseBaseline(Baseline):
         cumulative = tape.variable(value, [Slot(self.index, exposure, curved=True)])
         log_hazard = tape.variable(log_rate.take(own), [Slot(self.index, inside)])
         return cumulative * eta.exp(), log_hazard + eta
-
-
-class CoxBaseline(Baseline):
-    """A cumulative hazard with a jump at each event time.
-
-    The jumps are not among the parameters: the tape carries their running sums, and the log hazard
-    returned here leaves out the jump itself. If `normalised`, they sum to 1 and form a distribution.
-    """
-
-    name, has_intercept, event_at_zero = "cox", False, True
-
-    def __init__(self, outcome: Outcome, normalised: bool = False, exponential_tail: bool = False) -> None:
-        super().__init__(outcome)
-        self.times, where = np.unique(outcome.time[outcome.event], return_inverse=True)
-        self.counts = np.bincount(where, outcome.weights[outcome.event])
-        self.normalised, self.exponential_tail = normalised, exponential_tail
-        self._reached = self.times / (1 + 1e-12)
-
-    def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
-        pass
-
-    def position(self, time: Array) -> Array:
-        """The number of event times up to and including `time`."""
-        return np.searchsorted(self._reached, time, "right")
-
-    def stretch(self, time: Array) -> Array | float:
-        """What the tail multiplies the last cumulative hazard by."""
-        return np.maximum(time / self.times[-1], 1) if self.exponential_tail else 1.0
-
-    def curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
-        cumulative = tape.step(self.position(time))
-        if self.exponential_tail:
-            cumulative = cumulative * self.stretch(time)
-        return cumulative * eta.exp(), eta
-
-    def at_risk(self, time: Array, values: Array) -> Array:
-        """The sum of `values` over the rows still followed at each event time."""
-        return np.cumsum(np.bincount(self.position(time), values, len(self.times) + 1)[::-1])[-2::-1]

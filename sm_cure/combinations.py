@@ -1,0 +1,153 @@
+"""What combines with what.
+
+This one table gives the refusals, the tables in docs/choosing.md, and the combinations that the tests try. To allow
+a new combination, delete its line.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Set
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Feature(Enum):
+    """Something that a model, its data or a fit can have. The value is how a message names it."""
+
+    MIXTURE = "CureMixture"
+    PROMOTION = "CurePromotionTime"
+    CLASSES = "CureLatentClass"
+    JOINT = "CureJoint"
+
+    COX = "baseline='cox'"
+    PIECEWISE = "a piecewise baseline"
+    PARAMETRIC = "a parametric baseline"
+
+    WEIGHTS = "weights"
+    ENTRY = "Delayed entry, Surv(entry, time, event),"
+    INTERVAL = "Interval(lower, upper)"
+    BACKGROUND = "background_hazard"
+    LATENCY = "latency= beside a cure fraction"
+    NO_CURE = "cure=False"
+    THRESHOLD = "cure_threshold"
+    RANDOM = "random terms"
+    NESTED = "nested factors"
+    AR1 = "ar1(...)"
+    COVARIATES = "covariates="
+    TIME_VARYING = "time_varying="
+
+    REML = "method='reml'"
+    SAMPLER = "method='mcem', cov_type='imputation' or impute"
+    BAYES = "fit_bayes"
+    FIXED = "fixed="
+    ROBUST = "cov_type= other than 'nonrobust'"
+
+
+F = Feature
+MODELS = (F.MIXTURE, F.PROMOTION, F.CLASSES, F.JOINT)
+BASELINES = (F.COX, F.PIECEWISE, F.PARAMETRIC)
+
+
+@dataclass(frozen=True)
+class Exclusion:
+    """`feature` cannot go with any of `others`, in the given `models`.
+
+    In the `message`, {feature} and {other} stand for the two that were found.
+    """
+
+    feature: Feature
+    others: tuple[Feature, ...]
+    message: str = "{feature} is not supported with {other}."
+    models: tuple[Feature, ...] = MODELS
+
+
+_OTHER_BASELINE = "Use Piecewise(...) or a parametric baseline."
+_UNSEEN = "{feature} is not supported with {other}: survival to entry changes the distribution of what is unobserved."
+_DATA_FORMS = (F.ENTRY, F.INTERVAL, F.BACKGROUND)
+REML_NEEDS = (
+    "method='reml' needs CureMixture with baseline='cox' and a random term, and no covariates=. "
+    "Use the default, exact maximum likelihood."
+)
+
+EXCLUSIONS = (
+    # What each model class takes.
+    Exclusion(
+        F.CLASSES, (F.COX,), "{feature} does not support {other}. Use Piecewise(...) or a parametric one."
+    ),
+    Exclusion(
+        F.CLASSES, (F.RANDOM, F.NESTED, F.AR1, F.NO_CURE, F.COVARIATES), "{feature} does not support {other}."
+    ),
+    Exclusion(
+        F.JOINT,
+        (F.RANDOM, F.NESTED, F.AR1),
+        "{feature} takes random terms only in longitudinal=; the survival part shares those.",
+    ),
+    Exclusion(F.JOINT, (F.COVARIATES, *_DATA_FORMS), "{other} is not supported by {feature}."),
+    Exclusion(F.TIME_VARYING, (F.MIXTURE, F.PROMOTION, F.CLASSES)),
+    Exclusion(F.THRESHOLD, (F.PROMOTION, F.CLASSES, F.JOINT)),
+    Exclusion(F.THRESHOLD, (F.NO_CURE,), "{feature} has no meaning with {other}, where nobody is cured."),
+    Exclusion(
+        F.LATENCY,
+        (F.COX,),
+        "latency= (the PHPH model) is not supported with {other}. Use Piecewise or a parametric one.",
+        models=(F.PROMOTION, F.JOINT),
+    ),
+    # The forms of the data.
+    Exclusion(
+        F.BACKGROUND,
+        (F.INTERVAL,),
+        "{feature} cannot be combined with Interval(...): it needs exact event times.",
+    ),
+    Exclusion(F.COX, _DATA_FORMS, "{other} is not supported with {feature}. " + _OTHER_BASELINE),
+    Exclusion(F.THRESHOLD, _DATA_FORMS, "{other} is not supported with {feature}."),
+    Exclusion(
+        F.ENTRY, (F.RANDOM,), _UNSEEN + " For recurrent events, convert start-stop rows with gap_times."
+    ),
+    Exclusion(F.ENTRY, (F.COVARIATES,), _UNSEEN),
+    Exclusion(
+        F.WEIGHTS, (F.AR1,), "{feature} cannot be combined with {other}: a repeated row repeats its order."
+    ),
+    Exclusion(
+        F.COVARIATES,
+        (F.NESTED, F.AR1),
+        "{feature} supports one level of random effects, and neither nested factors nor ar1(...).",
+    ),
+    # The ways to fit.
+    Exclusion(F.REML, (F.FIXED,), "{other} needs method='ml' or 'mcem', not 'reml'."),
+    Exclusion(F.REML, (F.PROMOTION, F.CLASSES, F.JOINT, F.PIECEWISE, F.PARAMETRIC, F.COVARIATES), REML_NEEDS),
+    Exclusion(F.REML, (F.ROBUST,), "{other} needs a likelihood, which {feature} lacks. Use bootstrap()."),
+    Exclusion(
+        F.SAMPLER,
+        (F.CLASSES, F.JOINT, F.NESTED, F.AR1),
+        "{feature} covers missing covariates and one level of random effects, without ar1(...).",
+    ),
+    Exclusion(
+        F.SAMPLER,
+        (F.WEIGHTS,),
+        "{feature} cannot be combined with {other}: each copy of a row needs a draw of its own.",
+    ),
+    Exclusion(F.BAYES, (F.JOINT,), "{feature} does not support {other}. Use fit()."),
+    Exclusion(F.BAYES, (F.COX,), "{feature} does not support {other}. " + _OTHER_BASELINE),
+    Exclusion(
+        F.BAYES,
+        (F.NESTED, F.AR1),
+        "{feature} supports one level of random effects, and neither nested factors nor ar1(...).",
+    ),
+)
+
+
+def refusal(used: Set[Feature], spelt: dict[Feature, str] | None = None) -> str | None:
+    """Why these features cannot go together, or None if they can. `spelt` has the caller's own words for some."""
+    words = {feature: feature.value for feature in Feature} | (spelt or {})
+    for rule in EXCLUSIONS:
+        if rule.feature in used and not used.isdisjoint(rule.models):
+            for other in rule.others:
+                if other in used:
+                    return rule.message.format(feature=words[rule.feature], other=words[other])
+    return None
+
+
+def require(used: Set[Feature], spelt: dict[Feature, str] | None = None) -> None:
+    """Raise the `refusal` of these features, if there is one."""
+    if (reason := refusal(used, spelt)) is not None:
+        raise ValueError(reason)

@@ -1,0 +1,53 @@
+"""An AR(1) frailty along each patient's rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.integration.forward_backward import OverChain, hermite_basis
+from sm_cure.integration.integrals.base import Block, Conditional, EffectsIntegral, Inside, Tree
+from sm_cure.likelihood.effects import CHAIN
+
+LADDER = (20, 30, 46, 70, 106)
+
+
+class ChainIntegral(EffectsIntegral):
+    """Every row has the same fixed nodes, on the inner node axis.
+
+    `groups` has each row's chain, and `angle` is the position of arcsin(rho) among the parameters.
+    """
+
+    axis = CHAIN
+
+    def __init__(self, groups: Array, angle: int, level: int) -> None:
+        self.groups, self.angle, self.n_nodes = groups, angle, self._choose(LADDER, level)
+        self.rule = hermite_basis(self.n_nodes)[0][:, None]
+
+    def integrate(self, block: Block, inside: Inside) -> Tree:
+        tree = inside(replace(block, nodes={**block.nodes, CHAIN: self.rule[None, None]}))
+        tree.group = self.groups[block.rows] - self.groups[block.rows.start]
+        tree.top = tree.sums[CHAIN] = OverChain(
+            tree.top, tree.group, block.new_tape().x[self.angle], self.angle
+        )
+        tree.weights = np.ones(len(tree.top.value))
+        return tree
+
+    def conditional(self, tree: Tree, rows: Array, lag: Array, gradient: bool) -> Conditional:
+        chain, own = tree.sums[CHAIN], rows - tree.rows.start
+        assert isinstance(chain, OverChain)
+        # The truncated expansion can leave a negative trace where there is no weight.
+        chances = np.maximum(chain.state_posterior(own, lag), 0)
+        return Conditional(
+            values=self.rule[None, None],
+            chances=chances / np.maximum(chances.sum(axis=2, keepdims=True), 1e-300),
+            scores=chain.state_posterior_slopes(own, lag) if gradient else None,
+            records=np.arange(len(rows)),
+            loading=1 / np.where(chances > 1e-300, chances, np.inf),
+        )
+
+    def marginal(self, joint: Array) -> tuple[Array, Array]:
+        weights = joint.sum(axis=1)
+        return weights, np.broadcast_to(self.rule, (*weights.shape, 1))

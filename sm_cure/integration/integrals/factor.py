@@ -1,0 +1,95 @@
+"""The random effects of one grouping factor, by adaptive Gauss-Hermite quadrature."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.integration.integrals.base import Block, Conditional, EffectsIntegral, Inside, Tree
+from sm_cure.integration.nodes import LADDERS, AdaptiveNodes, gauss_hermite
+from sm_cure.integration.parts import OverNodes, Sum
+
+
+class FactorIntegral(EffectsIntegral):
+    """L(group) = sum over nodes q of w_q * (the product of the likelihoods inside the group, at u_q).
+
+    An inner factor has nodes of its own for each node of the outer one.
+
+    Parameters
+    ----------
+    groups : ndarray
+        Each row's group, in rising order.
+    outer : FactorIntegral, optional
+    rows_are_groups : bool
+        Each group is one row, whose weight repeats the whole group, as a joint model's subject does.
+    """
+
+    adaptive = True
+
+    def __init__(
+        self,
+        axis: str,
+        groups: Array,
+        *,
+        dimensions: int,
+        level: int,
+        outer: FactorIntegral | None,
+        rows_are_groups: bool,
+        previous: FactorIntegral | None,
+    ) -> None:
+        self.axis, self.groups, self.rows_are_groups = axis, groups, rows_are_groups
+        self.nested = outer is not None
+        rule = gauss_hermite(self._choose(LADDERS[dimensions], level), dimensions)
+        self.rule, self.n_nodes = rule[0], len(rule[0])
+        n_groups = int(groups[-1]) + 1
+        self.nodes = AdaptiveNodes(rule, (n_groups,) if outer is None else (n_groups, outer.n_nodes))
+        if previous is not None:
+            self.nodes.copy_from(previous.nodes)
+
+    def __copy__(self) -> FactorIntegral:
+        """A copy's nodes move without moving this one's."""
+        other = object.__new__(FactorIntegral)
+        vars(other).update(vars(self), nodes=copy.copy(self.nodes))
+        return other
+
+    def _on_both_axes(self, values: Array) -> Array:
+        """An outer factor's nodes take the outer node axis, and are the same along the inner one."""
+        return values if self.nested else values[:, :, None]
+
+    def integrate(self, block: Block, inside: Inside) -> Tree:
+        first = self.groups[block.rows.start]
+        group = self.groups[block.rows] - first
+        size = group[-1] + 1
+        points, log_weight = map(self._on_both_axes, self.nodes.normal_points(slice(first, first + size)))
+        tree = inside(replace(block, nodes={**block.nodes, self.axis: points[group]}))
+        part = tree.top
+        if not self.rows_are_groups:
+            if tree.group is None:
+                part = Sum(size, [(part, group, tree.weights)])
+            elif len(part.value) > size:  # several inner groups make up some of this factor's
+                part = Sum(size, [(part, group[np.diff(tree.group, prepend=-1) != 0], 1.0)])
+            tree.weights, tree.group = np.ones(size), group
+        tree.top = tree.sums[self.axis] = OverNodes(part, log_weight, 2 if self.nested else 1)
+        return tree
+
+    def recentre(self, given: Array, joint: Array) -> float:
+        if self.nested:  # a move matters only as far as its outer node has weight
+            return self.nodes.recentre(given, np.sqrt(joint.sum(axis=2)))
+        return self.nodes.recentre(given[..., 0])
+
+    def conditional(self, tree: Tree, rows: Array, lag: Array, gradient: bool) -> Conditional:
+        total, records = tree.sums[self.axis], self.groups[rows] - self.groups[tree.rows.start]
+        return Conditional(
+            values=self._on_both_axes(self.nodes.points(self.groups[rows])[0]),
+            chances=total.posterior[records],
+            scores=total.posterior_scores() if gradient else None,
+            records=records,
+            loading=np.ones(1),
+        )
+
+    def marginal(self, joint: Array) -> tuple[Array, Array]:
+        weights = joint.reshape(len(joint), -1)
+        return weights, self.nodes.points()[0].reshape(*weights.shape, -1)

@@ -1,0 +1,56 @@
+"""The outcome of a subject whose predictor changes during follow-up."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.design.study import Sample
+from sm_cure.integration import paths
+from sm_cure.integration.integrals.base import Block, Inside, Integral, Tree
+from sm_cure.integration.leaves import take
+from sm_cure.integration.parts import Function, Part, Sum, Term, as_variable
+from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.structures import Transformed
+from sm_cure.likelihood.tape import column
+
+TIME = "(time)"
+
+
+class PathIntegral(Integral):
+    """L(outcome) = (a(t) G'(A))**event * exp(-G(A)), where A is the integral of the intensity a up to t.
+
+    It is the innermost integral, and stands in for the plain outcome.
+    """
+
+    axis = TIME
+
+    def __init__(self, model: RowModel, sample: Sample, level: int) -> None:
+        assert sample.timeline is not None and isinstance(model.structure, Transformed)
+        self.model, self.structure, self.in_jumps = model, model.structure, not model.baseline.has_density
+        # Between steps, or between changes of a covariate, there is nothing to approximate.
+        self._choose(paths.LADDER if sample.timeline.moving and not self.in_jumps else [0], level)
+        self.path = paths.lay_path(model, sample.timeline, sample.outcome.time[:, None], self.level)
+
+    def records(self, inside: Array) -> Array:
+        return inside + np.bincount(self.path.owner, minlength=len(inside))
+
+    def integrate(self, block: Block, inside: Inside) -> Tree:
+        path, tape = self.path.take(block.span(self.path.owner), block.rows.start), block.new_tape()
+        increments = Term(
+            path.increments(self.model, tape, take(block.nodes, path.owner)), tape, len(path.owner)
+        )
+        return Tree(block.rows, self._outcome(block, path, increments), block.outcome.weights)
+
+    def _outcome(self, block: Block, path: paths.Path, increments: Term) -> Part:
+        model, size, event, tape = self.model, len(block), column(block.outcome.event), block.new_tape()
+        total = Sum(size, [(increments, path.owner, 1.0)])
+        survival = Function(total, self.structure.given_total(as_variable(total), event))
+        xi, eta = model.predictors(tape, block.arrays, block.nodes)
+        if self.in_jumps:  # the log of the jump itself is added for all events at once
+            at_exit = xi + eta
+        else:
+            at_exit = self.structure.intensity(
+                xi, *model.baseline.curves(tape, column(block.outcome.time), eta)
+            )[1]
+        return Sum(size, [(survival, None, 1.0), (Term(at_exit * (event * 1.0), tape, size), None, 1.0)])

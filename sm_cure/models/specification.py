@@ -1,0 +1,170 @@
+"""What defines a model, apart from its data; and which rows of the data it is for."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from sm_cure import combinations
+from sm_cure._types import Column, Data, EvalEnv, MissingRule, Scope
+from sm_cure.combinations import Feature
+from sm_cure.design import formula, study
+from sm_cure.design.covariates import Covariate, GeneralLocation
+from sm_cure.design.formula import RightSide
+from sm_cure.design.study import Study, Submodel
+from sm_cure.design.table import Table, read_table
+from sm_cure.estimation.problem import Problem
+from sm_cure.exceptions import choose, listing
+from sm_cure.likelihood.baselines import BASELINES, Baseline
+from sm_cure.likelihood.cox import CoxBaseline
+from sm_cure.likelihood.families import FAMILIES
+from sm_cure.likelihood.piecewise import Piecewise, PiecewiseBaseline
+
+CovariateModels = str | Covariate | Sequence[str | Covariate] | GeneralLocation
+MissingnessModels = str | Sequence[str]
+
+
+def caller_scope(eval_env: EvalEnv, depth: int) -> Scope:
+    """The variables that `eval_env` stands for, where 0 means those `depth` frames above this one's caller."""
+    if not isinstance(eval_env, int):
+        return eval_env.namespace if hasattr(eval_env, "namespace") else eval_env
+    if eval_env < 0:
+        return {}
+    frame = sys._getframe(depth + eval_env + 1)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def baseline_class(baseline: str | Piecewise) -> type[Baseline]:
+    if isinstance(baseline, Piecewise):
+        return PiecewiseBaseline
+    if isinstance(baseline, str) and baseline.lower() == "piecewise":
+        raise ValueError(
+            "Write a piecewise baseline as Piecewise(5) or Piecewise([cuts]), imported from sm_cure."
+        )
+    # Importing a baseline's class registers its name.
+    names: dict[str, type[Baseline]] = {CoxBaseline.name: CoxBaseline, **BASELINES}
+    return names[choose("baseline", baseline, names)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """The arguments of `from_formula` that bring data. They are read once, into a `Table`."""
+
+    data: Data
+    scope: Scope
+    subset: Column | None = None
+    missing: MissingRule = "drop"
+    weights: Column | None = None
+    background_hazard: Column | None = None
+    visits: Data | None = None
+    time_varying: Data | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Specification:
+    """The other arguments of `from_formula`. A subclass's fields are the saved format.
+
+    `model_name` is the class that it belongs to.
+    """
+
+    model_name: ClassVar[str]
+
+    formula: str
+    latency: str | None = None
+    baseline: str | Piecewise
+
+    def submodels(self) -> dict[str, Submodel]:
+        """Each linear predictor's right side, by the name of its block of parameters."""
+        raise NotImplementedError
+
+    def features(self) -> set[Feature]:
+        """The features that show without the data."""
+        return {self.baseline_class.feature}
+
+    def assemble(self, table: Table) -> Problem:
+        raise NotImplementedError
+
+    def covariate_models(self) -> tuple[CovariateModels | None, MissingnessModels | None]:
+        return None, None
+
+    def facts(self, problem: Problem) -> dict[str, str]:
+        """What the header of a summary says of the model."""
+        return {"Outcome": self.outcome, "Baseline": problem.model.baseline.label}
+
+    @property
+    def outcome(self) -> str:
+        """The left side of the formula."""
+        return formula.sides(self.formula)[0]
+
+    @property
+    def baseline_class(self) -> type[Baseline]:
+        return baseline_class(self.baseline)
+
+    def side(self, name: str, own: str | bool | None, default: str | None = None) -> RightSide:
+        """The submodel's `own` formula if it has one, else `default`, else the main formula's right side."""
+        if own is None or own is True:
+            return formula.right_side(default or formula.sides(self.formula)[1])
+        left, right = formula.sides(own, name)
+        if left:
+            raise ValueError(f"{name}={own!r} must have no left side; write '~ {right}'.")
+        return formula.right_side(right)
+
+    def latency_submodel(self, side: RightSide) -> Submodel:
+        return Submodel(side, absorbed=not self.baseline_class.has_intercept)
+
+    def refuse_unused_side(self, users: dict[str, str | bool | None], used: list[RightSide]) -> None:
+        """If every one of its `users` has a formula of its own, a term that only the main formula has would be lost."""
+        if all(isinstance(own, str) for own in users.values()):
+            main = formula.right_side(formula.sides(self.formula)[1])
+            lost = set(main.expressions()) - {code for own in used for code in own.expressions()}
+            if lost:
+                raise ValueError(
+                    f"The formula's {listing(sorted(lost))} would be ignored, because {' and '.join(users)} "
+                    "replace its right side. Add it to a submodel, or write '~ 1' there."
+                )
+
+    def read(self, source: Source) -> Table:
+        """The rows and columns that the model uses."""
+        combinations.require(self.features())
+        codes, modelled = study.expressions(self.submodels(), *self.covariate_models())
+        return read_table(
+            source.data,
+            self.outcome,
+            codes,
+            source.scope,
+            modelled=modelled,
+            subset=source.subset,
+            missing=source.missing,
+            weights=source.weights,
+            background_hazard=source.background_hazard,
+        )
+
+    def study(self, table: Table) -> Study:
+        covariates, missingness = self.covariate_models()
+        supports = {name: family.support for name, family in FAMILIES.items()}
+        return Study(table, self.outcome, self.submodels(), covariates, missingness, supports)
+
+
+def random_features(sides: Sequence[RightSide]) -> set[Feature]:
+    """The features that some submodels' random terms bring."""
+    terms = [term for side in sides for term in side.random]
+    present = {
+        Feature.RANDOM: bool(terms),
+        Feature.NESTED: len({term.factor for term in terms}) > 1,
+        Feature.AR1: any(term.order for term in terms),
+    }
+    return {feature for feature, is_present in present.items() if is_present}
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithCovariateModels(Specification):
+    """A specification whose covariates may have gaps."""
+
+    covariates: CovariateModels | None = None
+    missingness: MissingnessModels | None = None
+
+    def covariate_models(self) -> tuple[CovariateModels | None, MissingnessModels | None]:
+        return self.covariates, self.missingness

@@ -1,0 +1,34 @@
+"""What a results object needs of its model. The models, a layer further out, provide it."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from sm_cure.estimation.problem import Problem
+from sm_cure.results.class_count_record import Jumps
+from sm_cure.results.sampling import Chains
+from sm_cure.results.state import State
+
+Found = State | Chains | Jumps
+"""The saved record of a fit."""
+
+
+class ModelInternals(Protocol):
+    """See `sm_cure.models.internals.Internals`. It can be pickled, which a `Problem` cannot."""
+
+    problem: Problem
+
+    def facts(self) -> dict[str, str]: ...
+
+    def changed(self, **changes: object) -> Model: ...
+
+    def results(self, found: Found) -> object: ...
+
+    def pickled(self, found: Found | None) -> tuple[object, ...]: ...
+
+
+class Model(Protocol):
+    k_constant: int
+
+    @property
+    def internals(self) -> ModelInternals: ...
