@@ -164,3 +164,27 @@ def test_the_survivors_to_a_late_time_are_the_least_frail(effects):
     assert np.allclose(
         fit.predict({"id": 3, "trt": 0}, "hazard", times, effects=effects).iloc[0], right, rtol=1e-3
     )
+
+
+def test_an_ar1_order_is_read_as_the_number_that_it_stands_for():
+    data = recurrent(40).assign(tenths=lambda d: d.enum / 10)
+    fit, label = held_at(data, "ar1(tenths | id)", "~ 1", [0.8, 0.7]), data.id.mode()[0]
+    last = data.enum[data.id == label].max()
+
+    def at(order):
+        return fit.predict(
+            {"id": [label], "trt": [0], "tenths": order}, "survival", [1], effects="cluster"
+        ).iloc[0, 0]
+
+    assert at([3 * 0.1]) == at(np.float32([0.3])) == at([0.3]) != at([np.nan]) == at([(last + 1) / 10])
+    assert at(pd.Categorical([(last + 3) / 10])) == at([(last + 3) / 10]) != at([np.nan])
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_a_distant_gap_is_the_populations(method):
+    fit = quietly(mixture(f"{GAPS} + ar1(enum | id)", recurrent(), cure=False).fit, method=method)
+    far, anyone = (
+        fit.predict({"id": 3, "trt": 0, "enum": 5000}, "survival", [1], effects=mode)
+        for mode in ("cluster", "population")
+    )
+    assert np.allclose(far, anyone, atol=1e-4)

@@ -234,3 +234,42 @@ def test_a_change_after_the_end_of_the_study_counts():
     found = fit.predict({"id": 0}, "cumulative_hazard", [late + 1], time_varying=plan, effects="typical")
     rate = np.exp(fit.params["latency_Intercept"])
     assert found.iloc[0, 0] == pytest.approx(rate * (late + np.exp(fit.params["latency_dose"])))
+
+
+def test_rates_under_text_labels_are_matched_to_their_times():
+    fit, rates = fitted("mixture background"), pd.DataFrame([[0.1, 0.3, 0.2]], columns=["1", "10", "2"])
+    found = fit.predict(NEW, "all_cause_survival", [1, 2, 10], background_hazard=rates)
+    assert np.allclose(found, fit.predict(NEW, "survival", [1, 2, 10]) * np.exp([-0.1, -0.3, -2.7]))
+
+
+def test_entrants_need_all_that_tells_how_likely_they_were_to_enter():
+    data = plain().assign(origin=3.0, seen=lambda d: d.entry + 3)
+    fit = mixture("Surv(seen - origin, time, event) ~ trt + x", data, baseline="weibull").fit()
+    with pytest.raises(ValueError, match="needs trt as observed"):
+        fit.contrast({"trt": [0, 1]}, data.drop(columns="trt"))
+    with pytest.warns(UserWarning, match="If they entered late, add origin"):
+        fit.standardize(data.drop(columns="origin"))
+
+
+def test_a_cure_rate_that_rests_on_a_frozen_trajectory_warns():
+    subjects, visits = simulate.joint(60, random={"Intercept": 0.6, "t": 1.0}, visit_every=0.3, seed=4)
+    subjects = subjects.assign(event=subjects.event & (subjects.time < 1), time=subjects.time.clip(upper=1))
+    options = {
+        "visits": visits[visits.t <= 1],
+        "time": "t",
+        "association": "trajectory",
+        "baseline": "exponential",
+    }
+    model = CureJoint.from_formula(
+        "Surv(time, event) ~ 1", subjects, longitudinal="y ~ (0 + t | id)", **options
+    )
+    fit = quietly(model.fit, fixed={"latency_Intercept": 0.0})
+    fit.predict(subjects[:1], "survival", [1.0])
+    with pytest.warns(FollowUpWarning, match="held from then on at its last value"):
+        fit.predict(subjects[:1])
+
+
+def test_a_plot_with_random_effects_draws_the_steps_of_a_cox_baseline():
+    fit = quietly(mixture(SURV + " + (1 | site)", plain().assign(time=lambda d: np.ceil(d.time))).fit)
+    line = plots.survival(fit).axes[0].lines[0]
+    assert line.get_drawstyle() == "steps-post" and set(fit.baseline.time) <= set(line.get_xdata())

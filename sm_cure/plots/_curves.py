@@ -69,7 +69,7 @@ def survival(
     what Kaplan-Meier estimates. With delayed entry, it is for the population that those patients were drawn
     from, as in `standardize`, and both curves are given survival to the group's first entry.
     The pooled gaps of recurrent events over-represent frail patients, so there the two can differ under a
-    model that is right. With random effects, the fit is evaluated at about 30 times, joined by lines.
+    model that is right. With random effects, a smooth curve is drawn through about 30 times.
 
     Parameters
     ----------
@@ -99,7 +99,10 @@ def survival(
         raise ValueError(
             f"There is no Kaplan-Meier curve to compare with: {reason}. Pass kaplan_meier=False."
         )
-    coarse = bool(model.effects)  # each time costs an integral per patient
+    # Each time costs an integral per patient, unless a Cox curve can be interpolated between its steps.
+    coarse = bool(model.effects) and (
+        model.cox is None or (bool(model.covariates) and len(model.cox.times) > 30)
+    )
     groups, grid = _rows_by(results, by), canvas.time_grid(results, until, beyond=1.1, coarse=coarse)
     steps = bool(model.cox) and not coarse
     # The default axis runs a little past the end of follow-up, which the plot marks.

@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from sm_cure._types import Array, Arrays
+from sm_cure._types import Array
 from sm_cure.design import formula, frames, grouping
 from sm_cure.design.matrices import evaluate, level_codes
 from sm_cure.estimation.problem import Problem
-from sm_cure.estimation.reml.penalised import Penalised
 from sm_cure.integration.likelihood import CHAIN
 from sm_cure.likelihood.effects import Effect
 
@@ -81,8 +79,17 @@ def _steps_after(fitted: pd.Series, group: Array, wanted: pd.Series, last: Array
         return 1 * later
     spacings = np.diff(fitted.to_numpy(float))[np.diff(group) == 0]
     steps = (wanted.to_numpy(float) - fitted.to_numpy(float)[last]) / spacings[0]
-    whole = np.isclose(steps, np.round(steps)) & np.allclose(spacings, spacings[0])
+    whole = np.isclose(steps, np.round(steps), atol=1e-3) & np.allclose(spacings, spacings[0])
     return np.where(whole, np.clip(np.nan_to_num(np.round(steps)), 1, 10**6), 1).astype(int) * later
+
+
+def _snapped(values: Array, known: Array) -> pd.Series:
+    """The values, with any that is a `known` one but for rounding error made equal to it."""
+    above = np.clip(np.searchsorted(known, values), 1, len(known) - 1)
+    nearest = np.where(values - known[above - 1] < known[above] - values, known[above - 1], known[above])
+    # Single precision keeps about seven digits.
+    slack = np.minimum(1e-6 * abs(nearest) + 1e-12 * np.ptp(known), np.diff(known).min() / 100)
+    return pd.Series(np.where(abs(values - nearest) <= slack, nearest, values))
 
 
 def _along_chains(problem: Problem, code: str, new: pd.DataFrame, last: Array) -> tuple[Array, Array]:
@@ -93,9 +100,12 @@ def _along_chains(problem: Problem, code: str, new: pd.DataFrame, last: Array) -
         return last, np.ones(len(last), int)
     fitted = pd.Series(evaluate(code, study.frame, study.namespace)).iloc[problem.sample.order]
     wanted = pd.Series(evaluate(code, frames.select(new, columns), study.namespace))
+    if fitted.dtype.kind in "iuf":
+        wanted = _snapped(frames.numbers(wanted, code, new.index), np.unique(fitted))
     rows = {pair: row for row, pair in enumerate(zip(group, fitted))}
     seen = np.array([rows.get(pair, -1) for pair in zip(group[last], wanted)])
-    lag = _steps_after(fitted, group, wanted, last) * (seen < 0)
+    named, lag = wanted.notna().to_numpy(), np.ones(len(last), int)
+    lag[named] = _steps_after(fitted, group, wanted[named], last[named]) * (seen[named] < 0)
     frames.require(
         (seen < 0) & (lag == 0), new.index, "The AR(1) order is neither a fitted one nor later than them all"
     )
@@ -127,30 +137,3 @@ def look_up(problem: Problem, new: pd.DataFrame | None) -> Membership:
     around = list(found)[: list(found).index(inner) + 1]
     known = [effect for effect in effects if effect.factor.name in around]
     return Membership(rows, lag, known, [effect for effect in effects if effect not in known])
-
-
-def predicted_shifts(
-    reml: Penalised, members: Membership, arrays: Arrays
-) -> tuple[dict[str, sparse.csr_array], Array]:
-    """For each predictor, the matrix that turns REML's effects into each row's shift; and those effects.
-
-    After them come standard normal errors with the estimate 0, for what an AR(1) frailty has yet to do.
-    """
-    components, x, size = reml.components, reml.point().x, len(members.rows)
-    values = np.append(reml.root @ reml.u, np.zeros(len(components.effects)))
-    designs = {submodel: sparse.csr_array((size, len(values))) for submodel in ("incidence", "latency")}
-    for term, (effect, owner, places) in enumerate(
-        zip(components.effects, components.owners, components.places)
-    ):
-        if effect not in members.known:
-            continue
-        design, columns = arrays[effect.key], places[owner[members.rows]]
-        if effect.angle is not None:
-            carry = np.sin(x[effect.angle]) ** members.lag[:, None]
-            design = design * np.hstack([carry, np.sqrt(1 - carry**2) * effect.root(x)])
-            columns = np.column_stack([columns, np.full(size, components.size + term)])
-        rows = np.repeat(np.arange(size), columns.shape[1])
-        designs[effect.submodel] += sparse.csr_array(
-            (design.ravel(), (rows, columns.ravel())), (size, len(values))
-        )
-    return designs, values

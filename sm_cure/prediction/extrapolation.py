@@ -19,6 +19,8 @@ from sm_cure.prediction.tasks import Task
 
 _STILL_WAITING = 1e-3
 """With fewer of the uncured event-free at the end of follow-up, what happens to them later does not matter."""
+_SENSITIVE = 0.005
+"""The change in survival that matters, if a joint model's predictor went on moving for as long again."""
 _LEVELS_OFF = (
     "cure=False sets survival at an infinite time to 0, but the Gompertz shape is negative, so the fitted curve "
     "levels off above 0. Predict survival at a long, finite time, or fit a cure fraction."
@@ -43,6 +45,42 @@ def _latest(problem: Problem, task: Task, answer: Array | None, point: Point) ->
     return max(latest, times.max(initial=0))
 
 
+def _waiting_at(end: float, problem: Problem, task: Task, point: Point) -> float:
+    """The largest share of the uncured that is still event-free at `end`, among the task's patients."""
+    at_end = replace(task, question=Question("uncured_survival", np.full((1, 1), end)), posterior_mean=False)
+    return float(at_estimate.values(at_end, problem.model, point).max())
+
+
+def _frozen_notes(problem: Problem, task: Task, answer: Array | None, point: Point) -> list[Note]:
+    """Warn if the answer rests on how a joint model's terms in time go on after follow-up."""
+    model, question, timeline = problem.model, task.question, problem.sample.timeline
+    if timeline is None or not timeline.moving or model.cox or question.which == "distribution":
+        return []
+    end = end_of_follow_up(problem.study.outcome)
+    for_ever = "cure" in question.which or (question.times is not None and np.isinf(question.times).any())
+    latest = np.inf if for_ever and model.has_cure else _latest(problem, task, answer, point)
+    if latest <= end * ROUNDING:
+        return []
+    times, change = np.full((1, 1), latest), 0.0
+    for rows in task.chunks(model, gradient=False):
+        patients = task.build(rows)
+        frozen, moving = (
+            each.curve(point, "survival", times).value for each in (patients, patients.moving_until(2 * end))
+        )
+        # Without a cure fraction, a small survival still has a hazard and quantiles that matter.
+        change = max(
+            change, np.max(abs(np.exp(frozen) - np.exp(moving) if model.has_cure else frozen - moving))
+        )
+    if not change > _SENSITIVE:
+        return []
+    text = (
+        f"This prediction depends on events after the end of follow-up at {end:.4g}. The marker's trajectory, and "
+        "any other term in time, is held from then on at its last value: that is an assumption, which the intervals "
+        "do not allow for. Report survival within follow-up."
+    )
+    return [("FollowUpWarning", text)]
+
+
 def _assumption(problem: Problem, task: Task, point: Point, end: float, has_plateau: bool) -> str | None:
     """What the baseline assumes beyond follow-up, if that bears on the answer."""
     model = problem.model
@@ -54,12 +92,8 @@ def _assumption(problem: Problem, task: Task, point: Point, end: float, has_plat
             if has_plateau
             else "The fit takes everyone still event-free as cured, though the data show no plateau"
         )
-    if model.has_cure:
-        at_end = replace(
-            task, question=Question("uncured_survival", np.full((1, 1), end)), posterior_mean=False
-        )
-        if not at_estimate.values(at_end, model, point).max() > _STILL_WAITING:
-            return None
+    if model.has_cure and not _waiting_at(end, problem, task, point) > _STILL_WAITING:
+        return None
     carried = "its average hazard" if model.cox else "the hazard of its last interval"
     return f"The baseline only carries {carried} forward"
 
@@ -69,6 +103,8 @@ def extrapolation_notes(
 ) -> list[Note]:
     """`answer` is the task's own, if it is at hand. `has_plateau` says that the fit did not warn of its follow-up."""
     model, question = problem.model, task.question
+    if notes := _frozen_notes(problem, task, answer, point):
+        return notes
     if isinstance(model.baseline, Gompertz):
         for_ever = question.which == "cure" or (question.times is not None and np.isinf(question.times).any())
         levels_off = for_ever and not model.has_cure and point.x[model.baseline.index[0]] < 0

@@ -94,6 +94,9 @@ class MovingPatients(Patients):
     def refine(self) -> bool:
         return self.effects.refine()
 
+    def moving_until(self, end: float) -> Patients:
+        return MovingPatients(self.model, self.timeline, self.effects, end)
+
     def cells(self, point: Point) -> int:
         return self.effects.count(point) * (1 if self.model.cox else 12)
 

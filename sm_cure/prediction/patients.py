@@ -61,6 +61,10 @@ class Patients:
         """Take nodes that reach further into the tails, if there are any to be had."""
         return False
 
+    def moving_until(self, end: float) -> Patients:
+        """The same patients, if any term in time went on moving until `end`."""
+        return self
+
     def with_effects(self, effects: Effects) -> Self:
         other = copy.copy(self)
         other.effects = effects

@@ -57,6 +57,9 @@ class Population(Patients):
     def cells(self, point: Point) -> int:
         return self.patients.cells(point)
 
+    def moving_until(self, end: float) -> Patients:
+        return Population(self.patients.moving_until(end), self.shares)
+
     def refine(self) -> bool:
         return self.patients.refine()
 

@@ -107,6 +107,8 @@ def _by_time(rates: pd.DataFrame, new: pd.DataFrame, times: Array) -> Array:
             frames.aligned(pd.Series(np.arange(len(rates)), rates.index), new, "background_hazard")
         ]
     labels = rates.columns
+    if labels.dtype.kind not in "iufm" and pd.to_numeric(labels.astype(str), errors="coerce").notna().all():
+        labels = pd.to_numeric(labels.astype(str))  # as a CSV file gives them
     if labels.dtype.kind in "iufm" and not labels.equals(pd.RangeIndex(len(labels))):
         matches = np.isclose(times[:, None], read_times(labels, "The columns of background_hazard"), 1e-9, 0)
         if len(labels) != len(times) or (matches.sum(axis=1) != 1).any():

@@ -19,15 +19,16 @@ from sm_cure.design.predictors import Predictor, build
 from sm_cure.design.table import column
 from sm_cure.estimation.problem import Problem
 from sm_cure.estimation.reml.penalised import Penalised
-from sm_cure.exceptions import choose, count, refuse_unknown, suggestion
+from sm_cure.exceptions import choose, count, issue, listing, refuse_unknown, suggestion
 from sm_cure.likelihood.effects import Effect
 from sm_cure.prediction import clusters
 from sm_cure.prediction.completion import Completion, given_all_data, given_covariates, has_gaps
 from sm_cure.prediction.effects import ClusterEffects, Effects, FittedLikelihood
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.population import Population, Shares
+from sm_cure.prediction.predicted import predicted_patients
 from sm_cure.prediction.questions import OPTIONS, Question, read_question, read_times
-from sm_cure.prediction.rows import BaselinePatient, ClassPatients, PredictedPatients, RowPatients
+from sm_cure.prediction.rows import BaselinePatient, ClassPatients, RowPatients
 from sm_cure.prediction.tasks import Task
 
 MODES = ("typical", "cluster", "population")
@@ -97,9 +98,7 @@ class Requests:
         if members is not None:
             averaged = members.unknown
             if self.reml is not None:
-                return PredictedPatients(
-                    model, arrays, *clusters.predicted_shifts(self.reml(), members, arrays), averaged
-                )
+                return predicted_patients(self.reml(), members, arrays)
             effects = ClusterEffects(self.likelihood, members.rows, members.axes(self.problem), members.lag)
         return RowPatients(model, arrays, completion, effects, averaged)
 
@@ -183,6 +182,11 @@ class Requests:
         question = self._question(frame.iloc[:1], which, times, options)
         # Weights of the caller's are the whole weights.
         entry = self._entry(frame, new is None) if weights is None else None
+        if entry is not None and (absent := [name for name in settings[0] if name not in frame]):
+            raise ValueError(
+                f"new has entry times, so it needs {listing(absent)} as observed, to tell how likely each row was to "
+                "enter. Add that, or leave the entry out if these rows are the population itself."
+            )
         shares = self._weights(frame, weights, new is None) * (1 if within is None else within)
         populations = self._populations(frame, new is None, settings, shares, entry, options)
         return [
@@ -210,7 +214,14 @@ class Requests:
             return study.outcome.entry
         code = study.response[1][0]
         columns = formula.columns_in(code, study.frame.columns)
-        if not set(columns) <= set(frame) or set(columns) <= set(study.settable()):
+        if not any(name in frame and name not in study.settable() for name in columns):
+            return None
+        if absent := [name for name in columns if name not in frame]:
+            text = (
+                f"new has only some columns of the entry time {code!r}, so its rows are taken to be the population "
+                f"itself. If they entered late, add {listing(absent)}."
+            )
+            issue([("UserWarning", text)])
             return None
         entry = frames.numbers(
             evaluate(code, frames.select(frame, columns), study.namespace), code, frame.index
@@ -280,7 +291,14 @@ def _settings(at: Any, known: Collection[str]) -> list[dict[str, Any]]:
                 + suggestion(name, known)
             )
     choices = ([each] if np.isscalar(each) else each for each in at.values())
-    return [dict(zip(at, values)) for values in itertools.product(*choices)]
+    settings = [dict(zip(at, values)) for values in itertools.product(*choices)]
+    if any(
+        isinstance(value, pd.Series | np.ndarray | list) for setting in settings for value in setting.values()
+    ):
+        raise ValueError(
+            "at= gives everyone the same value. To give each row its own, set that column in new."
+        )
+    return settings
 
 
 def _label(setting: Mapping[str, Any]) -> pd.Index:

@@ -19,7 +19,7 @@ from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.jet import Jet, where
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import LINKS, Mixture, Structure
-from sm_cure.likelihood.tape import Slot, Tape, column
+from sm_cure.likelihood.tape import Slot, Tape
 from sm_cure.prediction.averaging import Block, Kind
 from sm_cure.prediction.chain_rule import TapeChannels
 from sm_cure.prediction.completion import Completion
@@ -212,33 +212,6 @@ def _repeat_multipliers(tape: Tape, size: int) -> None:
         ]
         for slots in tape.slots
     ]
-
-
-class PredictedPatients(RowPatients):
-    """Patients of clusters whose effects REML has predicted. It has no posterior, so they are plugged in.
-
-    `designs` turn `values` into each patient's shift of each predictor.
-    """
-
-    def __init__(
-        self,
-        model: RowModel,
-        arrays: Arrays,
-        designs: dict[str, sparse.csr_array],
-        values: Array,
-        averaged: Sequence[Effect],
-    ) -> None:
-        super().__init__(model, arrays, averaged=averaged)
-        self.designs, self.values = designs, values
-
-    def _predictors(
-        self, point: Point, tape: Tape, arrays: Arrays, patients: slice, owner: Array
-    ) -> Predictors:
-        found, shifts = super()._predictors(point, tape, arrays, patients, owner), {}
-        for submodel, design in self.designs.items():
-            found.effects[len(tape.slots)] = design[patients]
-            shifts[submodel] = tape.variable(column(design[patients] @ self.values), [])
-        return replace(found, xi=found.xi + shifts["incidence"], eta=found.eta + shifts["latency"])
 
 
 class ClassPatients(RowPatients):

@@ -122,7 +122,8 @@ class Predictive:
         Parameters
         ----------
         new, which, times, **options : optional
-            As in `predict`. Random effects are averaged over by default.
+            As in `predict`. Random effects are averaged over by default, and `risk_class` puts everyone in
+            that class.
         at : dict, optional
             Values to give everyone in turn, such as `{"trt": [0, 1]}`; there is a row for each.
         weights : array_like, optional
