@@ -263,7 +263,7 @@ def test_a_cure_rate_that_rests_on_a_frozen_trajectory_warns():
     model = CureJoint.from_formula(
         "Surv(time, event) ~ 1", subjects, longitudinal="y ~ (0 + t | id)", **options
     )
-    fit = quietly(model.fit, fixed={"latency_Intercept": 0.0})
+    fit = quietly(model.fit, fixed={"latency_Intercept": 0.0, "association_t": 1.5})
     fit.predict(subjects[:1], "survival", [1.0])
     with pytest.warns(FollowUpWarning, match="held from then on at its last value"):
         fit.predict(subjects[:1])
