@@ -101,7 +101,7 @@ def survival(
         )
     # Each time costs an integral per patient, unless a Cox curve can be interpolated between its steps.
     coarse = bool(model.effects) and (
-        model.cox is None or (bool(model.covariates) and len(model.cox.times) > 30)
+        model.baseline.has_density or (bool(model.covariates) and len(model.baseline.jump_times) > 30)
     )
     groups, grid = _rows_by(results, by), canvas.time_grid(results, until, beyond=1.1, coarse=coarse)
     steps = not model.baseline.has_density and not coarse

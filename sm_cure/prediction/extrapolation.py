@@ -53,7 +53,12 @@ def _waiting_at(end: float, problem: Problem, task: Task, point: Point) -> float
 def _frozen_notes(problem: Problem, task: Task, answer: Array | None, point: Point) -> list[Note]:
     """Warn if the answer rests on how a joint model's terms in time go on after follow-up."""
     model, question, timeline = problem.model, task.question, problem.sample.timeline
-    if timeline is None or not timeline.moving or model.cox or question.which == "distribution":
+    if (
+        timeline is None
+        or not timeline.moving
+        or not model.baseline.has_density
+        or question.which == "distribution"
+    ):
         return []
     end = end_of_follow_up(problem.study.outcome)
     for_ever = "cure" in question.which or (question.times is not None and np.isinf(question.times).any())
