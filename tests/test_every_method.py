@@ -10,8 +10,6 @@ from variants import BAYES, MODELS, fitted, quietly
 import sm_cure
 from sm_cure.exceptions import NotAvailableError
 
-UNIT = ["survival", "uncured_survival", "conditional_cure"]
-CURVES = [*UNIT, "hazard", "cumulative_hazard", "rmst"]
 ARGUMENTS = {
     "t_test": lambda fit: [f"{fit.params.index[0]} = 0"],
     "wald_test": lambda fit: [np.eye(len(fit.params))[:2]],
@@ -64,34 +62,6 @@ def test_each_public_member_works_or_refuses(name):
     }
     assert ("random_effects" in refused) == ("|" not in str(fit.model._options))
     assert ("impute" in refused) == (fit.model._options.get("covariates") is None)
-
-
-@EVERY
-def test_each_prediction_lies_in_its_interval_and_its_range(name):
-    fit = fitted(name)
-    new, options = patients(fit)
-    requests = [(which, {"times": times(fit)[which == "hazard" :]}) for which in CURVES]
-    requests += [
-        ("cure", {}),
-        ("median_uncured", {}),
-        ("quantile", {"q": 0.05}),
-        ("cure", {"given": times(fit)[1]}),
-    ]
-    if hasattr(fit, "random_effects"):
-        requests += [
-            ("survival", {"times": times(fit), "effects": mode})
-            for mode in ("typical", "cluster", "population")
-        ]
-        requests += [("median_uncured", {"effects": "cluster"})]
-    for which, extra in requests:
-        value = fit.predict(new, which, **extra, **options)
-        table = fit.get_prediction(new, which, **extra, **options).summary_frame()
-        assert value.index.equals(new.index)
-        assert np.allclose(value.to_numpy().ravel(), table.estimate)
-        assert (table.lower >= 0).all() and (table.lower <= table.estimate + 1e-12).all(), which
-        assert (table.estimate <= table.upper + 1e-12).all(), which
-        assert (table.std_err[np.isfinite(table.estimate)] >= 0).all(), which
-        assert which not in [*UNIT, "cure"] or (table.upper <= 1).all()
 
 
 @EVERY

@@ -14,6 +14,7 @@ from sm_cure import (
     CureMixture,
     CurePromotionTime,
     GeneralLocation,
+    Logarithmic,
     Piecewise,
     simulate,
 )
@@ -30,6 +31,29 @@ PARAMETRIC = [
 ]
 BASELINES = ["cox", Piecewise(3), *PARAMETRIC]
 SURV = "Surv(time, event) ~ trt + x"
+
+
+class Variant:
+    """A model as a user would write it. Call it for the model, or call `fit`.
+
+    `fitting` holds the arguments of `fit`, or of `fit_bayes` if it has `draws`. `spacing` is that of the twin's
+    lattice, in prior SDs; it must be finer when the data say much about a cluster.
+    """
+
+    def __init__(self, model, formula, data, fitting=None, spacing=0.5, **options):
+        self.model, self.formula, self.data, self.options = model, formula, data, options
+        self.fitting, self.spacing = fitting or {}, spacing
+
+    def but(self, **changes):
+        own = {name: getattr(self, name) for name in ("model", "formula", "data", "fitting", "spacing")}
+        return Variant(**(own | self.options | changes))
+
+    def __call__(self):
+        return self.model.from_formula(self.formula, self.data, **self.options)
+
+    def fit(self):
+        model = quietly(self)
+        return quietly(model.fit_bayes if "draws" in self.fitting else model.fit, **self.fitting)
 
 
 def quietly(call, *args, **kwargs):
@@ -63,16 +87,43 @@ def recurrent(n=60, seed=3, **options):
     )
 
 
-def joint(
+def clustered(n=160, clusters=16, seed=6, ties=False):
+    """A Weibull mixture. Each cluster has an effect on cure, and an intercept and a slope in the latency."""
+    rng = np.random.default_rng(seed)
+    cluster = np.arange(n) % clusters
+    cure, frailty, slope = rng.normal(0, [[1.0], [0.7], [0.6]], (3, clusters))[:, cluster]
+    data = pd.DataFrame({"trt": rng.integers(0, 2, n), "x": rng.normal(size=n), "u": cure})
+    data = simulate.mixture(
+        data=data.assign(v=frailty + slope * data.x),
+        cure={"Intercept": 1.0, "trt": -0.8, "x": 0.5, "u": 1.0},
+        latency={"trt": -0.5, "x": 0.3, "v": 1.0},
+        seed=rng,
+    )
+    data = data.drop(columns=["u", "v"]).assign(cluster=cluster)
+    return tied(data) if ties else data
+
+
+def tied(data):
+    """With few distinct times, the twin can afford its own information matrix for a Cox baseline."""
+    return data.assign(time=2.0 ** np.ceil(np.log2(data.time.clip(lower=0.2)) * 1.5).div(1.5))
+
+
+def hierarchy(n=48, seed=7, **options):
+    effects = {"institution_cure": {"Intercept": 1.0}, "institution_latency": {"Intercept": 0.8}}
+    return recurrent(n, seed, **{"institutions": 8, "frailty_variance": 0.5, **effects, **options})
+
+
+def joint_variant(
     n=60,
     seed=4,
     marker="y ~ t + z1 + (1 | id)",
     formula="Surv(time, event) ~ z1 + z2",
     changing=False,
+    truth=None,
     **options,
 ):
     subjects, visits = simulate.joint(
-        n, random={"Intercept": 0.6, "t": 1.0}, visit_every=0.3, max_visits=6, seed=seed
+        n, random={"Intercept": 0.6, "t": 1.0}, visit_every=0.3, max_visits=6, seed=seed, **(truth or {})
     )
     subjects["time"] = np.ceil(subjects.time * 8) / 8
     if changing:
@@ -80,75 +131,145 @@ def joint(
         moments = np.column_stack([np.zeros(n), rng.uniform(0.1, 1, n), rng.uniform(1, 3, n)])
         table = {"id": subjects.id.repeat(3).to_numpy(), "t": moments.ravel(), "dose": rng.normal(size=3 * n)}
         options["time_varying"], formula = pd.DataFrame(table), formula + " + dose"
-    return CureJoint.from_formula(formula, subjects, longitudinal=marker, visits=visits, time="t", **options)
+    options |= {"longitudinal": marker, "visits": visits, "time": "t", "spacing": 0.35}
+    return Variant(CureJoint, formula, subjects, **options)
 
 
-def classes(n=500, seed=5, formula=SURV, **options):
+def joint(*args, **options):
+    return joint_variant(*args, **options)()
+
+
+def with_missing_markers(variant):
+    """Every other subject's last marker value is missing."""
+    visits = variant.options["visits"]
+    last = ~visits.id.duplicated(keep="last") & visits.id.duplicated()
+    return variant.but(visits=visits.assign(y=visits.y.mask(last & (visits.id % 2 == 0))))
+
+
+def classes_variant(n=500, seed=5, formula=SURV, **options):
     data = simulate.latent_class(n, seed=seed)
     data["entry"] = data.time * np.random.default_rng(seed).uniform(0, 0.3, n)
-    return CureLatentClass.from_formula(formula, data, latency="~ x", **{"baseline": Piecewise(2), **options})
+    return Variant(CureLatentClass, formula, data, latency="~ x", **{"baseline": Piecewise(2), **options})
+
+
+def classes(*args, **options):
+    return classes_variant(*args, **options)()
+
+
+def sampled(variant, **options):
+    return variant.but(fitting={"draws": 40, "chains": 2, "seed": 0, **options})
 
 
 mixture, promotion = CureMixture.from_formula, CurePromotionTime.from_formula
+Mixture, Promotion = functools.partial(Variant, CureMixture), functools.partial(Variant, CurePromotionTime)
 GAPS, SLOPE = "Surv(gap, event) ~ trt", "y ~ t + (1 + t | id)"
+ENTRY, CHAIN = "Surv(entry, time, event) ~ trt + x", ["x ~ 1", "trt ~ x"]
+PLAIN, GAPPY, RECURRENT = plain(), gappy(), recurrent()
 MODELS = {
-    "mixture cox": lambda: mixture(SURV, plain()),
-    "mixture tail": lambda: mixture(SURV, plain(), tail="exponential", link="probit", weights="w"),
-    "mixture piecewise": lambda: mixture(
-        SURV + " + offset(w / 10)", plain(), baseline=Piecewise(3), link="cloglog"
+    "mixture cox": Mixture(SURV, PLAIN),
+    "mixture tail": Mixture(SURV, PLAIN, tail="exponential", link="probit", weights="w"),
+    "mixture piecewise": Mixture(SURV + " + offset(w / 10)", PLAIN, baseline=Piecewise(3), link="cloglog"),
+    "mixture entry": Mixture(ENTRY, PLAIN, baseline="weibull"),
+    "mixture interval": Mixture("Interval(lower, upper) ~ trt + x", PLAIN, baseline="lognormal"),
+    "mixture background": Mixture(SURV, PLAIN, baseline="gamma", background_hazard="background"),
+    "no cure cox": Mixture(SURV, PLAIN, cure=False),
+    "promotion cox": Promotion(SURV, PLAIN, transform="odds"),
+    "promotion no intercept": Promotion(SURV + " - 1", PLAIN),
+    "promotion phph": Promotion(SURV, PLAIN, latency="~ x", baseline="weibull", transform=BoxCox(0.5)),
+    "classes": classes_variant(),
+    "classes entry": classes_variant(formula=ENTRY, baseline="weibull"),
+    "frailty cox": Mixture(GAPS + " + (1 | id)", RECURRENT, cure="~ trt"),
+    "slopes": Promotion(SURV + " + (1 + x | cluster)", GAPPY.dropna(), baseline=Piecewise(2)),
+    "nested": Mixture(GAPS + " + (1 | inst) + (1 | id)", recurrent(institutions=6), cure=False, spacing=0.2),
+    "ar1 cox": Mixture(GAPS + " + ar1(enum | id)", RECURRENT, cure="~ trt", spacing=0.35),
+    "ar1 and intercept": Mixture(
+        GAPS + " + ar1(enum | id)", RECURRENT, cure="~ (1 | id)", baseline="weibull", spacing=0.4
     ),
-    "mixture entry": lambda: mixture("Surv(entry, time, event) ~ trt + x", plain(), baseline="weibull"),
-    "mixture interval": lambda: mixture("Interval(lower, upper) ~ trt + x", plain(), baseline="lognormal"),
-    "mixture background": lambda: mixture(SURV, plain(), baseline="gamma", background_hazard="background"),
-    "no cure cox": lambda: mixture(SURV, plain(), cure=False),
-    "promotion cox": lambda: promotion(SURV, plain(), transform="odds"),
-    "promotion no intercept": lambda: promotion(SURV + " - 1", plain()),
-    "promotion phph": lambda: promotion(
-        SURV, plain(), latency="~ x", baseline="weibull", transform=BoxCox(0.5)
-    ),
-    "classes": classes,
-    "classes entry": lambda: classes(formula="Surv(entry, time, event) ~ trt + x", baseline="weibull"),
-    "frailty cox": lambda: mixture(GAPS + " + (1 | id)", recurrent(), cure="~ trt"),
-    "slopes": lambda: promotion(SURV + " + (1 + x | cluster)", gappy().dropna(), baseline=Piecewise(2)),
-    "nested": lambda: mixture(GAPS + " + (1 | inst) + (1 | id)", recurrent(institutions=6), cure=False),
-    "ar1 cox": lambda: mixture(GAPS + " + ar1(enum | id)", recurrent(), cure="~ trt"),
-    "ar1 and intercept": lambda: mixture(
-        GAPS + " + ar1(enum | id)", recurrent(), cure="~ (1 | id)", baseline="weibull"
-    ),
-    "reml": lambda: mixture(
+    "reml": Mixture(
         GAPS + " + (1 + trt || inst) + ar1(enum | id)",
         recurrent(120, institutions=8),
         cure="~ trt + (1 | inst)",
     ),
-    "gaps cox": lambda: mixture(SURV, gappy(), covariates=["x ~ 1", "trt ~ x"]),
-    "gaps nonignorable": lambda: promotion(
+    "gaps cox": Mixture(SURV, GAPPY, covariates=CHAIN),
+    "gaps nonignorable": Promotion(
         SURV + " + (1 | cluster)",
-        gappy(),
+        GAPPY,
         covariates=[Covariate("x ~ 1", "normal"), "trt ~ x"],
         missingness=["observed(x) ~ x + np.log(time)"],
+        spacing=0.4,
     ),
-    "general location": lambda: mixture(
-        SURV, gappy(), baseline="weibull_aft", covariates=GeneralLocation(["trt"], ["x"])
+    "general location": Mixture(
+        SURV, GAPPY, baseline="weibull_aft", covariates=GeneralLocation(["trt"], ["x"])
     ),
-    "joint": lambda: joint(transform="odds"),
-    "joint slopes": lambda: joint(marker=SLOPE, baseline="weibull", cure=False),
-    "joint trajectory": lambda: joint(marker=SLOPE, association="trajectory", transform="odds"),
-    "joint trajectory weibull": lambda: joint(marker=SLOPE, association="trajectory", baseline="weibull"),
-    "joint changing": lambda: joint(changing=True, baseline=Piecewise(2)),
+    "joint": joint_variant(transform="odds"),
+    "joint slopes": joint_variant(marker=SLOPE, baseline="weibull", cure=False),
+    "joint trajectory": joint_variant(marker=SLOPE, association="trajectory", transform="odds"),
+    "joint trajectory weibull": joint_variant(marker=SLOPE, association="trajectory", baseline="weibull"),
+    "joint changing": joint_variant(changing=True, baseline=Piecewise(2)),
 }
 BAYES = {
-    "bayes mixture": MODELS["mixture entry"],
-    "bayes gaps": lambda: promotion(
-        SURV + " + (1 | cluster)", gappy(80), baseline="exponential", covariates=["x ~ 1", "trt ~ x"]
+    "bayes mixture": sampled(MODELS["mixture entry"]),
+    "bayes gaps": sampled(
+        Promotion(SURV + " + (1 | cluster)", gappy(80), baseline="exponential", covariates=CHAIN)
     ),
-    "bayes classes": lambda: classes(150),
-    "bayes class counts": lambda: classes(100, n_classes=range(1, 3)),
+    "bayes classes": sampled(classes_variant(150), tune=60),
+    "bayes class counts": sampled(classes_variant(100, n_classes=range(1, 3)), jumps=200, tune=60),
+}
+
+# Further variants, which only the twin and the laws run over.
+STAGED = PLAIN.assign(stage=np.array(["a", "b", "c"])[PLAIN.site % 3])
+FEW_CLUSTERS = clustered(160, 5, ties=True)
+STRONG = {"psi": 0.9}
+FURTHER = {
+    "exponential": Mixture(SURV + " + trt:x + stage", STAGED, baseline="exponential", weights="w"),
+    "gompertz": Mixture(SURV, PLAIN, baseline="gompertz"),
+    "loglogistic": Promotion(ENTRY, PLAIN, baseline="loglogistic", transform=Logarithmic(2), weights="w"),
+    "gengamma": Mixture(SURV, PLAIN, baseline="gengamma"),
+    "threshold": Mixture(SURV, PLAIN, baseline="lognormal", cure_threshold=3.7),
+    "no cure odds": Promotion(ENTRY, PLAIN, cure=False, baseline="weibull", transform="odds"),
+    "tied sandwich": Mixture(SURV, tied(PLAIN), {"cov_type": "HC0"}, weights="w", tail="exponential"),
+    "tied clustered": Promotion(SURV, tied(PLAIN), {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}),
+    "tied gaps": Mixture(SURV, tied(GAPPY), covariates=CHAIN),
+    "three classes": classes_variant(formula="Surv(time, event) ~ x", n_classes=3, baseline="exponential"),
+    "frailty in both": Mixture(SURV + " + (1 | cluster)", clustered(), baseline="weibull", spacing=0.35),
+    "independent slopes": Mixture(
+        SURV + " + (1 + x || cluster)", clustered(), cure="~ trt", baseline="weibull", spacing=0.35
+    ),
+    "correlated slopes": Mixture(
+        SURV + " + (1 + x | cluster)", clustered(), cure="~ trt", baseline="lognormal", spacing=0.3
+    ),
+    "few large clusters": Mixture(SURV + " + (1 | cluster)", FEW_CLUSTERS, cure=False, spacing=0.25),
+    "few large clusters, reml": Mixture(SURV + " + (1 | cluster)", FEW_CLUSTERS, {"method": "reml"}),
+    "nested weibull": Mixture(
+        GAPS + " + (1 | id)", hierarchy(), cure="~ trt + (1 | inst)", baseline="weibull", spacing=0.35
+    ),
+    "joint no cure": with_missing_markers(joint_variant(40, truth=STRONG, cure=False, changing=True)),
+    "joint lognormal": with_missing_markers(
+        joint_variant(truth=STRONG, baseline="lognormal", latency="~ z1")
+    ),
+    "bayes frailty": sampled(
+        Mixture(SURV + " + (1 | cluster)", clustered(80, 8), cure="~ trt", baseline="weibull", spacing=0.25)
+    ),
+}
+VARIANTS = MODELS | BAYES | FURTHER
+
+# Other spellings of some variants: the variant's name, and what to change.
+YEAR = "Surv(time, event) ~ trt + I(x + 2000)"
+SPELLINGS = {
+    "slopes as two terms": ("independent slopes", {"formula": SURV + " + (1 | cluster) + (0 + x | cluster)"}),
+    "slopes about another origin": ("correlated slopes", {"formula": SURV + " + (1 + I(x - 2) | cluster)"}),
+    "marker's slopes about another origin": ("joint slopes", {"longitudinal": "y ~ t + (1 + I(t - 1) | id)"}),
+    "inner factor first": ("nested", {"formula": GAPS + " + (1 | id) + (1 | inst)"}),
+    "weibull as time ratios": ("mixture entry", {"baseline": "weibull_aft"}),
+    "one piece": ("exponential", {"baseline": Piecewise(1)}),
+    "no cure by promotion time": ("no cure cox", {"model": CurePromotionTime}),
+    "odds by Box-Cox": ("promotion cox", {"transform": BoxCox(0)}),
+    "calendar year, cox": ("mixture cox", {"formula": YEAR}),
+    "calendar year, gompertz": ("gompertz", {"formula": YEAR}),
+    "calendar year, frailty": ("few large clusters", {"formula": YEAR + " + (1 | cluster)"}),
 }
 
 
 @functools.cache
 def fitted(name):
-    if name in MODELS:
-        return quietly(quietly(MODELS[name]).fit)
-    extra = {"bayes class counts": {"jumps": 200, "tune": 60}, "bayes classes": {"tune": 60}}.get(name, {})
-    return quietly(BAYES[name]().fit_bayes, draws=40, chains=2, seed=0, **extra)
+    return VARIANTS[name].fit()

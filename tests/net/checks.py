@@ -1,0 +1,212 @@
+"""Holding a fit's outputs to its twin and to the laws."""
+
+import contextlib
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .predictions import predictions
+from .tables import tables
+from .twin import Twins
+from .wordings import Wording, restated
+
+EXACT = 1e-5
+"""The relative tolerance where neither the package nor the twin integrates."""
+QUADRATURE = 1e-3
+"""That allowed for the package's own integrals. The twin's measured error is added to it."""
+STD_ERR = 3e-3
+"""That of a standard error, which the twin finds by finite differences."""
+MOST_ERROR = 2e-3
+"""The largest error allowed in the twin itself, so that no tolerance reaches 1%."""
+REFIT = 2e-4
+"""That between two fits of one model, which stop at slightly different points; or QUADRATURE, with integrals."""
+
+SCALES = {
+    "own": (lambda v: v, lambda z: z),
+    "log": (np.log, np.exp),
+    "logit": (special.logit, special.expit),
+    "probit": (special.ndtri, special.ndtr),
+    "log-log": (lambda v: -np.log(-np.log(v)), lambda z: np.exp(-np.exp(-z))),
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One column of one output against its truth. `error` and `tolerance` are relative, at the worst entry."""
+
+    output: str
+    what: str
+    error: float
+    tolerance: float
+    detail: str
+
+    @property
+    def passed(self):
+        return self.error <= self.tolerance
+
+    def __str__(self):
+        return f"{self.output} [{self.what}]: {self.detail}; off by {self.error:.1e}, allowed {self.tolerance:.1e}"
+
+
+def failures(findings):
+    return "\n".join(str(finding) for finding in findings if not finding.passed)
+
+
+@contextlib.contextmanager
+def silence():
+    """The fits' warnings have tests of their own."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        yield
+
+
+def _relative(found, truth, floor):
+    """A negative floor makes its size the scale of every entry."""
+    with np.errstate(all="ignore"):
+        size = np.maximum(abs(truth), floor) if floor > 0 else -floor
+        same = (found == truth) | (np.isnan(found) & np.isnan(truth))
+        return np.where(same, 0, np.nan_to_num(abs(found - truth) / size, nan=np.inf, posinf=np.inf))
+
+
+def compare(label, what, found, truth, tolerance, floor, where=True):
+    found, truth = np.asarray(found, float), np.asarray(truth, float)
+    if found.shape != truth.shape:
+        return Finding(label, what, np.inf, 0.0, f"shape {found.shape}, not {truth.shape}")
+    error, tolerance = (
+        np.where(where, _relative(found, truth, floor), 0),
+        np.broadcast_to(tolerance, found.shape),
+    )
+    at = np.argmax(error / tolerance)
+    return Finding(
+        label, what, error[at], tolerance[at], f"entry {at} is {found[at]:.7g}, not {truth[at]:.7g}"
+    )
+
+
+def wald_limits(estimate, std_err, scale):
+    """`scale` names a transformation, or is the horizons of restricted means."""
+    if not isinstance(scale, str):
+        horizon = np.resize(scale, len(estimate))
+        return [horizon * limit for limit in wald_limits(estimate / horizon, std_err / horizon, "logit")]
+    forward, back = SCALES[scale]
+    step = 1e-6 * np.minimum(abs(estimate), abs(1 - estimate)) if scale != "own" else 1.0
+    reach = (
+        special.ndtri(0.975) * std_err * (forward(estimate + step) - forward(estimate - step)) / (2 * step)
+    )
+    return back(forward(estimate) - reach), back(forward(estimate) + reach)
+
+
+class Case:
+    """One fitted variant, with its twin and its outputs by group. `turn` is as in `predictions`."""
+
+    def __init__(self, variant, fit, turn=None, effort=5e5):
+        self.variant, self.fit, self._answers = variant, fit, {}
+        with silence(), np.errstate(all="ignore"):
+            self.twins = Twins(variant, fit, effort)
+            self.outputs = {"predictions": predictions(self.twins.design, fit, turn), **tables(self.twins)}
+
+    def answer(self, output):
+        if output.label not in self._answers:
+            self._answers[output.label] = _ask(output, self.fit, Wording.plain(self.variant))
+        return self._answers[output.label]
+
+    def against_twin(self, group):
+        outputs = [output for output in self.outputs[group] if output.truth is not None]
+        findings = [finding for output in outputs for finding in self.check(output, self.answer(output))]
+        return findings + self._covariance_against_twin() if group == "estimates" else findings
+
+    def _covariance_against_twin(self):
+        """Nothing, if the twin cannot afford its own information matrix."""
+        with np.errstate(all="ignore"):
+            own = None if self.twins.is_bayes else self.twins.own_covariance
+        if own is None:
+            return []
+        names = self.fit.params.index
+        own = own.loc[names, names].to_numpy()
+        scale = np.sqrt(np.outer(np.diag(own), np.diag(own)))
+        found = self.fit.cov_params().to_numpy() / scale
+        return [compare("cov_params", "estimate", found.ravel(), (own / scale).ravel(), STD_ERR, -1.0)]
+
+    def check(self, output, table):
+        if isinstance(table, Exception):
+            return [Finding(output.label, "call", np.inf, 0.0, repr(table))]
+        with np.errstate(all="ignore"):
+            return list(self._check(output, table))
+
+    def _check(self, output, table):
+        twins, label, floor = self.twins, output.label, output.floor
+        twin = twins.stepped if output.has_std_err and twins.stepped is not None else twins.first
+        values = output.truth(twin)
+        truth, error = twin.estimate(values), 0.0
+        if not twins.is_exact:
+            other = twins.second.estimate(output.truth(twins.second))
+            yield compare(label, "the twin's own error", other, truth, MOST_ERROR, floor)
+            error = np.minimum(_relative(other, truth, floor), MOST_ERROR)
+        tolerance = (EXACT if twins.is_exact else QUADRATURE) + error
+        # Where the truth is undefined, as is a difference of two infinite times, any answer will do.
+        yield compare(label, "estimate", table["estimate"], truth, tolerance, floor, ~np.isnan(truth))
+        if not output.has_std_err:
+            return
+        if twin is twins.stepped:
+            std_err = twin.std_err(values)
+            known = np.isfinite(std_err)
+            yield compare(label, "std_err", table["std_err"], std_err, STD_ERR + error, floor, known)
+        yield from self._check_limits(output, table, values, tolerance)
+
+    def _check_limits(self, output, table, values, tolerance):
+        estimate, std_err, lower, upper = table[["estimate", "std_err", "lower", "upper"]].to_numpy().T
+        if self.twins.is_bayes:
+            if output.label.split()[0] not in ("predict", "standardize", "contrast", "baseline_distribution"):
+                return  # the others' are HPD intervals
+            if np.any(values.own_variance):
+                return
+            limits = [
+                np.quantile(values.by_set, *side, axis=0, method=m)
+                for *side, m in [(0.025, "lower"), (0.975, "higher")]
+            ]
+            known = ~np.isnan(values.by_set).any(axis=0)
+        elif output.scale is not None:
+            limits = wald_limits(estimate, std_err, output.scale)
+            known = np.isfinite(limits).all(axis=0) & (std_err > 1e-5 * abs(estimate))
+        else:
+            limits = np.minimum(lower, estimate), np.maximum(upper, estimate)
+            known = ~np.isnan(estimate)
+        for what, found, truth in zip(["lower", "upper"], [lower, upper], limits):
+            yield compare(output.label, what, found, truth, np.maximum(tolerance, 1e-4), output.floor, known)
+
+    def under_laws(self, laws, groups):
+        """Apply these laws together, and compare with the fit that results."""
+        return self._against(restated(self.variant, self.fit, laws), groups)
+
+    def spelt(self, changes):
+        """Another spelling has other parameters, and so only what is said of patients is compared."""
+        return self._against(Wording.plain(self.variant, **changes), ["predictions", "fitted rows"])
+
+    def _against(self, wording, groups):
+        with silence():
+            fit = wording.fit(self.fit)
+        tolerance, findings = REFIT if self.twins.is_exact else QUADRATURE, []
+        for output in [output for group in groups for output in self.outputs[group]]:
+            own, other = self.answer(output), _ask(output, fit, wording)
+            if isinstance(own, Exception) or isinstance(other, Exception):
+                # A refusal must not depend on the wording either.
+                same = isinstance(own, ValueError) and type(own) is type(other)
+                detail = " against ".join(
+                    repr(each) if isinstance(each, Exception) else "an answer" for each in (other, own)
+                )
+                findings.append(Finding(output.label, "call", 0.0 if same else np.inf, 0.0, detail))
+                continue
+            for what in own:
+                found = other[what].to_numpy(float) / wording.unit**output.power
+                findings.append(compare(output.label, what, found, own[what], tolerance, output.floor))
+        return findings
+
+
+def _ask(output, fit, wording):
+    """The output's table, or the error that it raised."""
+    try:
+        with silence():
+            return output.ask(fit, wording)
+    except Exception as error:  # reported with the other findings, so that one error does not hide them
+        return error

@@ -1,0 +1,54 @@
+"""What an output is, and how each public name of the package is covered."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Output:
+    """Numbers that a user can ask of a fit.
+
+    `ask(fit, wording)` gives a table with `estimate` and perhaps `std_err`, `lower` and `upper`. Dividing it by
+    the time unit to the `power` makes it the same in every wording. `truth(twin)` gives the twin's `Values`;
+    without one, only the laws apply. Tolerances are relative, to no less than `floor`. `scale` is that on which
+    the interval is symmetric.
+    """
+
+    label: str
+    ask: Callable
+    truth: Callable | None = None
+    power: object = 0
+    floor: float = 1e-5
+    scale: object = None
+    has_std_err: bool = True
+
+
+BY_OUTPUT = {
+    "predictions": "predict get_prediction standardize contrast class_probabilities risk_group",
+    "fitted rows": "residuals cured_probability posterior_class_probabilities fitted_marker",
+    "effects": "random_effects get_random_effects variance_components variance_tests marker_trajectory",
+    "baseline": "baseline baseline_distribution class_cure_rates cells",
+    "estimates": "params bse tvalues pvalues cov_params conf_int ratios llf aic bic n_events wald_test_terms",
+    "posterior": "draws by_n_classes dic p_dic lpml cpo",
+    "studies": "profile_conf_int plateau follow_up_test cure_test compare_models likelihood_ratio_test",
+    "plots": "plots.survival plots.baseline plots.risk_groups plots.marker plots.random_effects",
+}
+"""The names that an output reads, or that the twin is built from."""
+BY_IDENTITY = "t_test wald_test f_test impute missing_patterns summary_frame to_arviz save load"
+"""Those that tests/test_identities.py or the law of the saved copy checks."""
+ELSEWHERE = {
+    "test_parallel.py": "bootstrap",
+    "test_bayes.py": "rhat ess priors divergences n_classes n_classes_probabilities acceptance_rates",
+    "test_missing_covariates.py": "monte_carlo_error sensitivity",
+    "test_promotion_and_classes.py": "compare_transforms",
+    "test_gap_times.py": "gap_times",
+    "test_plots.py": "plots.coefficients plots.sensitivity plots.recurrences plots.residuals",
+}
+"""Random or descriptive outputs, with the file that tests them."""
+NO_ESTIMATE = """
+    model method sampler converged notes nobs n_dropped df_model df_modelwc df_resid k_constant cov_type scale
+    use_t mle_retvals mle_settings integration_error normalized_cov_params summary initialize remove_data
+    t_test_pairwise
+"""
+"""Records of how the fit was made, and refusals."""
+MEMBERS = set(" ".join([*BY_OUTPUT.values(), BY_IDENTITY, *ELSEWHERE.values(), NO_ESTIMATE]).split())

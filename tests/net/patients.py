@@ -1,0 +1,298 @@
+"""A model under several sets of parameters, and the survival of patients of whom everything is known.
+
+Arrays have up to three axes: (parameter set, patient, time). The sets are posterior draws, or an estimate and
+small steps away from it, so that all of them see the same random numbers.
+"""
+
+import functools
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import formulas
+
+FOR_EVER = np.full((1, 1, 1), np.inf)
+
+
+def columns_of(frame):
+    return {name: frame[name].to_numpy() for name in frame}
+
+
+@functools.cache
+def _compiled(term):
+    return compile(re.sub(r"^(\w+)\[T\.(\w+)\]$", r"(\1 == '\2')", term), term, "eval")
+
+
+def term_value(term, columns):
+    """A column of the design from its name, such as `x`, `np.log(time)`, `stage[T.b]` or `trt:x`."""
+    value = 1.0
+    for factor in [] if term == "Intercept" else term.split(":"):
+        value = value * eval(_compiled(factor), {"np": np}, columns)
+    return value
+
+
+@dataclass(frozen=True)
+class Effect:
+    """One random effect. That of an AR(1) term has the `term` "ar1"."""
+
+    submodel: str
+    factor: str
+    term: str
+
+    @property
+    def prefix(self):
+        return f"random_{self.submodel}_{self.factor}_{self.term}"
+
+
+class Design:
+    """What the user wrote, and the times at which the fitted baseline changes."""
+
+    def __init__(self, variant, fit):
+        self.options, self.formula, self.kind = variant.options, variant.formula, variant.model.__name__
+        self.data = variant.data
+        self.rows = columns_of(variant.data) | {"row": np.arange(len(variant.data))}
+        self.has_cure = self.options.get("cure") is not False
+        self.is_mixture = self.kind == "CureMixture" and self.has_cure
+        self.is_joint = self.kind == "CureJoint"
+        self.is_reml = getattr(fit, "method", None) == "reml"
+        self.threshold = self.options.get("cure_threshold", np.inf)
+        self.changes = self.options.get("time_varying")
+        self.trajectory = self.options.get("association") == "trajectory"
+
+        baseline = fit.baseline
+        self.steps = baseline["time"].to_numpy() if "jump" in baseline else None
+        self.cuts = baseline["start"].to_numpy()[1:] if "start" in baseline else None
+        self._read_outcome()
+        self._read_effects(fit.params.index)
+        self.modelled = [name for name in self.data if f"covariate_{name}_Intercept" in fit.params]
+        self.has_cells = any(name.startswith("covariate_cell") for name in fit.params.index)
+        if self.has_cells:
+            self.modelled = ["trt", "x"]
+
+    def _read_outcome(self):
+        function, arguments = re.match(r"(\w+)\((.*?)\)", self.formula).groups()
+        names = arguments.split(", ")
+        size = len(self.data)
+        self.entry_column = names[0] if len(names) == 3 else None
+        self.entry = self.rows[names[0]] if len(names) == 3 else None
+        self.weights = self.rows.get(self.options.get("weights"), np.ones(size)).astype(float)
+        self.background = self.rows.get(self.options.get("background_hazard"))
+        if function == "Interval":
+            self.time, self.upper = self.rows[names[0]], self.rows[names[1]]
+            self.event = np.isfinite(self.upper)
+        else:
+            self.time, self.upper, self.event = self.rows[names[-2]], None, self.rows[names[-1]] == 1
+
+    def _read_effects(self, names):
+        found = [re.fullmatch(r"random_([a-z]+)_([a-z]+)_(\w+)_sd", name) for name in names]
+        effects = [Effect(*match.groups()) for match in found if match]
+        self.effects = [effect for effect in effects if effect.term != "ar1"]
+        self.ar1 = next((effect for effect in effects if effect.term == "ar1"), None)
+        self.order = re.search(r"ar1\((\w+)", self.formula)[1] if self.ar1 else None
+        # From the outermost in.
+        self.factors = sorted(
+            {effect.factor for effect in effects}, key=lambda name: self.data[name].nunique()
+        )
+
+    def offsets(self, submodel):
+        own = self.options.get({"incidence": "cure", "latency": "latency"}[submodel])
+        inherits = submodel == "incidence" or self.kind != "CurePromotionTime" or not self.has_cure
+        return re.findall(r"offset\((.*?)\)", own or (self.formula if inherits else ""))
+
+    @functools.cached_property
+    def breaks(self):
+        """The times at which a survival curve jumps or bends."""
+        parts = [self.steps, self.cuts, [self.threshold], None if self.changes is None else self.changes["t"]]
+        times = np.concatenate([np.asarray(part) for part in parts if part is not None])
+        return np.unique(times[np.isfinite(times) & (times > 0)])
+
+
+class Model:
+    """A design with values for its parameters: a DataFrame that has a row per set.
+
+    Beside the entries of `params`, a Cox baseline's columns are `log jump <k>`, and REML's predicted effects
+    are `predicted <k>`. A set that has fewer classes than others has NaN for their parameters.
+    """
+
+    def __init__(self, design, sets):
+        self.design, self.size = design, len(sets)
+        names, values = list(sets.columns), sets.to_numpy()
+        self.params = {name: values[:, at, None, None] for at, name in enumerate(names)}
+        self.predicted = values[:, [name.startswith("predicted ") for name in names]]
+        self.n_classes = sum(name.startswith("theta_log_") for name in names)
+        self._blocks = {}
+        if design.steps is not None:
+            jumps = np.exp(values[:, [name.startswith("log jump ") for name in names]])
+            if design.has_cure and not design.is_mixture:
+                jumps = jumps / jumps.sum(axis=1, keepdims=True)
+            self.jumps = np.pad(jumps, [(0, 0), (1, 0)])[:, None]
+            self.total = np.cumsum(self.jumps, axis=2)
+
+    def linear(self, block, columns):
+        if block not in self._blocks:
+            names = [name for name in self.params if name.startswith(f"{block}_") and "log_sd" not in name]
+            self._blocks[block] = {name.removeprefix(f"{block}_"): self.params[name] for name in names}
+        return sum((slope * term_value(term, columns) for term, slope in self._blocks[block].items()), 0.0)
+
+    def root(self, effects):
+        """The Cholesky root of these effects' covariance: (set, effect, effect)."""
+        root = np.zeros((self.size, len(effects), len(effects)))
+        for i, effect in enumerate(effects):
+            root[:, i, i] = self.params[f"{effect.prefix}_sd"].ravel()
+            for j, earlier in enumerate(effects[:i]):
+                name = f"{effect.prefix}_on_{earlier.term}"
+                if name in self.params and (earlier.submodel, earlier.factor) == (
+                    effect.submodel,
+                    effect.factor,
+                ):
+                    root[:, i, j] = self.params[name].ravel()
+        return root
+
+    def ar1(self):
+        """The marginal SD and the correlation: (set, 1)."""
+        prefix = self.design.ar1.prefix
+        return self.params[f"{prefix}_sd"][:, 0], np.sin(self.params[f"{prefix}_arcsin_rho"][:, 0])
+
+    def latency(self, t, eta):
+        """The baseline's cumulative hazard and hazard. Under Cox, the latter is the latest jump."""
+        design = self.design
+        if design.cuts is not None:
+            return formulas.piecewise(t, eta, self.params, design.cuts)
+        if design.steps is None:
+            return formulas.PARAMETRIC[design.options["baseline"]](t, eta, self.params)
+        passed = np.searchsorted(design.steps, t, side="right")
+        total, jump = (np.take_along_axis(values, passed, axis=2) for values in (self.total, self.jumps))
+        if design.is_mixture:
+            end = design.steps[-1]
+            tail = total * t / end if design.options.get("tail") == "exponential" else np.inf
+            total = np.where(t > end, tail, total)
+        return np.exp(eta) * total, np.exp(eta) * jump
+
+    def promotion(self, t, eta):
+        """F and its density."""
+        cumulative, hazard = self.latency(t, eta)
+        if self.design.steps is not None:
+            return cumulative, hazard
+        return -np.expm1(-cumulative), np.where(np.isinf(cumulative), 0, hazard * np.exp(-cumulative))
+
+
+class Patients:
+    """Patients with known covariates, class and random effects.
+
+    `columns` holds arrays over the patients, and `effects` maps each `Effect` to an array (set, patient).
+    """
+
+    def __init__(self, model, columns, effects):
+        self.model, self.design = model, model.design
+        self.columns = {name: values[None, :, None] for name, values in columns.items()}
+        self.effects = {effect: values[:, :, None] for effect, values in effects.items()}
+        self.moves = self.design.trajectory or self.design.changes is not None
+        self.exposed = "incidence" if self.design.has_cure else "latency"
+        if not self.moves:
+            self.xi = self._predictor("incidence", self.columns)
+        self.eta = (
+            0.0 if self.moves and not self.design.has_cure else self._predictor("latency", self.columns)
+        )
+
+    def _predictor(self, submodel, columns):
+        params = self.model.params
+        value = self.model.linear(submodel, columns)
+        for offset in self.design.offsets(submodel):
+            value = value + term_value(offset, columns)
+        for effect, own in self.effects.items():
+            if effect.submodel == submodel:
+                value = value + own * (1.0 if effect.term == "ar1" else term_value(effect.term, columns))
+            if effect.submodel == "longitudinal" and submodel == self.exposed:
+                weight = term_value(effect.term, columns) if self.design.trajectory else 1.0
+                value = value + params[f"association_{effect.term}"] * own * weight
+        for k in range(1, self.model.n_classes + 1) if submodel == "incidence" else []:
+            value = value + np.nan_to_num(params[f"theta_log_{k}"]) * (columns["class"] == k)
+        return value
+
+    def _columns_at(self, t):
+        """A changing covariate's value holds from just after its time until the next."""
+        columns, changes = self.columns | {"t": t}, self.design.changes
+        if changes is not None:
+            ids = self.columns["id"].ravel()
+            per_subject = len(changes) // changes["id"].nunique()
+            own = np.searchsorted(changes["id"].to_numpy(), ids)[:, None] + np.arange(per_subject)
+            moments, doses = changes["t"].to_numpy()[own], changes["dose"].to_numpy()[own]
+            columns["dose"] = doses[None, :, :1]
+            for j in range(1, per_subject):
+                columns["dose"] = np.where(
+                    t > moments[None, :, j, None], doses[None, :, j, None], columns["dose"]
+                )
+        return columns
+
+    def _clock(self, t):
+        return self.model.promotion(t, self.eta) if self.design.has_cure else self.model.latency(t, self.eta)
+
+    def _rate(self, t):
+        return np.exp(self._predictor(self.exposed, self._columns_at(t)))
+
+    def _accrued(self, start, stop):
+        """The integral of exp(predictor) against F over a cell in which the predictor hardly moves."""
+        middle = stop if self.design.steps is not None else (start + stop) / 2
+        mass = self._clock(stop)[0] - self._clock(start)[0]
+        return np.where(mass == 0, 0, self._rate(np.minimum(middle, self._edges[-1])) * mass)
+
+    @functools.cached_property
+    def _edges(self):
+        edges = np.append(0, self.design.breaks)
+        if self.design.trajectory and self.design.steps is None:
+            edges = np.union1d(edges, 3 * self.design.time.max() * np.linspace(0, 1, 200) ** 2)
+        return edges if self.design.steps is not None else np.append(edges, edges[-1] * 1.001)
+
+    @functools.cached_property
+    def _accrued_to_edges(self):
+        cells = self._accrued(self._edges[None, None, :-1], self._edges[None, None, 1:])
+        return np.pad(np.cumsum(cells, axis=2), [(0, 0), (0, 0), (1, 0)])
+
+    def _exposure(self, t):
+        """The argument of G, and its slope in time."""
+        if self.moves:
+            cell = np.searchsorted(self._edges, t, side="right") - 1
+            whole = np.take_along_axis(self._accrued_to_edges, cell, axis=2)
+            return whole + self._accrued(self._edges[cell], t), self._rate(t) * self._clock(t)[1]
+        clock, speed = self._clock(t)
+        return (np.exp(self.xi) * clock, np.exp(self.xi) * speed) if self.design.has_cure else (clock, speed)
+
+    def curves(self, t):
+        """Survival and the density at times of shape (set or 1, patient or 1, time)."""
+        design = self.design
+        if design.is_mixture:
+            uncured = formulas.uncured_chance(design.options.get("link", "logit"), self.xi)
+            cumulative, hazard = self.model.latency(t, self.eta)
+            waiting = np.where(t >= design.threshold, 0, uncured * np.exp(-cumulative))
+            return 1 - uncured + waiting, np.where(waiting > 0, waiting * hazard, 0)
+        exposure, speed = self._exposure(t)
+        cumulative, slope = formulas.transform(design.options.get("transform", "hazards"), exposure)
+        survival = np.exp(-cumulative)
+        if not design.has_cure:
+            survival = np.where(np.isinf(t), 0, survival)
+        return survival, survival * slope * speed
+
+    def survival(self, t):
+        return self.curves(t)[0]
+
+    def marker(self, t):
+        """The marker's level without its error."""
+        columns = self.columns | {"t": t}
+        level = self.model.linear("longitudinal", columns)
+        return level + sum(own * term_value(effect.term, columns) for effect, own in self.effects.items())
+
+    def outcome_likelihood(self, cured_only=False):
+        """The likelihood of each patient's fitted row, or the part of it in which they are cured: (set, patient)."""
+        design, row = self.design, self.columns["row"]
+        time, event = design.time[row], design.event[row]
+        if cured_only:
+            survival, density = self.survival(FOR_EVER), 0.0
+        else:
+            survival, density = self.curves(time)
+        if design.background is not None:
+            density = density + design.background[row] * survival
+        if design.upper is not None and not cured_only:
+            upper = np.nan_to_num(design.upper[row])
+            density = np.where(upper > time, survival - self.survival(upper), density)
+        return np.where(event, density, survival)[:, :, 0]

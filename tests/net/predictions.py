@@ -1,0 +1,201 @@
+"""The predictions to ask of a variant: every quantity, for every kind of patient and population."""
+
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from .curve import QUANTITIES
+from .outputs import Output
+from .twin import Values
+
+EFFECTS = ["typical", "population", "cluster"]
+LEVELS = {"uncured_quantile": 0.3, "quantile": 0.12, "time_to_cure": 0.9}
+
+
+@dataclass(frozen=True)
+class Whom:
+    """The method to call, and the arguments that say whom it is for."""
+
+    label: str
+    method: str
+    new: pd.DataFrame | None
+    options: dict = field(default_factory=dict)
+    at: dict | None = None
+    weights: np.ndarray | None = None
+
+
+def treatment(design):
+    return "z1" if design.is_joint else "trt" if "trt" in design.formula else "x"
+
+
+def landmarks(design):
+    """A time to condition on, and times before and after it. None is an event time."""
+    early, given, middle, late = np.quantile(design.time[design.event], [0.1, 0.25, 0.55, 0.9]) * 1.0137
+    return given * 1.01, np.array([early, middle * 1.02, late * 1.03, 1.2 * design.time.max()])
+
+
+def chosen_rows(design):
+    """Two fitted rows: with gaps if there are any, with several visits, or from clusters of several rows."""
+    data = design.data
+    if design.modelled:
+        return [np.flatnonzero(data[name].isna())[at] for at, name in enumerate(design.modelled)]
+    if design.is_joint:
+        visits = design.options["visits"]
+        ids = (
+            visits["id"][visits["y"].isna()] if visits["y"].isna().any() else visits["id"][visits["t"] > 0.8]
+        )
+        return list(pd.Index(data["id"]).get_indexer(ids.unique()[[0, 2]]))
+    if "enum" in data:
+        return list(np.flatnonzero(data["enum"] == 2)[[1, -2]])
+    return [7, 3]
+
+
+def histories(design, new):
+    """The option that gives new patients their changing covariates."""
+    if design.changes is None:
+        return {}
+    return {"time_varying": design.changes[design.changes["id"].isin(new["id"])]}
+
+
+def with_visits(design, new, given):
+    visits = design.options["visits"]
+    return {"visits": visits[visits["id"].isin(new["id"]) & (visits["t"] <= given)]}
+
+
+def _patients(design):
+    new, name = design.data.iloc[chosen_rows(design)], treatment(design)
+    own = histories(design, new)
+    yield Whom("a patient", "predict", new, own)
+    for mode in EFFECTS if design.factors else []:
+        if mode != ("population" if design.is_joint else "typical"):
+            yield Whom(f"effects={mode}", "predict", new, own | {"effects": mode})
+    cluster = {"effects": "cluster"}
+    if design.factors:
+        yield Whom("a cluster, what if", "predict", new.assign(**{name: 1 - new[name]}), cluster)
+    if len(design.factors) == 2:
+        for label, left_out in zip(["inner", "outer"], design.factors):
+            yield Whom(f"the {label} factor alone", "predict", new.drop(columns=left_out), cluster)
+    if design.ar1:
+        last = new["id"].map(design.data.groupby("id")[design.order].max())
+        yield Whom("later gaps", "predict", new.assign(**{design.order: last + [1, 3]}), cluster)
+    if design.is_joint:
+        yield Whom("visits", "predict", new, own | with_visits(design, new, np.inf))
+
+
+def _populations(design):
+    at, some = {treatment(design): [0, 1]}, design.data.iloc[[*chosen_rows(design), -3, -2, -1]]
+    own = histories(design, some)
+    yield Whom("the fitted rows", "standardize", None)
+    yield Whom("the fitted rows", "contrast", None, at=at)
+    yield Whom("new rows", "standardize", some, own, at)
+    yield Whom("weighted rows", "contrast", some, own, at, np.array([2, 0.5, 1, 0, 3]))
+    if design.factors:
+        yield Whom("effects=typical", "standardize", some, own | {"effects": "typical"})
+    if design.entry_column:
+        yield Whom("new rows without entry", "standardize", some.drop(columns=design.entry_column))
+
+
+def _classes(design, fit):
+    if design.kind == "CureLatentClass" and not hasattr(fit, "by_n_classes"):
+        new = design.data.iloc[chosen_rows(design)]
+        yield Whom("class 1", "predict", new, {"risk_class": 1})
+        yield Whom("class 2", "standardize", new, {"risk_class": 2})
+
+
+def _has_answer(design, whom, which, given):
+    if which == "class_probability":
+        return design.kind == "CureLatentClass" and whom.method == "predict" and not given
+    if QUANTITIES[which].crosses and whom.method == "contrast" and design.steps is not None:
+        return False  # refused, because a step function gives it no interval
+    return design.has_cure or which != "time_to_cure"
+
+
+def _interval_scale(design, whom, which, times, given):
+    """As in the table of docs/estimation.md."""
+    scale = QUANTITIES[which].scale
+    if whom.method == "contrast":
+        return scale and "own"
+    if scale == "share":
+        return np.maximum(times - given, 1e-300)
+    if scale == "cure" and design.is_mixture:
+        return {"logit": "logit", "probit": "probit", "cloglog": "log-log"}[
+            design.options.get("link", "logit")
+        ]
+    if scale == "cure":
+        return "log-log" if design.options.get("transform", "hazards") == "hazards" else "logit"
+    return scale
+
+
+def prediction(design, whom, which, conditioned):
+    quantity, (given, times) = QUANTITIES[which], landmarks(design)
+    options, new = dict(whom.options), whom.new
+    from_visits = design.is_joint and ("visits" in options or options.get("effects") == "cluster")
+    if conditioned:
+        given = 0.7 if from_visits else given
+        options |= {"given": given} | (with_visits(design, new, given) if "visits" in options else {})
+    elif from_visits and which == "rmst":  # which takes one value of `given` for all rows
+        new = new.iloc[:1]
+        options |= histories(design, new) if "time_varying" in options else {}
+        options |= with_visits(design, new, np.inf) if "visits" in options else {}
+    wanted = {
+        "q": LEVELS.get(which),
+        "background_hazard": 0.1 / times[1],
+        "risk_class": options.get("risk_class", 2),
+    }
+    options |= {name: wanted[name] for name in quantity.needs if name != "times"}
+    if which == "all_cause_hazard" and design.steps is not None:
+        options["bandwidth"] = times[1]
+    if "times" not in quantity.needs:
+        times = None
+    elif not conditioned and which != "rmst" and design.steps is None:
+        times = np.append(0, times)
+
+    def ask(fit, wording):
+        arguments = {"new": wording.table(new), "which": which, **wording.options(options)}
+        arguments["times"] = None if times is None else times * wording.unit
+        if whom.method == "predict":
+            found = fit.get_prediction(**arguments)
+            assert found.predicted.index.equals(arguments["new"].index), "the output is not on new's index"
+            return found.summary_frame()
+        at = whom.at and wording.levels(whom.at)
+        return getattr(fit, whom.method)(at=at, weights=whom.weights, **arguments).summary_frame()
+
+    def truth(twin):
+        if whom.method == "predict":
+            return twin.predict(new, which, times, options)
+        settings = (
+            [{name: value} for name, values in whom.at.items() for value in values] if whom.at else [{}]
+        )
+        found = [twin.standardize(new, which, times, options, setting, whom.weights) for setting in settings]
+        if whom.method == "standardize":
+            return Values.joined(found)
+        first, second = found
+        return Values(second.by_set - first.by_set, first.own_variance + second.own_variance, first.are_times)
+
+    scale = _interval_scale(design, whom, which, times, options.get("given", 0))
+    if from_visits and which == "rmst" and not conditioned:
+        scale = None
+    size = landmarks(design)[1][1] ** quantity.power
+    label = f"{whom.method} {which}{', given' if conditioned else ''}: {whom.label}"
+    floor = size * (0.03 if whom.method == "contrast" else 1e-3)
+    return Output(label, ask, truth, quantity.power, floor, scale)
+
+
+def predictions(design, fit, turn=None):
+    """All combinations; or, with a whole number `turn`, a few in which each quantity and each kind of patient
+    appears. Each turn pairs them differently, so that the variants together cover most pairs.
+    """
+    whoms = [*_patients(design), *_classes(design, fit), *_populations(design)]
+    if turn is None:
+        asked = itertools.product(whoms, QUANTITIES, [False, True])
+    else:
+        rng = np.random.default_rng(turn)
+        count = max(len(QUANTITIES), len(whoms))
+        mixed = [np.resize(rng.permutation(size), count) for size in (len(whoms), len(QUANTITIES), 2)]
+        asked = [(whoms[i], list(QUANTITIES)[j], bool(k)) for i, j, k in zip(*mixed)]
+        asked += [(whom, "survival", False) for whom in whoms if whom.label == "effects=cluster"]
+        asked += [(whoms[0], "class_probability", False)]
+    found = [prediction(design, *each) for each in asked if _has_answer(design, *each)]
+    return list({output.label: output for output in found}.values())

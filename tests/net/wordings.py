@@ -1,0 +1,189 @@
+"""Other ways to state one model and its data. None may change any output."""
+
+import io
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+import sm_cure
+
+TIME_COLUMNS = ["time", "gap", "entry", "lower", "upper", "t"]
+FORMULA_OPTIONS = ["cure", "latency", "membership", "longitudinal"]
+LONG_TABLES = ["visits", "time_varying"]
+
+
+@dataclass(frozen=True)
+class Wording:
+    """The variant `source` restated as `variant`, with what is needed to put the same questions to it.
+
+    `origin` is the position of each of its rows among the original ones, and `unit` the length of the original
+    time unit in its own. The columns in `logged` hold the exponentials of their original values.
+    """
+
+    source: object
+    variant: object
+    origin: np.ndarray
+    unit: float = 1.0
+    logged: tuple = ()
+    relabelled: bool = False
+    saved: bool = False
+
+    @classmethod
+    def plain(cls, variant, **changes):
+        return cls(variant, variant.but(**changes) if changes else variant, np.arange(len(variant.data)))
+
+    def fit(self, original):
+        """`original` is the fit of the plain wording."""
+        fit = original if self.variant is self.source else self.variant.fit()
+        if not self.saved:
+            return fit
+        file = io.BytesIO()
+        fit.save(file)
+        return sm_cure.load(io.BytesIO(file.getvalue()))
+
+    def table(self, frame):
+        """An original table of patients, visits or changes, in this wording."""
+        if frame is None:
+            return None
+        frame = _logs_undone(_in_unit(frame, self.unit), self.logged)
+        if self.relabelled:
+            frame = frame[frame.columns[::-1]].set_axis([f"row {at // 2}" for at in range(len(frame))][::-1])
+        return frame
+
+    def levels(self, at):
+        return {name: list(np.exp(values)) if name in self.logged else values for name, values in at.items()}
+
+    def options(self, options):
+        powers = {"given": 1, "bandwidth": 1, "background_hazard": -1}
+        found = options | {
+            name: options[name] * self.unit ** powers[name] for name in powers if name in options
+        }
+        return found | {name: self.table(options[name]) for name in LONG_TABLES if name in options}
+
+    def original_rows(self, values):
+        """An output that has a value per fitted row, for each of the original rows."""
+        assert values.index.equals(self.variant.data.index), "the output is not on the data's index"
+        return values.iloc[np.unique(self.origin, return_index=True)[1]]
+
+
+def _in_unit(frame, unit):
+    if unit == 1:
+        return frame
+    changed = {name: frame[name] * unit for name in TIME_COLUMNS if name in frame}
+    return frame.assign(**changed, **{name: frame[name] / unit for name in ["background"] if name in frame})
+
+
+def _logs_undone(frame, names):
+    return frame.assign(**{name: np.exp(frame[name]) for name in names if name in frame}) if names else frame
+
+
+def _each_table(variant, change):
+    long = {name: change(variant.options[name]) for name in LONG_TABLES if name in variant.options}
+    return variant.but(data=change(variant.data), **long)
+
+
+def in_days(wording):
+    """Any time unit."""
+    unit, variant = 365.25, wording.variant
+    variant = _each_table(variant, lambda frame: _in_unit(frame, unit))
+    if "cure_threshold" in variant.options:
+        variant = variant.but(cure_threshold=variant.options["cure_threshold"] * unit)
+    cuts = getattr(variant.options.get("baseline"), "cuts", None)
+    if isinstance(cuts, tuple):
+        variant = variant.but(baseline=sm_cure.Piecewise(np.array(cuts) * unit))
+    return replace(wording, variant=variant, unit=unit)
+
+
+def shuffled(wording):
+    """Any order of rows and columns, and an index of text that repeats."""
+
+    def order(frame):
+        return np.random.default_rng(len(frame)).permutation(len(frame))
+
+    def shuffle(frame):
+        return frame.iloc[order(frame), ::-1].set_axis([f"label {at % 7}" for at in range(len(frame))])
+
+    variant = _each_table(wording.variant, shuffle)
+    return replace(wording, variant=variant, origin=wording.origin[order(variant.data)], relabelled=True)
+
+
+def as_expressions(wording):
+    """An expression is its stored column: the treatment becomes np.log(trt), and the event `event == "yes"`."""
+    variant = wording.variant
+    name = "z1" if "z1" in variant.data else "trt"
+
+    def rewrite(formula):
+        left, right = formula.split("~")
+        return (
+            left.replace("event)", "event == 'yes')") + "~" + re.sub(rf"\b{name}\b", f"np.log({name})", right)
+        )
+
+    formulas = {
+        key: rewrite(text) for key in FORMULA_OPTIONS if isinstance(text := variant.options.get(key), str)
+    }
+    data = _logs_undone(variant.data, [name]).assign(event=np.where(variant.data["event"], "yes", "no"))
+    return replace(
+        wording, variant=variant.but(formula=rewrite(variant.formula), data=data, **formulas), logged=(name,)
+    )
+
+
+def _repeated(wording, counts, weights):
+    """Each row `counts` times. A joint model's copies are new subjects, with the same visits."""
+    variant = wording.variant
+    rows = np.repeat(np.arange(len(counts)), counts)
+    data, long = variant.data.iloc[rows].reset_index(drop=True), {}
+    if "visits" in variant.options:
+        own = data["id"].to_numpy()
+        data["id"] = own + 10_000 * data.groupby("id").cumcount()
+        links = pd.DataFrame({"id": own, "copy": data["id"]})
+        for name in set(LONG_TABLES) & set(variant.options):
+            long[name] = variant.options[name].merge(links).drop(columns="id").rename(columns={"copy": "id"})
+    variant = variant.but(data=data.assign(share=weights), weights="share", **long)
+    return replace(wording, variant=variant, origin=wording.origin[rows])
+
+
+def takes_weights(variant):
+    return "ar1" not in variant.formula
+
+
+def reweighted(wording):
+    """Weights are repeated rows. Those of a weighted variant are repeated; others are split into weighted parts."""
+    data, column = wording.variant.data, wording.variant.options.get("weights")
+    if column is not None:
+        return _repeated(wording, data[column].to_numpy(), 1.0)
+    counts = np.random.default_rng(0).choice([1, 1, 1, 2, 4], len(data))
+    return _repeated(wording, counts, np.repeat(1 / counts, counts))
+
+
+def saved(wording):
+    """A fit is its saved copy."""
+    return replace(wording, saved=True)
+
+
+LAWS = {
+    "weights": reweighted,
+    "time unit": in_days,
+    "expressions": as_expressions,
+    "row order": shuffled,
+    "saved copy": saved,
+}
+
+
+def restated(variant, fit, laws):
+    changes = {}
+    if "weights" in laws and isinstance(variant.options.get("baseline"), sm_cure.Piecewise):
+        # Quantiles of fractions of rows are not those of whole rows, so keep the fit's cuts.
+        changes["baseline"] = sm_cure.Piecewise(fit.baseline["start"].iloc[1:])
+    wording = Wording.plain(variant, **changes)
+    for name in laws:
+        wording = LAWS[name](wording)
+    return wording
+
+
+def laws_for(variant):
+    """Two runs of a sampler differ by chance, so only its saved copy is bound to be the same."""
+    if "draws" in variant.fitting:
+        return ["saved copy"]
+    return [name for name in LAWS if name != "weights" or takes_weights(variant)]
