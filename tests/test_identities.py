@@ -151,7 +151,7 @@ def test_imputations_average_to_the_twins_posterior_means(name):
 
 
 def test_posterior_summaries_are_those_of_the_draws():
-    fit, twins = fitted("bayes mixture"), case("bayes mixture").twins
+    fit, twins = fitted("bayes classes"), case("bayes classes").twins
     table = fit.summary_frame()
     assert np.allclose(table[["mean", "median", "sd"]], fit.draws.agg(["mean", "median", "std"]).T)
     inside = ((fit.draws >= table["HPD lower"]) & (fit.draws <= table["HPD upper"])).mean()

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -22,6 +22,10 @@ MOST_ERROR = 2e-3
 """The largest error allowed in the twin itself, so that no tolerance reaches 1%."""
 REFIT = 2e-4
 """That between two fits of one model, which stop at slightly different points; or QUADRATURE, with integrals."""
+COVERAGE = 0.02
+"""How far from 95% the posterior chance may be that a cluster's own value is within its approximate interval."""
+EFFORT = {False: 5e5, True: 3e7}
+"""What the twin may spend on an information matrix, in the quick form and the full one."""
 
 SCALES = {
     "own": (lambda v: v, lambda z: z),
@@ -97,14 +101,29 @@ def wald_limits(estimate, std_err, scale):
     return back(forward(estimate) - reach), back(forward(estimate) + reach)
 
 
-class Case:
-    """One fitted variant, with its twin and its outputs by group. `turn` is as in `predictions`."""
+def coverage(own, estimates, errors, table, scale):
+    """The chance that each interval holds the cluster's own value, blurred by the error in the parameters."""
+    horizons = np.ones(len(own)) if isinstance(scale, str) else np.resize(scale, len(own))
+    forward, found = SCALES[scale if isinstance(scale, str) else "logit"][0], np.full(len(own), np.nan)
+    for at, (values, weight) in enumerate(own):
+        estimate, error, horizon = estimates[at], errors[at], horizons[at]
+        if not error > 1e-4 * estimate > 1e-7:
+            continue  # it is certain, or at the end of its range
+        slope = (forward(estimate * (1 + 1e-7) / horizon) - forward(estimate / horizon)) / (1e-7 * estimate)
+        truths = forward(np.clip(values / horizon, 1e-300, np.inf if isinstance(scale, str) and scale == "log" else 1 - 1e-16))
+        lower, upper = forward(table[["lower", "upper"]].to_numpy()[at] / horizon)
+        found[at] = weight @ (special.ndtr((upper - truths) / (slope * error)) - special.ndtr((lower - truths) / (slope * error)))
+    return found
 
-    def __init__(self, variant, fit, turn=None, effort=5e5):
+
+class Case:
+    """One fitted variant, with its twin and its outputs by group. `full` and `turn` are as in `predictions`."""
+
+    def __init__(self, variant, fit, turn, full=False):
         self.variant, self.fit, self._answers = variant, fit, {}
         with silence(), np.errstate(all="ignore"):
-            self.twins = Twins(variant, fit, effort)
-            self.outputs = {"predictions": predictions(self.twins.design, fit, turn), **tables(self.twins)}
+            self.twins = Twins(variant, fit, EFFORT[full])
+            self.outputs = {"predictions": predictions(self.twins.design, fit, full, turn), **tables(self.twins)}
 
     def answer(self, output):
         if output.label not in self._answers:
@@ -151,7 +170,15 @@ class Case:
         if twin is twins.stepped:
             std_err = twin.std_err(values)
             known = np.isfinite(std_err)
-            yield compare(label, "std_err", table["std_err"], std_err, STD_ERR + error, floor, known)
+            allowed, what = STD_ERR + error, "std_err"
+            if twins.is_bayes and values.own:
+                # The package draws the cluster's effects. Allow three Monte Carlo errors of an SD.
+                allowed, what = 3 / np.sqrt(2 * len(values.by_set)), "simulated std_err"
+            yield compare(label, what, table["std_err"], std_err, allowed, floor, known)
+            if values.own and not twins.is_bayes:
+                errors = twin.std_err(replace(values, own_variance=0.0))
+                chances = coverage(values.own, truth, errors, table, output.scale)
+                yield compare(label, "coverage", chances, np.full(len(truth), 0.95), COVERAGE, -1.0, np.isfinite(chances))
         yield from self._check_limits(output, table, values, tolerance)
 
     def _check_limits(self, output, table, values, tolerance):
@@ -166,7 +193,7 @@ class Case:
                 for *side, m in [(0.025, "lower"), (0.975, "higher")]
             ]
             known = ~np.isnan(values.by_set).any(axis=0)
-        elif output.scale is not None:
+        elif output.scale is not None and not output.is_own:
             limits = wald_limits(estimate, std_err, output.scale)
             known = np.isfinite(limits).all(axis=0) & (std_err > 1e-5 * abs(estimate))
         else:

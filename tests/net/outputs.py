@@ -11,7 +11,7 @@ class Output:
     `ask(fit, wording)` gives a table with `estimate` and perhaps `std_err`, `lower` and `upper`. Dividing it by
     the time unit to the `power` makes it the same in every wording. `truth(twin)` gives the twin's `Values`;
     without one, only the laws apply. Tolerances are relative, to no less than `floor`. `scale` is that on which
-    the interval is symmetric.
+    the interval is symmetric, unless it `is_own`: for a cluster's own value, whose posterior may be skewed.
     """
 
     label: str
@@ -21,6 +21,7 @@ class Output:
     floor: float = 1e-5
     scale: object = None
     has_std_err: bool = True
+    is_own: bool = False
 
 
 BY_OUTPUT = {

@@ -1,6 +1,5 @@
 """The predictions to ask of a variant: every quantity, for every kind of patient and population."""
 
-import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -180,22 +179,30 @@ def prediction(design, whom, which, conditioned):
     size = landmarks(design)[1][1] ** quantity.power
     label = f"{whom.method} {which}{', given' if conditioned else ''}: {whom.label}"
     floor = size * (0.03 if whom.method == "contrast" else 1e-3)
-    return Output(label, ask, truth, quantity.power, floor, scale)
+    is_own = options.get("effects") == "cluster" and not design.is_joint and not design.is_reml
+    return Output(label, ask, truth, quantity.power, floor, scale, is_own=is_own)
 
 
-def predictions(design, fit, turn=None):
-    """All combinations; or, with a whole number `turn`, a few in which each quantity and each kind of patient
-    appears. Each turn pairs them differently, so that the variants together cover most pairs.
+def is_slow(design, fit):
+    """Each answer takes a pass per draw, or an integral over time."""
+    return hasattr(fit, "draws") or design.trajectory or design.changes is not None
+
+
+def predictions(design, fit, full, turn):
+    """In `full`, every quantity for every kind of patient and population; otherwise one for each kind.
+
+    Slow variants get three each, or three in all. Half have `given`. The whole number `turn` decides
+    the choice, so that the variants together cover most combinations.
     """
-    whoms = [*_patients(design), *_classes(design, fit), *_populations(design)]
-    if turn is None:
-        asked = itertools.product(whoms, QUANTITIES, [False, True])
-    else:
-        rng = np.random.default_rng(turn)
-        count = max(len(QUANTITIES), len(whoms))
-        mixed = [np.resize(rng.permutation(size), count) for size in (len(whoms), len(QUANTITIES), 2)]
-        asked = [(whoms[i], list(QUANTITIES)[j], bool(k)) for i, j, k in zip(*mixed)]
-        asked += [(whom, "survival", False) for whom in whoms if whom.label == "effects=cluster"]
-        asked += [(whoms[0], "class_probability", False)]
-    found = [prediction(design, *each) for each in asked if _has_answer(design, *each)]
-    return list({output.label: output for output in found}.values())
+    rng, slow, found = np.random.default_rng(turn), is_slow(design, fit), []
+    for at, whom in enumerate([*_patients(design), *_classes(design, fit), *_populations(design)]):
+        names = [str(name) for name in rng.permutation(list(QUANTITIES))]
+        if slow and not (full and whom.new is not None):
+            names = [name for name in names if QUANTITIES[name].power < 1]  # no search, and no area
+        asked = [(which, (at + k + turn) % 2 == 1) for k, which in enumerate(names)]
+        asked = [each for each in asked if _has_answer(design, whom, *each)]
+        most = 1 if not full else 3 if slow else len(asked)
+        found += [prediction(design, whom, *each) for each in asked[:most]]
+    if slow and not full:
+        return [found[at] for at in np.linspace(turn % 2, len(found) - 1 - turn % 3, 3).astype(int)]
+    return found

@@ -1,7 +1,7 @@
 """A fit's twin: the same model, rebuilt from public outputs, which answers by averaging over draws."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -18,16 +18,19 @@ class Values:
     """Quantities under each parameter set: (set, quantity).
 
     `own_variance` is the posterior variance of a cluster's own values. NaN means no standard error is defined.
+    `own` then has, for each quantity, the posterior draws of that value under the first set, and their weights.
     """
 
     by_set: np.ndarray
     own_variance: np.ndarray | float = 0.0
     are_times: bool = False
+    own: list = field(default_factory=list)
 
     @classmethod
     def joined(cls, parts):
+        by_set = np.hstack([part.by_set for part in parts])
         variances = [np.broadcast_to(part.own_variance, part.by_set.shape) for part in parts]
-        return cls(np.hstack([part.by_set for part in parts]), np.hstack(variances), parts[0].are_times)
+        return cls(by_set, np.hstack(variances), parts[0].are_times, [each for part in parts for each in part.own])
 
 
 def point_estimate(fit, design):
@@ -90,8 +93,8 @@ class Twin:
         if mode == "population":
             draws = self.unseen.with_new_effects(draws, design.factors)
         if mode == "cluster":
-            known, unnamed, ar1_share = self._cluster(row)
-            draws, parts = self.unseen.with_new_effects(known.cross(draws), unnamed, ar1_share), len(known)
+            known, unnamed = self._cluster(row)
+            draws, parts = self.unseen.with_new_effects(known.cross(draws), unnamed), len(known)
         return self._read(draws, which, times, options, parts)
 
     def _completed(self, columns, which, options):
@@ -103,31 +106,36 @@ class Twin:
     def _read(self, draws, which, times, options, parts=1):
         """A quantity of the draws' average curve. Each of the `parts` is one value of a cluster's effects."""
         curve, crosses = Curve(self.model, draws, options), QUANTITIES[which].crosses
-        values, variance = curve.answer(which, times), 0.0
-        if parts > 1 and crosses and self.covariance is not None:
-            time = np.where(np.isfinite(values[0]), values[0], 1.0)
-            slope = np.diff(curve.answer(crosses, time * [1 - 1e-4, 1 + 1e-4])[0]) / (2e-4 * time)
-            variance = self._own_variance(draws, crosses, time, options, parts) / slope**2
-        elif parts > 1 and crosses:
-            variance = np.nan
-        elif parts > 1 and self.model.size > 1:
-            variance = self._own_variance(draws, which, times, options, parts)
-        if crosses and not self.is_posterior:
-            at_jump = np.isclose(values[0, 0], [self.design.threshold, curve.given], rtol=1e-8).any()
-            if self.design.steps is not None or at_jump:
-                variance = np.nan
-        return Values(values, variance, are_times=crosses is not None)
+        values = curve.answer(which, times)
+        if crosses:
+            return Values(values, self._own_variance_of_time(curve, crosses, values[0], parts), are_times=True)
+        if parts == 1 or self.model.size == 1:
+            return Values(values)
+        own, weight = self._own_values(curve, which, times, parts)
+        return Values(values, _moments(own, weight).own_variance, own=[(each, weight[0, :, 0]) for each in own[0].T])
 
-    def _own_variance(self, draws, which, times, options, parts):
-        curves = Curve(self.model, draws, options, parts)
+    def _own_values(self, curve, which, times, parts):
+        """The quantity at each value of a cluster's effects (set, part, time), and those values' weights."""
+        curves = Curve(self.model, curve.draws, curve.options, parts)
         own = curves.answer(which, times).reshape(self.model.size, parts, -1)
         weight = curves.at_given.reshape(self.model.size, parts, 1)
         weight = weight / weight.sum(axis=1, keepdims=True)
-        own = np.where(weight > 1e-12, own, 0)
-        return np.sum(weight * (own - np.sum(weight * own, axis=1, keepdims=True)) ** 2, axis=1)
+        return np.where(weight > 1e-12, own, 0), weight
+
+    def _own_variance_of_time(self, curve, crosses, time, parts):
+        """That of the curve, over its squared slope. At a jump there is no slope, and so no standard error."""
+        if self.is_posterior:
+            return np.nan if parts > 1 else 0.0
+        at_jump = np.isclose(time, [self.design.threshold, curve.given], rtol=1e-8).any()
+        if self.design.steps is not None or at_jump or np.isinf(time).any():
+            return np.nan
+        if parts == 1 or self.model.size == 1:
+            return 0.0
+        slope = np.diff(curve.answer(crosses, time * [1 - 1e-4, 1 + 1e-4])[0]) / (2e-4 * time)
+        return _moments(*self._own_values(curve, crosses, time, parts)).own_variance / slope**2
 
     def _cluster(self, row):
-        """Posterior draws of the effects that a row names, the other factors, and the new share of AR(1) variance."""
+        """Posterior draws of the effects that a row names, and the factors that it leaves unnamed."""
         design = self.design
         innermost = max(at for at, name in enumerate(design.factors) if name in row)
         named, unnamed = design.factors[: innermost + 1], design.factors[innermost + 1 :]
@@ -143,11 +151,14 @@ class Twin:
             keys = [f"draw of {name}" for name in named]
             draws = draws.merged(keys + ["draw of ar1"] if design.ar1 and not unnamed else keys)
         effects = {effect: values for effect, values in draws.effects.items() if effect.factor in named}
-        share = 1.0
-        if design.ar1 and not unnamed:
-            carried = self.model.ar1()[1] ** ahead
-            effects[design.ar1], share = effects[design.ar1] * carried, 1 - carried**2
-        return Draws({}, draws.weight, effects), unnamed, share
+        draws = Draws({}, draws.weight, effects)
+        if ahead:
+            sd, rho = self.model.ar1()
+            draws = replace(draws, effects=effects | {design.ar1: effects[design.ar1] * rho**ahead})
+        if ahead and not design.is_reml:
+            innovation = replace(design.ar1, term="Intercept", factor="innovation")
+            draws = self.unseen.with_normal(draws, innovation, sd * np.sqrt(1 - rho ** (2 * ahead))).likely()
+        return draws, unnamed
 
     def _given_visits(self, row, options):
         """A subject's effects given the visits up to `given`, which is returned too."""
@@ -225,7 +236,7 @@ class Twin:
         found = np.zeros((self.model.size, len(self.design.data)))
         for unit, rows in enumerate(self.unseen.units):
             draws = self.unseen.posterior(unit)
-            found[:, rows] = draws.sums(draws.weight * function(draws))
+            found[:, rows] = draws.sums(np.where(draws.weight > 1e-14, draws.weight * function(draws), 0))
         return found
 
     def cured_probability(self):

@@ -98,8 +98,8 @@ class Unseen:
         drawn = {effect: values[:, at] for at, effect in enumerate(effects)}
         return Draws({f"draw of {name}": np.arange(len(z))}, weight[None], drawn)
 
-    def with_new_effects(self, draws, factors, ar1_share=1.0):
-        """Add effects from the prior for these factors, and that share of the AR(1) variance.
+    def with_new_effects(self, draws, factors):
+        """Add these factors' effects, from their prior.
 
         Those of a survival submodel add up to one normal variable, so one is drawn for each submodel.
         """
@@ -107,21 +107,23 @@ class Unseen:
         if design.is_joint:
             return draws.cross(self.factor(design.factors[0], PRIOR_SPACING))
         for submodel in ("incidence", "latency"):
-            effects = [
-                each for each in design.effects if each.submodel == submodel and each.factor in factors
-            ]
-            has_ar1 = design.ar1 is not None and design.ar1.submodel == submodel and np.any(ar1_share)
-            if not effects and not has_ar1:
-                continue
-            z, weight = lattice(1, PRIOR_SPACING, self.shift)
-            draws = draws.cross(Draws({"z": z[:, 0]}, weight[None]))
-            variance = self.model.ar1()[0] ** 2 * ar1_share if has_ar1 else 0.0
+            effects = [each for each in design.effects if each.submodel == submodel and each.factor in factors]
+            variance = 0.0
             if effects:
                 terms = [draws.columns.get(effect.term, np.ones(len(draws))) for effect in effects]
-                variance = variance + np.sum((np.transpose(terms) @ self.model.root(effects)) ** 2, axis=2)
-            new = {Effect(submodel, "new", "Intercept"): np.sqrt(variance) * draws.columns["z"]}
-            draws = replace(draws, effects=draws.effects | new)
+                variance = np.sum((np.transpose(terms) @ self.model.root(effects)) ** 2, axis=2)
+            if design.ar1 and design.ar1.submodel == submodel and design.ar1.factor in factors:
+                variance = variance + self.model.ar1()[0] ** 2
+            if np.any(variance):
+                draws = self.with_normal(draws, Effect(submodel, "new", "Intercept"), np.sqrt(variance))
         return draws
+
+    def with_normal(self, draws, effect, sd):
+        """Add a normal effect whose SD has the axes (set, draw or 1)."""
+        z, weight = lattice(1, PRIOR_SPACING / max(1, round(sd.max(), 1)), self.shift)
+        values = np.broadcast_to(sd, (len(sd), len(draws)))[:, :, None] * z[:, 0]
+        draws = draws.cross(Draws({}, weight[None]))
+        return replace(draws, effects=draws.effects | {effect: values.reshape(len(sd), -1)})
 
     def completed(self, columns, with_missingness=False):
         """Rows with each gap filled, or with a class. The weights are joint with the observed covariates."""

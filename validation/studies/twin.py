@@ -11,7 +11,6 @@ from tests.variants import SPELLINGS, VARIANTS
 from validation.report import Check, Section
 
 QUICK = ["mixture entry", "few large clusters", "joint lognormal"]
-EFFORT = 1e8
 
 
 def examine(full: bool, name: str) -> pd.DataFrame:
@@ -19,7 +18,7 @@ def examine(full: bool, name: str) -> pd.DataFrame:
     variant, turn = VARIANTS[name], 100 + list(VARIANTS).index(name)
     fit = variant.fit()
     few = checks.Case(variant, fit, turn)
-    every = checks.Case(variant, fit, effort=EFFORT) if full else few
+    every = checks.Case(variant, fit, turn, full=True) if full else few
     found = {"twin": [finding for group in every.outputs for finding in every.against_twin(group)]}
     found |= {law: few.under_laws([law], list(few.outputs)) for law in laws_for(variant)}
     spellings = [changes for own, changes in SPELLINGS.values() if own == name]
