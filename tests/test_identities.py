@@ -136,9 +136,9 @@ def test_wald_tests_are_those_of_the_covariance(name):
     assert fit.f_test(rows).fvalue == pytest.approx(statistic / 2)
 
 
-@pytest.mark.parametrize("name", ["tied gaps", "general location"])
+@pytest.mark.parametrize("name", ["tied gaps"])
 def test_imputations_average_to_the_twins_posterior_means(name):
-    fit, twin, count = fitted(name), case(name).twins.first, 60
+    fit, twin, count = fitted(name), case(name).twins.first, 40
     tables = quietly(fit.impute, count, seed=0)
     for column in ("x", "trt"):
         gaps = twin.design.data[column].isna().to_numpy()

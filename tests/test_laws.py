@@ -1,6 +1,7 @@
 """Two ways to say the same thing give the same estimates, standard errors and limits.
 
 Here each variant is refitted once, under all the laws together. validation/studies/twin.py takes them one by one.
+The saved copy of a Bayesian fit is tested there, and in test_every_method.py.
 """
 
 import pytest
@@ -9,13 +10,15 @@ from net.wordings import laws_for
 from quick_net import case
 from variants import SPELLINGS, VARIANTS
 
-GROUPS = ["predictions", "estimates", "effects", "fitted rows", "tests", "plots"]
-WITH_REFITS = ["mixture tail", "mixture entry", "promotion phph", "few large clusters"]
+GROUPS = ["predictions", "estimates", "effects", "fitted rows", "tests"]
+IN_FULL = ["mixture tail", "mixture entry", "few large clusters"]
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize(
+    "name", [name for name, variant in VARIANTS.items() if "draws" not in variant.fitting]
+)
 def test_weights_unit_expressions_order_and_saving_change_nothing(name):
-    groups = [*GROUPS, "refits"] if name in WITH_REFITS else GROUPS
+    groups = [*GROUPS, "refits", "plots"] if name in IN_FULL else GROUPS
     wrong = failures(case(name).under_laws(laws_for(VARIANTS[name]), groups))
     assert not wrong, wrong
 

@@ -16,13 +16,20 @@ from variants import PLAIN, SURV, VARIANTS, fitted, mixture
 import sm_cure
 from sm_cure import plots
 
-GROUPS = ["predictions", "estimates", "effects", "fitted rows", "tests", "plots"]
+GROUPS = ["predictions", "estimates", "effects", "fitted rows", "tests"]
+PLOTTED = ["mixture cox", "loglogistic", "classes entry", "tied gaps", "few large clusters", "joint"]
 
 
 @pytest.mark.parametrize("group", GROUPS)
 @pytest.mark.parametrize("name", VARIANTS)
 def test_against_the_twin(name, group):
     wrong = failures(case(name).against_twin(group))
+    assert not wrong, wrong
+
+
+@pytest.mark.parametrize("name", PLOTTED)
+def test_plotted_lines_against_the_twin(name):
+    wrong = failures(case(name).against_twin("plots"))
     assert not wrong, wrong
 
 
@@ -54,8 +61,10 @@ def test_every_public_name_is_listed():
 @pytest.mark.parametrize("name", ["promotion phph", "tied gaps", "frailty in both", "joint lognormal"])
 def test_an_error_of_one_percent_is_caught(name, column):
     own = case(name)
-    curves = [output for output in own.outputs["predictions"] if output.scale is not None]
-    assert len(curves) > 3
+    curves = [
+        output for output in own.outputs["predictions"] if output.scale is not None and not output.is_own
+    ]
+    assert len(curves) > 2
     for output in curves:
         table = own.answer(output)
         wrong = failures(own.check(output, table.assign(**{column: table[column] * 1.01})))

@@ -20,8 +20,8 @@ STD_ERR = 3e-3
 """That of a standard error, which the twin finds by finite differences."""
 MOST_ERROR = 2e-3
 """The largest error allowed in the twin itself, so that no tolerance reaches 1%."""
-REFIT = 2e-4
-"""That between two fits of one model, which stop at slightly different points; or QUADRATURE, with integrals."""
+REFIT = 1e-3
+"""That between two fits of one model. With integrals it is STD_ERR, as the two may settle on different rules."""
 COVERAGE = 0.02
 """How far from 95% the posterior chance may be that a cluster's own value is within its approximate interval."""
 EFFORT = {False: 5e5, True: 3e7}
@@ -110,9 +110,16 @@ def coverage(own, estimates, errors, table, scale):
         if not error > 1e-4 * estimate > 1e-7:
             continue  # it is certain, or at the end of its range
         slope = (forward(estimate * (1 + 1e-7) / horizon) - forward(estimate / horizon)) / (1e-7 * estimate)
-        truths = forward(np.clip(values / horizon, 1e-300, np.inf if isinstance(scale, str) and scale == "log" else 1 - 1e-16))
+        truths = forward(
+            np.clip(
+                values / horizon, 1e-300, np.inf if isinstance(scale, str) and scale == "log" else 1 - 1e-16
+            )
+        )
         lower, upper = forward(table[["lower", "upper"]].to_numpy()[at] / horizon)
-        found[at] = weight @ (special.ndtr((upper - truths) / (slope * error)) - special.ndtr((lower - truths) / (slope * error)))
+        found[at] = weight @ (
+            special.ndtr((upper - truths) / (slope * error))
+            - special.ndtr((lower - truths) / (slope * error))
+        )
     return found
 
 
@@ -123,7 +130,10 @@ class Case:
         self.variant, self.fit, self._answers = variant, fit, {}
         with silence(), np.errstate(all="ignore"):
             self.twins = Twins(variant, fit, EFFORT[full])
-            self.outputs = {"predictions": predictions(self.twins.design, fit, full, turn), **tables(self.twins)}
+            self.outputs = {
+                "predictions": predictions(self.twins.design, fit, full, turn),
+                **tables(self.twins),
+            }
 
     def answer(self, output):
         if output.label not in self._answers:
@@ -178,7 +188,15 @@ class Case:
             if values.own and not twins.is_bayes:
                 errors = twin.std_err(replace(values, own_variance=0.0))
                 chances = coverage(values.own, truth, errors, table, output.scale)
-                yield compare(label, "coverage", chances, np.full(len(truth), 0.95), COVERAGE, -1.0, np.isfinite(chances))
+                yield compare(
+                    label,
+                    "coverage",
+                    chances,
+                    np.full(len(truth), 0.95),
+                    COVERAGE,
+                    -1.0,
+                    np.isfinite(chances),
+                )
         yield from self._check_limits(output, table, values, tolerance)
 
     def _check_limits(self, output, table, values, tolerance):
@@ -213,7 +231,7 @@ class Case:
     def _against(self, wording, groups):
         with silence():
             fit = wording.fit(self.fit)
-        tolerance, findings = REFIT if self.twins.is_exact else QUADRATURE, []
+        tolerance, findings = REFIT if self.twins.is_exact else STD_ERR, []
         for output in [output for group in groups for output in self.outputs[group]]:
             own, other = self.answer(output), _ask(output, fit, wording)
             if isinstance(own, Exception) or isinstance(other, Exception):

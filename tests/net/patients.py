@@ -239,7 +239,12 @@ class Patients:
 
     @functools.cached_property
     def _edges(self):
-        edges = np.append(0, self.design.breaks)
+        design = self.design
+        edges = np.append(0, design.steps if design.steps is not None else [design.time.max()])
+        if design.steps is None and design.changes is not None:
+            edges = np.union1d(
+                edges, design.changes["t"][design.changes["id"].isin(self.columns["id"].ravel())]
+            )
         if self.design.trajectory and self.design.steps is None:
             edges = np.union1d(edges, 3 * self.design.time.max() * np.linspace(0, 1, 200) ** 2)
         return edges if self.design.steps is not None else np.append(edges, edges[-1] * 1.001)

@@ -197,7 +197,8 @@ def predictions(design, fit, full, turn):
     rng, slow, found = np.random.default_rng(turn), is_slow(design, fit), []
     for at, whom in enumerate([*_patients(design), *_classes(design, fit), *_populations(design)]):
         names = [str(name) for name in rng.permutation(list(QUANTITIES))]
-        if slow and not (full and whom.new is not None):
+        is_large = whom.new is None and (slow or design.factors or design.modelled)
+        if (is_large and slow) or (not full and (is_large or slow or whom.label == "later gaps")):
             names = [name for name in names if QUANTITIES[name].power < 1]  # no search, and no area
         asked = [(which, (at + k + turn) % 2 == 1) for k, which in enumerate(names)]
         asked = [each for each in asked if _has_answer(design, whom, *each)]

@@ -60,7 +60,11 @@ def _estimates(design, fit):
         "n_events", lambda fit, _: fit.n_events, lambda twin: _constant(twin, design.weights @ design.event)
     )
     slopes = [at for at, power in zip(kept, powers) if power == 0]
-    yield _value("cov_params", lambda fit, _: fit.cov_params().iloc[slopes, slopes], floor=0.01)
+
+    def correlations(fit, wording):
+        return (fit.cov_params() / np.outer(fit.bse, fit.bse)).iloc[slopes, slopes]
+
+    yield _value("cov_params", correlations, floor=-1.0)
     if not design.is_joint:
         yield _value("ratios", lambda fit, _: fit.ratios()[["estimate", "lower", "upper"]])
     if not hasattr(fit, "draws"):

@@ -30,7 +30,9 @@ class Values:
     def joined(cls, parts):
         by_set = np.hstack([part.by_set for part in parts])
         variances = [np.broadcast_to(part.own_variance, part.by_set.shape) for part in parts]
-        return cls(by_set, np.hstack(variances), parts[0].are_times, [each for part in parts for each in part.own])
+        return cls(
+            by_set, np.hstack(variances), parts[0].are_times, [each for part in parts for each in part.own]
+        )
 
 
 def point_estimate(fit, design):
@@ -108,11 +110,15 @@ class Twin:
         curve, crosses = Curve(self.model, draws, options), QUANTITIES[which].crosses
         values = curve.answer(which, times)
         if crosses:
-            return Values(values, self._own_variance_of_time(curve, crosses, values[0], parts), are_times=True)
+            return Values(
+                values, self._own_variance_of_time(curve, crosses, values[0], parts), are_times=True
+            )
         if parts == 1 or self.model.size == 1:
             return Values(values)
         own, weight = self._own_values(curve, which, times, parts)
-        return Values(values, _moments(own, weight).own_variance, own=[(each, weight[0, :, 0]) for each in own[0].T])
+        return Values(
+            values, _moments(own, weight).own_variance, own=[(each, weight[0, :, 0]) for each in own[0].T]
+        )
 
     def _own_values(self, curve, which, times, parts):
         """The quantity at each value of a cluster's effects (set, part, time), and those values' weights."""

@@ -107,7 +107,9 @@ class Unseen:
         if design.is_joint:
             return draws.cross(self.factor(design.factors[0], PRIOR_SPACING))
         for submodel in ("incidence", "latency"):
-            effects = [each for each in design.effects if each.submodel == submodel and each.factor in factors]
+            effects = [
+                each for each in design.effects if each.submodel == submodel and each.factor in factors
+            ]
             variance = 0.0
             if effects:
                 terms = [draws.columns.get(effect.term, np.ones(len(draws))) for effect in effects]
