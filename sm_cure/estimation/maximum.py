@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sm_cure._types import Array
-from sm_cure.estimation.newton import TOLERANCE, Constraint, Local, Newton, Optimum, Tick
+from sm_cure.estimation.newton import TOLERANCE, Constraint, Local, Newton, Optimum, Stop, Tick
+from sm_cure.estimation.unbounded import out_of_range
 from sm_cure.integration.likelihood import GAPS, Likelihood
 from sm_cure.integration.objective import Point
 
@@ -31,6 +32,26 @@ class Fit:
     local: Local | None = None
     integration_error: float = 0.0
     details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def value(self) -> float:
+        """The log-likelihood, which REML lacks."""
+        assert self.local is not None
+        return float(self.local.value)
+
+    def distances(self, x: Array) -> Array:
+        """How far `x` is from the estimate, in standard errors."""
+        assert self.local is not None
+        errors = np.sqrt(np.diag(self.local.covariance()).clip(0))
+        return abs(x - self.point.x) / np.where(errors > 0, errors, np.inf)
+
+    def shift_to(self, other: Fit) -> float:
+        """The furthest that `other` moves a coefficient of the outcome, in standard errors."""
+        model = self.likelihood.model
+        index = [*model.coefficients.values()]
+        if model.classes:
+            index += [*model.classes.membership, model.classes.log_theta]
+        return float(self.distances(other.point.x)[np.concatenate(index).astype(int)].max(initial=0))
 
 
 def _scale(likelihood: Likelihood) -> float:
@@ -62,16 +83,16 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
 
 
 def _explore(
-    likelihood: Likelihood, point: Point, constraint: Constraint, maxiter: int, tick: Tick
+    likelihood: Likelihood, point: Point, constraint: Constraint, maxiter: int, tick: Tick, stop: Stop
 ) -> Optimum:
     """Get near the maximum. A missingness model starts from the fit that is missing at random."""
     model, loose, used = likelihood.model, 0.05 * _scale(likelihood), 0
     slopes = [at for family in model.missingness for at in family.index[family.matrix.intercept :]]
     if slopes and not point.x[slopes].any():
         at_random = Constraint(model.layout, {**dict.fromkeys(slopes, 0.0), **constraint.values})
-        first = Newton(likelihood, at_random, adapting=True).run(point, maxiter, 10 * loose, tick)
+        first = Newton(likelihood, at_random, adapting=True).run(point, maxiter, 10 * loose, tick, stop)
         point, used = first.point, first.iterations
-    optimum = Newton(likelihood, constraint, adapting=True).run(point, maxiter - used, loose, tick)
+    optimum = Newton(likelihood, constraint, adapting=True).run(point, maxiter - used, loose, tick, stop)
     optimum.iterations += used
     return optimum
 
@@ -85,8 +106,12 @@ def maximise(
     tick: Tick = int,
 ) -> Fit:
     model, used, error, checked = likelihood.model, 0, 0.0, None
+
+    def too_far(local: Local) -> bool:
+        return out_of_range(model, local.point.x)
+
     if likelihood.adaptive or model.missingness:
-        optimum = _explore(likelihood, point, constraint, maxiter, tick)
+        optimum = _explore(likelihood, point, constraint, maxiter, tick, too_far)
         point, used = optimum.point, optimum.iterations
     for _ in range(30):
         x = _canonical(likelihood, point, constraint)
@@ -96,8 +121,11 @@ def maximise(
         shaping = [kind in ("sd", "loading", "rho") or not model.effects for kind in model.layout.kinds]
         if checked is None or np.max(abs(x - checked)[shaping], initial=0) > 0.15:
             (likelihood, error), checked = refine(likelihood, point), x
-        optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick)
+        optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
         point, used = optimum.point, used + optimum.iterations
+        if too_far(optimum.local):
+            settled = False
+            break
         if used < maxiter and (revived := _revive_chain(likelihood, point, constraint)):
             point, settled = revived, False
             continue
@@ -133,29 +161,6 @@ def _revive_chain(likelihood: Likelihood, point: Point, constraint: Constraint) 
 def _canonical(likelihood: Likelihood, point: Point, constraint: Constraint) -> Array:
     x = likelihood.model.canonical(point.x)
     return x if np.allclose(constraint.restore(x), x, 1e-9, 1e-12) else point.x
-
-
-def best_of(
-    likelihood: Likelihood,
-    points: list[Point],
-    least: int,
-    constraint: Constraint,
-    maxiter: int,
-    tolerance: float,
-    tick: Tick,
-) -> Fit:
-    """Maximise from `least` of the starts, and from more until two agree on the best; then finish that one."""
-    tried, values = [], []
-    for point in points:
-        tried.append(Newton(likelihood, constraint).run(point, maxiter, 1e-5, tick))
-        values.append(tried[-1].local.value)
-        if len(values) >= least and confirmed(values):
-            break
-    best = tried[int(np.argmax(values))]
-    fit = maximise(likelihood, best.point, constraint, maxiter - best.iterations, tolerance, tick)
-    fit.iterations += best.iterations
-    fit.details["start_loglikes"] = values
-    return fit
 
 
 def confirmed(values: list[float]) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_cure._types import Array
 from sm_cure.estimation.maximum import Fit, Tick, maximise
 from sm_cure.estimation.newton import Constraint, Newton
 from sm_cure.integration.likelihood import Likelihood
@@ -26,12 +25,6 @@ def _unseen_slopes(likelihood: Likelihood, constraint: Constraint) -> list[list[
     return [slopes for slopes in found if slopes]
 
 
-def _distances(fit: Fit, x: Array) -> Array:
-    assert fit.local is not None
-    errors = np.sqrt(np.diag(fit.local.covariance()).clip(0))
-    return abs(x - fit.point.x) / np.where(errors > 0, errors, np.inf)
-
-
 def best_side(fit: Fit, constraint: Constraint, maxiter: int, tolerance: float, tick: Tick) -> Fit:
     """Restart with each model's dependence on the unseen values reversed, and keep the highest maximum.
 
@@ -44,22 +37,13 @@ def best_side(fit: Fit, constraint: Constraint, maxiter: int, tolerance: float, 
         x[slopes] *= -1
         rough = Likelihood(model, sample, seed=fit.likelihood.seed, previous=fit.likelihood)
         trial = Newton(rough, constraint, adapting=True).run(Point(x, fit.point.jumps), maxiter, 0.01, tick)
-        if not _distances(fit, trial.point.x).max() > _DISTINCT:
+        if not fit.distances(trial.point.x).max() > _DISTINCT:
             continue
         other = maximise(rough, trial.point, constraint, maxiter, tolerance, tick)
         other.iterations += trial.iterations
-        if other.converged and _distances(fit, other.point.x).max() > _DISTINCT:
-            fit, other = (other, fit) if _value(other) > _value(fit) + 1e-3 else (fit, other)
+        if other.converged and fit.distances(other.point.x).max() > _DISTINCT:
+            fit, other = (other, fit) if other.value > fit.value + 1e-3 else (fit, other)
             others.append(other)
-    outcome = np.concatenate(list(model.coefficients.values())).astype(int)
     if others:
-        fit.details["other_maxima"] = [
-            [_value(other) - _value(fit), float(_distances(fit, other.point.x)[outcome].max(initial=0))]
-            for other in others
-        ]
+        fit.details["other_maxima"] = [[other.value - fit.value, fit.shift_to(other)] for other in others]
     return fit
-
-
-def _value(fit: Fit) -> float:
-    assert fit.local is not None
-    return float(fit.local.value)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation.information import Reduced, reduce
+from sm_cure.estimation.unbounded import overflows
 from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.objective import Objective, Point
 from sm_cure.likelihood.layout import Layout
@@ -17,8 +18,12 @@ TOLERANCE = 1e-13
 """The default bound on the decrement, which is the squared distance to the maximum in standard errors."""
 FLAT = 1e-6
 """An eigenvalue of the information below this, on the internal scale, means a standard error over 1,000."""
+_STIFF = 1e8
+"""Stiffer parameters are measured in smaller units, or their rounding error would swamp the other eigenvalues."""
 Tick = Callable[[], object]
 """Called after each iteration, to move a progress bar."""
+Stop = Callable[["Local"], bool]
+"""Says whether a climb should end at a point."""
 
 
 class Constraint:
@@ -37,14 +42,19 @@ class Constraint:
         x[self.held] = self.layout.to_internal(params)[self.held]
         return x
 
+    def basis(self, x: Array) -> Array:
+        """The allowed moves: a column for each free parameter."""
+        basis = np.eye(len(x))[:, self.free]
+        if len(self.held):
+            slopes = self.layout.jacobian(x) / self.layout.scale[:, None]
+            basis[self.held] = -slopes[np.ix_(self.held, self.free)]
+        return basis
+
     def project(self, x: Array, reduced: Reduced) -> tuple[Array, Array, Array]:
         """A basis of the allowed moves, and the score and information along them."""
-        basis = np.eye(len(x))[:, self.free]
+        basis = self.basis(x)
         if not len(self.held):
             return basis, reduced.score, reduced.information
-        basis[self.held] = -(self.layout.jacobian(x) / self.layout.scale[:, None])[
-            np.ix_(self.held, self.free)
-        ]
         pull = np.zeros(len(x))
         pull[self.held] = reduced.score[self.held] / self.layout.scale[self.held]
         return (
@@ -68,6 +78,9 @@ class Local:
         self.point, self.value = point, out.value
         self.reduced = reduce(out, objective.model.cox, point.jumps, exact)
         basis, score, information = constraint.project(point.x, self.reduced)
+        if np.max(abs(np.diag(information)), initial=0) > _STIFF:
+            shrink = np.sqrt(_STIFF / np.maximum(abs(np.diag(information)), _STIFF))
+            basis, score, information = basis * shrink, score * shrink, information * np.outer(shrink, shrink)
         self.curvatures, vectors = np.linalg.eigh(information)
         self.vectors, self.slopes = basis @ vectors, vectors.T @ score
         self.flat = abs(self.curvatures) < FLAT
@@ -129,6 +142,9 @@ class Newton:
             self.objective.adapt(point, 0.5)
         return self.objective.evaluate(point, order)
 
+    def _overflows(self, local: Local, trial: Point) -> bool:
+        return overflows(self.objective, trial.x) and not overflows(self.objective, local.point.x)
+
     def _moved(self, local: Local, step: Array, length: float, drift: float = 1.0) -> Point:
         jumps, cox = local.point.jumps, self.objective.model.cox
         if cox is not None and jumps is not None:
@@ -141,6 +157,8 @@ class Newton:
         noise = 1e-13 * (abs(local.value) + 100) * (1 if local.concave else -1)
         for halvings in range(8 if self.adapting else 30):
             point = self._moved(local, step, 0.5**halvings)
+            if self._overflows(local, point):
+                continue
             out = self._evaluate(point, 0 if halvings else 2)
             if out.value >= local.value + 1e-4 * slope * 0.5**halvings - noise and _finite(out):
                 break
@@ -153,7 +171,8 @@ class Newton:
         elif local.concave and FLAT < slope < 0.01 and out.value - local.value > 0.6 * slope:
             # The gain beats the quadratic model's, as when a coefficient runs off: save the many equal steps.
             further = self._moved(local, step, 3.0)
-            if not self.adapting and self.objective.evaluate(further, 0).value > out.value:
+            allowed = not (self.adapting or self._overflows(local, further))
+            if allowed and self.objective.evaluate(further, 0).value > out.value:
                 return self._accepted(further, None)
         return self._accepted(point, out if out.order == 2 else None)
 
@@ -171,7 +190,15 @@ class Newton:
                 return self._accepted(point, None)
         return None
 
-    def run(self, start: Point, maxiter: int, tolerance: float = TOLERANCE, tick: Tick = int) -> Optimum:
+    def run(
+        self,
+        start: Point,
+        maxiter: int,
+        tolerance: float = TOLERANCE,
+        tick: Tick = int,
+        stop: Stop | None = None,
+    ) -> Optimum:
+        """Climb from `start`. If `stop` is true of a point on the way, end there, without converging."""
         point = Point(self.constraint.restore(start.x), start.jumps)
         out = self._evaluate(point, 2)
         if not _finite(out):
@@ -181,6 +208,8 @@ class Newton:
         first, iterations, stalls = out.value, 0, 0
         while True:
             local = Local(self.objective, point, out, self.constraint)
+            if stop is not None and stop(local):
+                return Optimum(local, False, iterations, local.value - first)
             # Rounding error can hold the decrement above a very small tolerance.
             done = local.concave and (local.decrement < tolerance or (stalls >= 3 and local.decrement < 1e-7))
             found = None

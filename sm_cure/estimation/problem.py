@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design.study import Sample, Study
-from sm_cure.estimation import external, maximum, mirror, monte_carlo, starts
+from sm_cure.estimation import external, maximum, mirror, monte_carlo, outliers, search, starts
+from sm_cure.estimation.climbs import SAME, Settings
 from sm_cure.estimation.external import STATSMODELS_OPTIONS
 from sm_cure.estimation.maximum import Fit
 from sm_cure.estimation.newton import TOLERANCE, Constraint
@@ -23,7 +24,7 @@ from sm_cure.workers import progress_bar, seeds
 
 METHODS = ["ml", "newton", "reml", "mcem", *STATSMODELS_OPTIONS]
 _OPTIONS = {
-    "ml": ["tol", "progress"],
+    "ml": ["tol", "n_starts", "progress"],
     "reml": ["tol", "accelerate", "start_variance", "start_rho", "start_weight", "trace", "progress"],
     "mcem": ["samples", "burn_in", "progress"],
 }
@@ -31,12 +32,15 @@ _OPTIONS = {
 
 @dataclass(frozen=True)
 class Problem:
+    """`outlying` lists, by design, the columns that `outliers.rescaled` has standardised by their bulk."""
+
     study: Study
     model: RowModel
     sample: Sample
+    outlying: dict[str, list[int]] = field(default_factory=dict)
 
     def resampled(self, sample: Sample) -> Problem:
-        return Problem(self.study, self.model.bound_to(sample.outcome), sample)
+        return replace(self, model=self.model.bound_to(sample.outcome), sample=sample)
 
     def _dimensions(self) -> tuple[int, int, int]:
         """The number of shared effects, of factors that carry them, and of AR(1) terms."""
@@ -116,7 +120,6 @@ def read_request(
     method = problem.default_method() if method is None else choose("method", method, METHODS)
     method = "ml" if method == "newton" else method
     known = _OPTIONS.get(method) or list(STATSMODELS_OPTIONS[method])
-    known = known + ["n_starts"] * (method == "ml" and model.classes is not None)
     common = ["start_params", "method", "maxiter", "cov_type", "cov_kwds", "fixed", "seed", "disp"]
     refuse_unknown(options, [*common, *known], f"fit(method={method!r})")
     held = {model.layout.position(name): float(value) for name, value in as_dict("fixed", fixed).items()}
@@ -124,6 +127,8 @@ def read_request(
         raise ValueError(f"fixed= needs method='ml' or 'mcem', not {method!r}.")
     if not np.isfinite(list(held.values())).all():
         raise ValueError(f"fixed= needs finite values, not {fixed}.")
+    if "n_starts" in options:
+        count("n_starts", options["n_starts"])
     if "tol" in options and not 0 < options["tol"] <= 0.01:
         raise ValueError(
             f"tol bounds a squared distance in standard errors, and must be in (0, 0.01], not {options['tol']}."
@@ -138,39 +143,76 @@ def read_request(
     )
 
 
-def estimate(problem: Problem, request: Request, x: Array | None = None) -> Fit:
-    """Fit from `x`, on the internal scale, or from the default start."""
-    model, method, options = problem.model, request.method, request.options
-    if method == "reml":
+def estimate(problem: Problem, request: Request, x: Array | None = None, *, searching: bool = False) -> Fit:
+    """Fit from the default start and search for a higher maximum; or climb from `x`, on the internal scale.
+
+    With `searching`, the search follows the climb from `x` too. The fit is on the internal scale of
+    `outliers.rescaled(problem)`.
+    """
+    given, problem = problem, outliers.rescaled(problem)
+    if x is not None and problem is not given:
+        x = problem.model.layout.to_internal(given.model.layout.to_user(x))
+    if request.method == "ml":
+        return _maximum_likelihood(problem, request, x, searching or x is None)
+    if request.method == "reml":
         return _reml(problem, request, x)
-    likelihood, constraint = problem.likelihood(seed=request.seed), Constraint(model.layout, request.fixed)
-    point = starts.start(likelihood) if x is None else Point(x, starts.start_jumps(likelihood, x))
-    maxiter = {"ml": 200, "mcem": 300}.get(method, 20_000) if request.maxiter is None else request.maxiter
-    rng = np.random.default_rng(request.seed)
-    if method == "mcem":
-        monte_carlo.require_sampler(likelihood, "method='mcem'")
-        sizes = (
-            count("samples", options.get("samples", 200), 2),
-            count("burn_in", options.get("burn_in", 20), 0),
-        )
-        steps = count("maxiter", maxiter)
-        return monte_carlo.monte_carlo_em(
-            likelihood, point, constraint, steps, *sizes, rng, options.get("progress")
-        )
-    if method != "ml":
-        return external.by_statsmodels(likelihood, point, method, maxiter, options)
-    tolerance = options.get("tol", TOLERANCE)
+    if request.method == "mcem":
+        return _monte_carlo(problem, request, x)
+    return _statsmodels(problem, request, x)
+
+
+def _first_point(likelihood: Likelihood, x: Array | None) -> Point:
+    return starts.start(likelihood) if x is None else Point(x, starts.start_jumps(likelihood, x))
+
+
+def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, searching: bool) -> Fit:
+    likelihood, options = problem.likelihood(seed=request.seed), request.options
+    constraint, tolerance = Constraint(problem.model.layout, request.fixed), options.get("tol", TOLERANCE)
+    maxiter, n_starts = 200 if request.maxiter is None else request.maxiter, options.get("n_starts")
     with progress_bar(None, None, "Newton steps", options.get("progress")) as bar:
-        if model.classes is None:
-            settings = constraint, maxiter, tolerance, bar.update
-            fit = maximum.maximise(likelihood, point, *settings)
-            return mirror.best_side(fit, *settings) if model.missingness and x is None else fit
-        number = count(
-            "n_starts", options.get("n_starts", 10 if x is None and model.classes.membership else 1)
-        )
-        most = number if "n_starts" in options or number == 1 else 3 * number
-        points = [point, *(starts.scattered(point, model, rng) for _ in range(most - 1))]
-        return maximum.best_of(likelihood, points, number, constraint, maxiter, tolerance, bar.update)
+        settings = Settings(constraint, maxiter, tolerance, bar.update)
+        fit = maximum.maximise(likelihood, _first_point(likelihood, x), constraint, maxiter, tolerance, bar.update)
+        cut_short = request.maxiter is not None and fit.iterations >= maxiter and not fit.converged
+        if n_starts is None and (cut_short or not searching):
+            return fit
+        if problem.outlying and x is None:
+            tame = outliers.clipped(problem).likelihood(seed=request.seed)
+            bulk = maximum.maximise(tame, starts.start(tame), constraint, maxiter, 1e-4, bar.update)
+            bulk = search.highest(bulk, settings, request.seed, n_starts)
+            fit = search.past_outliers(fit, bulk.point.x, outliers.outlying_coefficients(problem), settings)
+        if problem.model.missingness and x is None:
+            fit = mirror.best_side(fit, constraint, maxiter, tolerance, bar.update)
+        return search.highest(fit, settings, request.seed, n_starts)
+
+
+def _monte_carlo(problem: Problem, request: Request, x: Array | None) -> Fit:
+    likelihood, options = problem.likelihood(seed=request.seed), request.options
+    monte_carlo.require_sampler(likelihood, "method='mcem'")
+    return monte_carlo.monte_carlo_em(
+        likelihood,
+        _first_point(likelihood, x),
+        Constraint(problem.model.layout, request.fixed),
+        maxiter=count("maxiter", 300 if request.maxiter is None else request.maxiter),
+        samples=count("samples", options.get("samples", 200), 2),
+        burn_in=count("burn_in", options.get("burn_in", 20), 0),
+        rng=np.random.default_rng(request.seed),
+        progress=options.get("progress"),
+    )
+
+
+def _statsmodels(problem: Problem, request: Request, x: Array | None) -> Fit:
+    """Run the optimiser; and again from the maximum that Newton's search reports, if that is another one."""
+    likelihood = problem.likelihood(seed=request.seed)
+    settings = request.method, 20_000 if request.maxiter is None else request.maxiter, request.options
+    fit = external.by_statsmodels(likelihood, _first_point(likelihood, x), *settings)
+    if x is not None or not (fit.converged or problem.outlying):
+        return fit
+    start = None if problem.outlying or problem.model.missingness else fit.point.x
+    found = _maximum_likelihood(problem, Request("ml", seed=request.seed), start, searching=True)
+    if found.value > fit.value + SAME:
+        fit = external.by_statsmodels(found.likelihood, found.point, *settings)
+    fit.details = found.details
+    return fit
 
 
 def _reml(problem: Problem, request: Request, x: Array | None) -> Fit:

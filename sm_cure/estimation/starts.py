@@ -42,13 +42,18 @@ def row_arrays(likelihood: Likelihood) -> Arrays:
     return take(candidates.arrays, (candidates.starts[:-1] + candidates.starts[1:]) // 2)
 
 
-def start(likelihood: Likelihood) -> Point:
+def start(likelihood: Likelihood, *, nobody_cured: bool = False) -> Point:
+    """The default start, or with `nobody_cured` one on the way to the limit in which that is so."""
     model, outcome, arrays = likelihood.model, likelihood.sample.outcome, row_arrays(likelihood)
-    x = np.zeros(len(model.layout))
-    uncured, cure = uncured_weights(outcome) if model.has_cure else (np.ones(len(outcome)), 0.0)
+    x, level = np.zeros(len(model.layout)), 0.0
+    uncured, cure = np.ones(len(outcome)), 0.0
+    if model.has_cure and not nobody_cured:
+        uncured, cure = uncured_weights(outcome)
     if model.has_cure:
         grid = np.linspace(-8, 5, 261)
-        level = float(np.interp(-np.log(cure), -model.structure.log_cure(Jet(grid)).value, grid))
+        level = 4.0
+        if not nobody_cured:
+            level = float(np.interp(-np.log(cure), -model.structure.log_cure(Jet(grid)).value, grid))
         if model.classes is None:
             _aim(x, model, "incidence", arrays, level)
         else:
@@ -58,6 +63,8 @@ def start(likelihood: Likelihood) -> Point:
         outcome.weights * uncured * (outcome.exact()[0] - (0 if outcome.entry is None else outcome.entry))
     )
     log_rate = np.log(outcome.n_events * model.baseline.unit / exposure) if exposure > 0 else 0.0
+    if nobody_cured and not isinstance(model.structure, Mixture):
+        log_rate -= level  # the hazard is then theta times that of F
     if isinstance(model.baseline, PiecewiseBaseline):
         x[model.baseline.index] = log_rate - np.mean(arrays.get("latency.offset", 0.0))
     _aim(x, model, "latency", arrays, -log_rate if model.baseline.effect == "time" else log_rate)
@@ -79,7 +86,10 @@ def start_jumps(likelihood: Likelihood, x: Array, uncured: Array | None = None) 
         return None
     xi, eta = model.predictors(Tape(x), row_arrays(likelihood), {})
     if isinstance(model.structure, Mixture):
-        risk = np.ravel(eta.exp().value) * (uncured_weights(outcome)[0] if uncured is None else uncured)
+        risk = np.ravel(eta.exp().value) * np.ones(len(outcome))
+        # A censored row of far higher risk than any event is cured, and must not shrink the jumps.
+        risk = np.minimum(risk, risk[outcome.event].max())
+        risk = risk * (uncured_weights(outcome)[0] if uncured is None else uncured)
     else:
         risk = np.ravel((xi + eta).exp().value)
     jumps = model.cox.counts / model.cox.at_risk(outcome.time, outcome.weights * risk)

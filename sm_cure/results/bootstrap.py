@@ -12,9 +12,11 @@ from scipy.linalg import LinAlgError
 from sm_cure import workers
 from sm_cure._types import Array
 from sm_cure.design.study import Sample, Study
+from sm_cure.estimation import outliers
+from sm_cure.estimation.flat import flat_parameters
 from sm_cure.estimation.problem import Request, estimate
+from sm_cure.estimation.unbounded import find_spike
 from sm_cure.exceptions import issue, listing, proportion
-from sm_cure.results.notes import flat_parameters
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def _resample(study: Study, unit: Array, repeated: bool, rng: np.random.Generato
     return study.sample(rows, copy=np.arange(len(rows)) - np.searchsorted(rows, rows))
 
 
-def _replicate(shared: tuple[Any, Request, Array, Array | None], seed: np.random.SeedSequence) -> Array | str:
+def _replicate(shared: tuple[Any, Request, Array | None, Array | None], seed: np.random.SeedSequence) -> Array | str:
     model, request, x, clusters = shared
     problem = model._problem
     repeated = clusters is None and (problem.model.marker is not None or not problem.study.factors)
@@ -91,10 +93,14 @@ def _replicate(shared: tuple[Any, Request, Array, Array | None], seed: np.random
         sample = _resample(problem.study, unit, repeated, np.random.default_rng(seed))
         if not sample.outcome.n_events:
             return "no events"
-        fit = estimate(problem.resampled(sample), request, x)
+        # Latent classes are too slow to search afresh, so they only climb from the fit's estimate.
+        fit = estimate(problem.resampled(sample), request, x, searching=problem.model.classes is None)
     except (ValueError, LinAlgError) as error:
         return str(error)
-    layout, flat = problem.model.layout, flat_parameters(fit)
+    layout, flat = fit.likelihood.model.layout, flat_parameters(fit)
+    finite = fit.converged and not flat.running
+    if "unbounded" in fit.details or find_spike(fit.likelihood, fit.point, finite, request.fixed):
+        return "the likelihood is unbounded"
     loose = [
         at for at in [*flat.running, *flat.undetermined] if layout.kinds[at] not in ("sd", "loading", "rho")
     ]
@@ -113,8 +119,10 @@ def bootstrap(
     n_jobs: int | None,
     progress: bool | None,
 ) -> BootstrapResults:
+    # A replicate may or may not draw an outlying row, and the fit's estimate suits only one of those cases.
+    start = None if outliers.rescaled(model._problem).outlying else x
     found = workers.run(
-        _replicate, (model, request, x, clusters), workers.seeds(seed, nrep), n_jobs, "Bootstrap", progress
+        _replicate, (model, request, start, clusters), workers.seeds(seed, nrep), n_jobs, "Bootstrap", progress
     )
     failures = pd.Series(
         {at: item for at, item in enumerate(found) if isinstance(item, str)}, dtype=object, name="reason"

@@ -2,43 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
 from sm_cure._types import Array
+from sm_cure.estimation.flat import flat_parameters
 from sm_cure.estimation.maximum import Fit, confirmed
+from sm_cure.estimation.unbounded import find_spike
 from sm_cure.exceptions import Note, listing
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.tape import Tape
 from sm_cure.results.follow_up_notes import follow_up_notes, row_predictors
+from sm_cure.results.search_notes import running_note, search_notes, spike_note
 
 ZERO_SD, UNIT_CORRELATION = 2e-3, 1 - 1e-5
 _INTEGRATION_ERROR = 0.05
-
-
-@dataclass(frozen=True)
-class Flat:
-    """The parameters that run to infinity, with their signs, and those that the data leave undetermined."""
-
-    running: dict[int, float]
-    undetermined: list[int]
-
-
-def flat_parameters(fit: Fit) -> Flat:
-    layout, x = fit.likelihood.model.layout, fit.point.x
-    to_user = layout.jacobian(x) / layout.scale[:, None]
-    bounded = np.array([kind in ("sd", "loading", "rho") for kind in layout.kinds], bool)
-    # On the internal scale 0 is neutral, so the level part of the estimate is how far it has run.
-    travelled = to_user @ fit.flat @ (fit.flat.T @ (x * ~bounded))
-    far = np.max(abs(fit.flat @ (fit.flat.T @ (x * ~bounded))), initial=0)
-    running = {
-        int(at): float(np.sign(travelled[at])) for at in np.flatnonzero(abs(travelled) > 0.2 * far) if far > 2
-    }
-    level = np.flatnonzero(np.linalg.norm(to_user @ fit.flat, axis=1) > 0.05)
-    return Flat(running, [int(at) for at in level if at not in running])
 
 
 def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Note], set[int]]:
@@ -93,6 +72,8 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
     """The notes on a fit, and whether it is at a finite maximum. `std_err` is on the user's scale."""
     likelihood, x, flat = fit.likelihood, fit.point.x, flat_parameters(fit)
     model, layout = likelihood.model, likelihood.model.layout
+    if spike := find_spike(likelihood, fit.point, fit.converged and not flat.running, held):
+        return [spike_note(spike, model)], False
     variance_notes, at_zero = _variance_notes(model, x, held)
     class_notes, all_cured = _class_notes(likelihood, x)
     running = {at: sign for at, sign in flat.running.items() if at not in all_cured}
@@ -102,14 +83,7 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
     undetermined = sorted({*flat.undetermined, *vague} - {*running, *at_zero, *all_cured})
     names, notes = listing((layout.names[at] for at in undetermined), 20), []
     if running:
-        runs = listing((f"{layout.names[at]} to {sign * np.inf:+}" for at, sign in running.items()), 20)
-        text = (
-            f"The likelihood has no finite maximum. These run off: {runs}"
-            + f"; that leaves {names} undetermined" * bool(undetermined)
-            + ". Their estimates and standard errors mean nothing. Typically a group has no events, or nobody "
-            "in it appears cured: merge levels, drop the term or a class, or use fit_bayes."
-        )
-        notes.append(("SeparationWarning", text))
+        notes.append(running_note(fit, running, undetermined))
     elif undetermined and fit.converged:
         missingness = any(layout.blocks[at].startswith("missingness") for at in undetermined)
         text = (
@@ -123,7 +97,7 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
             "Raise maxiter, give start_params, or simplify the model."
         )
         notes.append(("ConvergenceWarning", text))
-    if fit.converged and not running and not confirmed(tried := fit.details.get("start_loglikes", [0])):
+    if model.classes and fit.converged and not running and not confirmed(tried := fit.details.get("start_loglikes", [0])):
         text = f"Only one of {len(tried)} starts reached this maximum, so there may be a higher one. Raise n_starts."
         notes.append(("ConvergenceWarning", text))
     if not fit.integration_error <= _INTEGRATION_ERROR * max(1, len(likelihood.sample.outcome) / 1000):
@@ -138,27 +112,13 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
             "missing covariate, does this."
         )
         notes.append(("ConvergenceWarning", text))
-    notes += _impossible_values(likelihood) + _rival_maxima(fit)
+    notes += _impossible_values(likelihood) + search_notes(fit)
     incidence = any(layout.blocks[at] in ("incidence", "theta") for at in running)
     vanishes = incidence and bool(
         np.max(model.structure.log_cure(row_predictors(likelihood, x)[0]).value) < -9
     )
     notes += variance_notes + class_notes + follow_up_notes(likelihood, fit.point, vanishes)
-    return notes, fit.converged and not running
-
-
-def _rival_maxima(fit: Fit) -> list[Note]:
-    """Warn of another maximum that a 5% likelihood-ratio test would not reject, and that changes the answer."""
-    return [
-        (
-            "BoundaryWarning",
-            f"The missingness model gives the likelihood a second maximum, only {abs(gap):.2g} lower, where a "
-            f"coefficient of the outcome differs by {shift:.1f} standard errors. Hold the missingness "
-            "coefficients at several values with fit(fixed=...), and report the range.",
-        )
-        for gap, shift in fit.details.get("other_maxima", [])
-        if gap > -1.92 and shift > 1
-    ][:1]
+    return notes, fit.converged and not running and "unbounded" not in fit.details
 
 
 def _impossible_values(likelihood: Likelihood) -> list[Note]:

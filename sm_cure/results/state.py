@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design import frames
-from sm_cure.estimation import monte_carlo
+from sm_cure.estimation import monte_carlo, outliers
 from sm_cure.estimation.covariance import Clusters, Sandwich
 from sm_cure.estimation.maximum import Fit
 from sm_cure.estimation.newton import Constraint
@@ -18,6 +18,7 @@ from sm_cure.exceptions import Note, as_dict, choose, count, refuse_unknown
 from sm_cure.results.notes import review
 
 _COV_KWDS = {"nonrobust": [], "HC0": [], "cluster": ["groups", "use_correction"], "imputation": ["m"]}
+_LARGEST_LOG_RISK = 30.0
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ class State:
     Attributes
     ----------
     jumps : ndarray or None
-        A Cox baseline's jumps, at the mean of each latency column.
+        A Cox baseline's jumps, at the mean of each latency column. If an outlying value puts that mean so
+        far out that the jumps there would overflow, they are at `details["jumps_at"]`.
     clusters : ndarray or None
         For `cov_type="cluster"`, each fitted row's cluster, numbered from 0.
     levels : dict
@@ -117,8 +119,23 @@ def _few_clusters(problem: Problem, wanted: CovarianceRequest) -> list[Note]:
     return [("BoundaryWarning", text)] * (number <= max(size, 5))
 
 
+def _latency_centre(problem: Problem) -> Array:
+    return problem.study.predictors["latency"].matrix.centre
+
+
+def on_working_scale(problem: Problem, state: State) -> tuple[Problem, State]:
+    """The problem that results compute with, and the state with any Cox jumps moved to its centre."""
+    working = outliers.rescaled(problem)
+    if state.jumps is None or (working is problem and "jumps_at" not in state.details):
+        return working, state
+    centre = np.array(state.details.get("jumps_at", _latency_centre(problem)))
+    log_risk = np.clip(outliers.log_risk(working, state.params, centre), -300, 300)
+    details = {**state.details, "jumps_at": _latency_centre(working).tolist()}
+    return working, replace(state, jumps=state.jumps * np.exp(-log_risk), details=details)
+
+
 def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit: Fit) -> State:
-    layout, x, details = problem.model.layout, fit.point.x, dict(fit.details)
+    layout, x, details = fit.likelihood.model.layout, fit.point.x, dict(fit.details)
     jacobian, effects = layout.jacobian(x), []
     if fit.local is None:
         inference = details.pop("inference")
@@ -144,11 +161,19 @@ def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit:
     notes += _few_clusters(problem, wanted)
     params, covariance, held = layout.to_user(x), jacobian @ covariance @ jacobian.T, list(request.fixed)
     params[held], covariance[held], covariance[:, held] = list(request.fixed.values()), 0, 0
+    jumps = fit.point.jumps
+    if jumps is not None and layout is not problem.model.layout:
+        working = outliers.rescaled(problem)
+        log_risk = outliers.log_risk(working, params, _latency_centre(problem))
+        if abs(log_risk) < _LARGEST_LOG_RISK:
+            jumps = jumps * np.exp(log_risk)
+        else:
+            details["jumps_at"] = _latency_centre(working).tolist()
     return State(
         names=list(layout.names),
         params=params,
         covariance=(covariance + covariance.T) / 2,
-        jumps=fit.point.jumps,
+        jumps=jumps,
         llf=np.nan if fit.local is None else fit.local.value,
         converged=bool(converged),
         iterations=int(fit.iterations),

@@ -1,0 +1,47 @@
+"""Which parameters lie along the directions in which a fit's likelihood is level."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_cure.estimation.maximum import Fit
+from sm_cure.likelihood.baselines import GeneralisedGamma
+
+
+@dataclass(frozen=True)
+class Flat:
+    """The parameters that run to infinity, with their signs, and those that the data leave undetermined."""
+
+    running: dict[int, float]
+    undetermined: list[int]
+
+
+def _drifting(fit: Fit) -> dict[int, float]:
+    """The parameters that a long climb has taken far out, along a ridge too curved to look level."""
+    baseline, x = fit.likelihood.model.baseline, fit.point.x
+    if fit.converged or fit.local is None:
+        return {}
+    if isinstance(baseline, GeneralisedGamma) and abs(q := x[baseline.index[1]]) > 15:
+        return {int(baseline.index[0]): -1.0, int(baseline.index[1]): float(np.sign(q))}
+    far = np.max(abs(x), initial=0)
+    if far < 30 or fit.iterations < 20:
+        return {}
+    return {int(at): float(np.sign(x[at])) for at in np.flatnonzero(abs(x) > 0.2 * far)}
+
+
+def flat_parameters(fit: Fit) -> Flat:
+    layout, x = fit.likelihood.model.layout, fit.point.x
+    to_user = layout.jacobian(x) / layout.scale[:, None]
+    bounded = np.array([kind in ("sd", "loading", "rho") for kind in layout.kinds], bool)
+    # On the internal scale 0 is neutral, so the level part of the estimate is how far it has run.
+    travelled = to_user @ fit.flat @ (fit.flat.T @ (x * ~bounded))
+    far = np.max(abs(fit.flat @ (fit.flat.T @ (x * ~bounded))), initial=0)
+    running = {
+        int(at): float(np.sign(travelled[at])) for at in np.flatnonzero(abs(travelled) > 0.2 * far) if far > 2
+    }
+    if not running:
+        running = _drifting(fit)
+    level = np.flatnonzero(np.linalg.norm(to_user @ fit.flat, axis=1) > 0.05)
+    return Flat(running, [int(at) for at in level if at not in running])

@@ -1,0 +1,247 @@
+"""Where a search starts again: at submodels, at limits where the cure fraction degenerates, and at random."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.estimation import starts
+from sm_cure.estimation.climbs import Climbs
+from sm_cure.estimation.newton import Constraint, Newton, Optimum
+from sm_cure.estimation.separation import Plane, best_planes
+from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.objective import Point
+from sm_cure.likelihood.baselines import GeneralisedGamma
+from sm_cure.likelihood.jet import Jet
+from sm_cure.likelihood.structures import Mixture
+from sm_cure.likelihood.tape import Tape, column
+
+SURE = 25.0
+"""An incidence predictor this far from 0 makes a row cured, or uncured, to rounding error."""
+_IN_REACH = 10.0
+"""A limit that is lower than the best by more than this has no higher maximum near it."""
+
+
+class Directions:
+    """The ways in which one linear predictor is free to move, whatever the units, coding or weights.
+
+    Attributes
+    ----------
+    shifts : bool
+        Whether it can move by the same amount in every row.
+    columns : ndarray
+        The other moves, as columns that are orthonormal under the rows' weights.
+    """
+
+    def __init__(self, design: Array, index: Array, weights: Array, constraint: Constraint, x: Array) -> None:
+        self.basis = constraint.basis(x)[:, np.isin(constraint.free, index)]
+        self.design, self.index, self.shares = design, index, weights / weights.sum()
+        moves = design @ self.basis[index]
+        self._solve = np.linalg.pinv(moves * np.sqrt(self.shares)[:, None]) * np.sqrt(self.shares)
+        self.shifts = bool(np.allclose(moves @ self._solve.sum(axis=1), 1))
+        centred = moves - self.shares @ moves if self.shifts else moves
+        self.columns = np.zeros((len(design), 0))
+        for move, size in zip(centred.T, np.sqrt(self.shares @ moves**2)):  # Gram and Schmidt
+            rest = move - self.columns @ ((self.shares * move) @ self.columns)
+            if (length := np.sqrt(self.shares @ rest**2)) > 1e-7 * size:
+                self.columns = np.column_stack([self.columns, rest / length])
+
+    def values(self, x: Array) -> Array:
+        return self.design @ x[self.index]
+
+    def moved(self, x: Array, change: Array | float) -> Array:
+        """`x`, with the predictor changed by as nearly `change` as it can be."""
+        return x + self.basis @ (self._solve @ np.broadcast_to(change, len(self.design)))
+
+    def aimed(self, x: Array, target: Array | float) -> Array:
+        return self.moved(x, target - self.values(x))
+
+    def random(self, rng: np.random.Generator) -> Array:
+        """A random change, whose standard deviation over the rows is about 1."""
+        size = self.columns.shape[1]
+        return self.columns @ rng.standard_normal(size) / np.sqrt(max(size, 1))
+
+
+class Restarts:
+    """Each public method makes a few climbs."""
+
+    def __init__(self, climbs: Climbs, seed: int) -> None:
+        self.climbs, self.likelihood, self.model = climbs, climbs.likelihood, climbs.likelihood.model
+        self.outcome, self.arrays = self.likelihood.sample.outcome, starts.row_arrays(self.likelihood)
+        self.constraint, self.rng = climbs.settings.constraint, np.random.default_rng(seed)
+        neutral = starts.start(self.likelihood)
+        self.neutral = Point(self.constraint.restore(neutral.x), neutral.jumps)
+        self.directions = {
+            key: Directions(self.arrays[key], index, self.outcome.weights, self.constraint, self.neutral.x)
+            for key, index in self.model.coefficients.items()
+            if key in ("incidence", "latency")
+        }
+        self.without_cure: Optimum | None = None
+        self.planes: list[tuple[Plane, Optimum]] = []
+
+    def _at(self, x: Array) -> Point:
+        return Point(x, starts.start_jumps(self.likelihood, x))
+
+    def _with_incidence(self, point: Point, xi: Array | float) -> Point:
+        return Point(self.directions["incidence"].aimed(point.x, xi), point.jumps)
+
+    def _through(self, point: Point, held: dict[int, float]) -> None:
+        """Climb a submodel, and then the whole model from there."""
+        if set(held) - set(self.constraint.values) and (top := self.climbs.within(point, held)):
+            self.climbs.climb(top.point)
+
+    def no_cure(self) -> None:
+        """The limit in which nobody is cured."""
+        if isinstance(self.model.structure, Mixture):
+            if not self._must_be_cured().any():
+                x = starts.start(self.likelihood, nobody_cured=True).x
+                self.without_cure = self.climbs.climb(self._with_incidence(self._at(x), SURE))
+            return
+        # Under promotion time, theta grows as F shrinks. Start part of the way, and let Newton go on or back.
+        self.without_cure = self.climbs.climb(starts.start(self.likelihood, nobody_cured=True))
+
+    def _must_be_cured(self) -> Array:
+        assert isinstance(self.model.structure, Mixture)
+        return ~self.outcome.exact()[1] & (self.outcome.time >= self.model.structure.horizon)
+
+    def _planes(self, point: Point) -> list[Plane]:
+        """The best planes, were the latency to stay as it is at `point`."""
+        model, outcome, incidence = self.model, self.outcome, self.directions["incidence"]
+
+        def rows(xi: float) -> Array:
+            tape = Tape(point.x, point.cumulative())
+            eta = model.predictors(tape, self.arrays, {})[1]
+            value = model.outcome(tape, Jet(xi), eta, outcome).value
+            if outcome.entry is not None:
+                value = value - model.log_survival(tape, Jet(xi), eta, column(outcome.entry)).value
+            return value.ravel()
+
+        with np.errstate(all="ignore"):
+            gains = np.nan_to_num(rows(-SURE) - rows(SURE)).clip(-SURE, SURE)
+        uncured, cured = outcome.exact()[1], self._must_be_cured()
+        if outcome.background is not None:  # the cured have events too, where those are not much in excess
+            uncured = gains <= max(-2.0, gains.min())
+        gains = np.where(cured, 1e6, gains * outcome.weights)
+        hint = (incidence.shares * incidence.values(point.x)) @ incidence.columns
+        planes = best_planes(incidence.columns, gains, uncured, incidence.shifts, hint, self.rng)
+        return [plane for plane in planes if (plane.distance[cured] < 0).all()]
+
+    def separating_planes(self, source: Optimum | None = None) -> None:
+        """Limits in which the incidence is 0 or 1. The best planes and the latency are improved in turn."""
+        if not self.directions["incidence"].columns.size:
+            return
+        sources, tried = [source or self.without_cure or self.climbs.ends[0]], {plane.cured for plane, _ in self.planes}
+        for turn in range(6):
+            if not sources:
+                return
+            source = sources.pop()
+            before = max((end.local.value for _, end in self.planes), default=-np.inf)
+            for plane in [plane for plane in self._planes(source.point) if plane.cured not in tried][:3]:
+                tried.add(plane.cured)
+                margin = abs(plane.distance[abs(plane.distance) > 1e-9]).min()
+                end = self.climbs.climb(self._with_incidence(source.point, SURE * plane.distance / margin))
+                if end is not None:
+                    self.planes.append((plane, end))
+            self.planes.sort(key=lambda pair: -pair[1].local.value)
+            if self.limit_in_reach:
+                if turn == 0 and source is self.without_cure:
+                    sources.append(self.climbs.ends[0])
+                if self.planes and self.planes[0][1].local.value > before + 0.01:
+                    sources.append(self.planes[0][1])
+
+    @property
+    def limit_in_reach(self) -> bool:
+        limits = [end for _, end in self.planes] + ([self.without_cure] if self.without_cure else [])
+        return any(end.local.value > self.climbs.best.local.value - _IN_REACH for end in limits)
+
+    def near_limits(self) -> None:
+        """Finite maxima with a steep incidence lie near the best planes."""
+        for (plane, end), slopes in zip(self.planes, [(4, 15), (4,), (4,)]):
+            for slope in slopes:
+                self.climbs.climb(self._with_incidence(end.point, 1 + slope * plane.distance))
+        if self.without_cure:
+            self.climbs.climb(self._with_incidence(self.without_cure.point, 3.0))
+
+    def steeper(self) -> None:
+        """The first fit, with a steeper incidence and fewer cured."""
+        point = self.climbs.ends[0].point
+        self.climbs.climb(self._with_incidence(point, 1 + 3 * self.directions["incidence"].values(point.x).clip(-5, 5)))
+
+    def one_part_at_a_time(self) -> None:
+        """The submodels in which the covariates act only on who is cured, or only on when."""
+        model, kinds = self.model, self.model.layout.kinds
+        who = model.classes.membership if model.classes else [model.coefficients["incidence"]]
+        parts = [
+            {int(at): 0.0 for index in part for at in index if kinds[at] == "coefficient"}
+            for part in (who, [model.coefficients["latency"]])
+        ]
+        for held in parts if all(parts) else []:
+            self._through(self.neutral, held)
+
+    def gamma_shapes(self) -> None:
+        """The generalised gamma's special cases, and its limits, in which the times have a sharp end."""
+        if not isinstance(self.model.baseline, GeneralisedGamma):
+            return
+        log_sigma, q = map(int, self.model.baseline.index)
+        for sign, path in ((1, (1.0, 3.0, 9.0, 27.0, 81.0)), (-1, (0.0, -1.0, -3.0, -9.0, -27.0, -81.0))):
+            point = self.neutral
+            for value in path if q not in self.constraint.values else ():
+                x = point.x.copy()
+                x[log_sigma] -= np.log(max(abs(value), 1) / max(abs(x[q]), 1))
+                top = self.climbs.within(Point(x), {q: value})
+                if top is None or (abs(value) > 1 and top.local.value < self.climbs.best.local.value - 3 * _IN_REACH / abs(value) - 1):
+                    break
+                point = top.point
+                if abs(value) in (1, 3) or top.local.value > self.climbs.best.local.value:
+                    if self.climbs.climb(point, 30) and abs(value) > 3:
+                        break
+
+    def no_random_effects(self) -> None:
+        """The submodel without random terms. It has no integral over them, so it costs little at any size."""
+        model, sample, held = self.model, self.likelihood.sample, dict(self.constraint.values)
+        plain = Likelihood(replace(model, effects=[]), replace(sample, groups={}, levels={}))
+        for effect in model.effects:
+            held |= {int(at): 0.0 for at in effect.index[effect.index >= 0]}
+        newton = Newton(plain, Constraint(model.layout, held), adapting=plain.adaptive)
+        top = newton.run(self.neutral, min(40, self.climbs.settings.maxiter), 1e-3)
+        if top.local.value > self.climbs.best.local.value:
+            self.climbs.climb(top.point)
+
+    def each_random_term(self) -> None:
+        """The submodels that lack one random term, and a start with large variances."""
+        effects, point = self.model.effects, self.climbs.ends[0].point
+        for effect in effects if len(effects) > 1 else []:
+            held = {int(at): 0.0 for at in effect.index[effect.index >= 0]}
+            if (top := self.climbs.within(point, held)) and top.local.value > self.climbs.best.local.value:
+                self.climbs.climb(top.point)
+        x = self.neutral.x.copy()
+        for effect in effects:
+            x[np.diag(effect.index)] = 2.0
+        self.climbs.climb(Point(x, self.neutral.jumps), 20)
+
+    def scattered(self) -> None:
+        """One random start."""
+        model, rng, x = self.model, self.rng, self.neutral.x.copy()
+        if model.classes:
+            self.climbs.climb(starts.scattered(self.neutral, model, rng), 200)
+            return
+        latency = self.directions["latency"]
+        x = latency.moved(x, 0.7 * latency.random(rng))
+        if incidence := self.directions.get("incidence"):
+            change = incidence.random(rng)
+            if isinstance(model.structure, Mixture):
+                change = change * rng.choice([1, 3, 8])
+                event = self.outcome.exact()[1]
+                x = incidence.aimed(x, change - 0.7 * change[event].min())  # most events are likely uncured
+            else:  # a larger theta can be offset by slower events
+                change = rng.choice([1, 3]) * (change + rng.exponential())
+                x = latency.moved(incidence.moved(x, change), change if model.baseline.effect == "time" else -change)
+        if model.baseline.shapes:
+            x[model.baseline.index] += rng.normal(0, 0.4, len(model.baseline.index))
+        for effect in model.effects:
+            x[np.diag(effect.index)] *= np.exp(rng.normal(0, 0.7, effect.size))
+        for family in model.missingness:
+            x[family.index] += rng.normal(0, 0.7, len(family.index))
+        self.climbs.climb(self._at(x))

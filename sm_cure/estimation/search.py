@@ -1,0 +1,251 @@
+"""The search for the highest maximum: how far to look, and which of the ends found to report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.estimation import starts
+from sm_cure.estimation.climbs import CLOSE, SAME, Climbs, Settings
+from sm_cure.estimation.flat import flat_parameters
+from sm_cure.estimation.maximum import Fit, confirmed, maximise
+from sm_cure.estimation.newton import Constraint
+from sm_cure.estimation.restarts import Restarts
+from sm_cure.estimation.unbounded import Spike, find_spike
+from sm_cure.integration.objective import Point
+from sm_cure.likelihood.baselines import GeneralisedGamma, Gompertz
+from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.structures import Mixture
+
+# Standard errors of the incidence predictor. Under the first, one start is enough; over the second, few are not.
+_FIRM, _WEAK = 0.2, 0.6
+_SMALL = 3000
+"""Up to this many rows, the models most prone to several maxima are searched however firm they look."""
+_AFFORDABLE = 6000
+"""The most rows times quadrature nodes at which a model with integrals is searched by default."""
+_CLASS_STARTS = 10
+_MOST_FINISHED = 5
+
+
+def _incidence_is_looser(fit: Fit, std_err: float) -> bool:
+    """Whether a quarter of the rows have an incidence predictor with a larger standard error than this."""
+    likelihood, index = fit.likelihood, fit.likelihood.model.coefficients.get("incidence")
+    if index is None or fit.local is None:
+        return False
+    design, weights = starts.row_arrays(likelihood)["incidence"], likelihood.sample.outcome.weights
+    variances = np.einsum("ij,ij->i", design @ fit.local.covariance()[np.ix_(index, index)], design)
+    return bool(weights @ (variances > std_err**2) > weights.sum() / 4)
+
+
+def _may_have_rivals(fit: Fit) -> bool:
+    """Whether the cure fraction or the baseline's shape is loose enough to allow another maximum."""
+    model, outcome = fit.likelihood.model, fit.likelihood.sample.outcome
+    small, mixture = outcome.weights.sum() <= _SMALL, isinstance(model.structure, Mixture)
+    if isinstance(model.baseline, GeneralisedGamma) and (small or not fit.converged):
+        return True
+    if not model.has_cure or (model.cox and not mixture):
+        return False
+    if isinstance(model.baseline, Gompertz) and fit.point.x[model.baseline.index[0]] < 0:
+        return True  # the baseline has a plateau of its own, which can stand in for the cured
+    latency_terms = "coefficient" in np.array(model.layout.kinds)[model.coefficients["latency"]]
+    if small and latency_terms and not mixture:
+        return True
+    return not fit.converged or _incidence_is_looser(fit, _FIRM)
+
+
+def _variance_is_loose(fit: Fit) -> bool:
+    model = fit.likelihood.model
+    if not model.effects or model.marker or fit.local is None:
+        return False
+    sds = np.concatenate([np.diag(effect.index) for effect in model.effects])
+    return bool((fit.point.x[sds] ** 2 < 5**2 * np.diag(fit.local.covariance())[sds]).all())
+
+
+def _affordable(fit: Fit) -> bool:
+    likelihood, weights = fit.likelihood, fit.likelihood.sample.outcome.weights
+    return not likelihood.levels or likelihood.points * weights.mean() <= _AFFORDABLE
+
+
+def _search_classes(restarts: Restarts) -> None:
+    climbs = restarts.climbs
+    assert restarts.model.classes is not None
+    for _ in range(_CLASS_STARTS - 1 if restarts.model.classes.membership else 0):
+        restarts.scattered()
+    restarts.no_cure()
+    restarts.one_part_at_a_time()
+    restarts.gamma_shapes()
+    while len(climbs.values) < 3 * _CLASS_STARTS and not (climbs.spent or confirmed(climbs.values)):
+        restarts.scattered()
+
+
+def _search_cure(restarts: Restarts, thorough: bool) -> None:
+    climbs, model = restarts.climbs, restarts.model
+    restarts.gamma_shapes()
+    if not model.has_cure or restarts.model.cox and not isinstance(model.structure, Mixture):
+        return
+    restarts.no_cure()
+    if isinstance(model.structure, Mixture):
+        restarts.separating_planes()
+        restarts.steeper()
+        doubtful = restarts.limit_in_reach or not climbs.first.converged
+        if not (thorough or doubtful or climbs.best is not climbs.ends[0] or _incidence_is_looser(climbs.first, _WEAK)):
+            return
+        restarts.near_limits()
+    restarts.one_part_at_a_time()
+    for _ in range(0 if climbs.likelihood.levels else 4):
+        restarts.scattered()
+    if isinstance(model.structure, Mixture) and climbs.best is not climbs.ends[0]:
+        restarts.separating_planes(climbs.best)
+
+
+def _search_is_due(fit: Fit) -> bool:
+    """Whether a search over the cure fraction, the classes or the baseline's shape should follow `fit`."""
+    classes = fit.likelihood.model.classes
+    return bool(classes and classes.membership) or (_affordable(fit) and _may_have_rivals(fit))
+
+
+def needs_search(fit: Fit) -> bool:
+    """Whether `highest` would look any further than `fit`, by default."""
+    return _search_is_due(fit) or _variance_is_loose(fit)
+
+
+def _explore(first: Fit, settings: Settings, seed: int, n_starts: int | None) -> Restarts | None:
+    """Make the further climbs, if any are called for."""
+    model, thorough = first.likelihood.model, n_starts is not None
+    due, variance = thorough or _search_is_due(first), _variance_is_loose(first)
+    if not (due or variance):
+        return None
+    restarts = Restarts(Climbs(first, settings, n_starts), seed)
+    if variance:
+        restarts.no_random_effects()
+    if model.effects and (thorough or (variance and _affordable(first))):
+        restarts.each_random_term()
+    if model.classes:
+        _search_classes(restarts)
+    elif due:
+        _search_cure(restarts, thorough)
+    while thorough and not restarts.climbs.spent:
+        restarts.scattered()
+    return restarts
+
+
+def _spike(fit: Fit, settings: Settings) -> Spike | None:
+    return find_spike(fit.likelihood, fit.point, is_finite(fit), settings.constraint.values)
+
+
+def is_finite(fit: Fit) -> bool:
+    return fit.converged and not flat_parameters(fit).running
+
+
+def _finished(climbs: Climbs) -> tuple[list[Fit], Spike | None]:
+    """The fits at the highest end and at the best finite maxima, best first; and any spike that was found."""
+    fits, spike = [climbs.first], None
+    for end in sorted(climbs.ends[1:], key=lambda end: -end.local.value):
+        finite = max((fit.value for fit in fits if is_finite(fit)), default=climbs.first.value)
+        if end.local.value < finite - CLOSE or len(fits) > _MOST_FINISHED:
+            break
+        lower = end.local.value < max(fit.value for fit in fits) - 0.1
+        if lower and (end.local.flat.any() or not end.converged):
+            continue  # only the highest limit is of interest
+        fit = climbs.finish(end)
+        same = [other for other in fits if same_height(fit, other)]
+        if found := _spike(fit, climbs.settings):
+            spike = found
+        elif not same or (is_finite(fit) and not any(map(is_finite, same))):
+            fits.append(fit)
+    return sorted(fits, key=lambda fit: -fit.value), spike
+
+
+def _noise(fit: Fit, other: Fit) -> float:
+    """How far two fits' log-likelihoods can differ although they are at one maximum."""
+    return 1e-4 + 2 * float(np.nansum([fit.integration_error, other.integration_error]))
+
+
+def same_height(fit: Fit, other: Fit) -> bool:
+    return abs(fit.value - other.value) < _noise(fit, other)
+
+
+def _submodels(model: RowModel) -> Iterator[dict[int, float]]:
+    """The values that drop one term, or that make a generalised gamma a Weibull or a log-normal."""
+    for index in model.layout.terms.values():
+        if model.layout.blocks[index[0]] in ("incidence", "latency") and model.layout.kinds[index[0]] != "intercept":
+            yield dict.fromkeys(map(int, index), 0.0)
+    for effect in model.effects:
+        yield dict.fromkeys(map(int, effect.index[effect.index >= 0]), 0.0)
+    if isinstance(model.baseline, GeneralisedGamma):
+        yield from ({int(model.baseline.index[1]): q} for q in (0.0, 1.0))
+
+
+def _below_a_submodel(finite: Fit, restarts: Restarts, seed: int) -> bool:
+    settings, model = restarts.climbs.settings, restarts.model
+    for held in _submodels(model):
+        if not set(held) & set(settings.constraint.values):
+            inner = Constraint(model.layout, {**settings.constraint.values, **held})
+            first = maximise(restarts.likelihood.fresh(), restarts.neutral, inner, settings.maxiter, 1e-8)
+            fit = highest(first, replace(settings, constraint=inner, tolerance=1e-8), seed, submodels=False)
+            if fit.value > finite.value + _noise(fit, finite):
+                return True
+    return False
+
+
+def highest(
+    first: Fit, settings: Settings, seed: int = 0, n_starts: int | None = None, submodels: bool = True
+) -> Fit:
+    """Search on from the fit `first`, and return the fit to report. Its `details` say what else was found.
+
+    That is the highest finite maximum. A higher limit at infinity is reported in its place if `first` or a
+    submodel also fits better than that maximum, so that nested fits keep their order.
+    """
+    if n_starts == 1 or _spike(first, settings):
+        return first
+    restarts = _explore(first, settings, seed, n_starts)
+    if restarts is None:
+        return first
+    fits, spike = _finished(restarts.climbs)
+    chosen, finite = fits[0], [fit for fit in fits if is_finite(fit)]
+    if finite and finite[0] is not chosen:
+        limit, best, layout = chosen, finite[0], restarts.model.layout
+        floor = max(first.value, restarts.without_cure.local.value if restarts.without_cure else -np.inf)
+        if limit.value < best.value + SAME:
+            chosen = best
+        elif (
+            restarts.model.classes  # they have too many submodels to try
+            or best.value < floor - _noise(best, first)
+            or (submodels and _below_a_submodel(best, restarts, seed))
+        ):
+            limit.details["finite_maximum"] = {"llf": best.value, "params": layout.to_user(best.point.x).tolist()}
+        else:
+            chosen, running = best, [layout.names[at] for at in flat_parameters(limit).running]
+            chosen.details["higher_limit"] = {"llf": limit.value, "running": running}
+    if spike:
+        chosen.details["unbounded"] = asdict(spike)
+    rivals = [fit for fit in finite if fit is not chosen and fit.value > chosen.value - CLOSE]
+    if rivals and is_finite(chosen):
+        chosen.details["rival_maxima"] = [[fit.value - chosen.value, chosen.shift_to(fit)] for fit in rivals]
+    chosen.details["start_loglikes"] = restarts.climbs.values
+    return chosen
+
+
+def past_outliers(first: Fit, bulk: Array, coefficients: list[int], settings: Settings) -> Fit:
+    """The best of the maxima that outlying covariate values create.
+
+    Each of these `coefficients` is either held near 0 by an outlying row, or free of it, because that row's
+    outcome has become certain. Then it is near its value in `bulk`, the fit with those values pulled in.
+    """
+    climbs = Climbs(first, settings)
+
+    def climb(x: Array) -> None:
+        point = Point(settings.constraint.restore(x), starts.start_jumps(climbs.likelihood, x))
+        if climbs.likelihood.fresh().evaluate(point, 0).value > first.value - 1000 - abs(first.value):
+            climbs.climb(point, 100)
+
+    climb(bulk)
+    for at in coefficients:
+        x = climbs.best.point.x.copy()
+        x[at] = bulk[at] if abs(x[at]) < abs(x[at] - bulk[at]) else 0.0
+        climb(x)
+    fit = climbs.finish(climbs.best)
+    return fit if fit.value > first.value or not first.converged else first
