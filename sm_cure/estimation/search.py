@@ -46,7 +46,7 @@ def _may_have_rivals(fit: Fit) -> bool:
     small, mixture = outcome.weights.sum() <= _SMALL, isinstance(model.structure, Mixture)
     if isinstance(model.baseline, GeneralisedGamma) and (small or not fit.converged):
         return True
-    if not model.has_cure or (model.baseline.steps and not mixture):
+    if not model.has_cure or not (model.baseline.has_density or mixture):
         return False
     if isinstance(model.baseline, Gompertz) and fit.point.x[model.baseline.index[0]] < 0:
         return True  # the baseline has a plateau of its own, which can stand in for the cured
@@ -84,7 +84,7 @@ def _search_classes(restarts: Restarts) -> None:
 def _search_cure(restarts: Restarts, thorough: bool) -> None:
     climbs, model = restarts.climbs, restarts.model
     restarts.gamma_shapes()
-    if not model.has_cure or restarts.model.baseline.steps and not isinstance(model.structure, Mixture):
+    if not model.has_cure or not (model.baseline.has_density or isinstance(model.structure, Mixture)):
         return
     restarts.no_cure()
     if isinstance(model.structure, Mixture):

@@ -112,7 +112,7 @@ def _events_on_a_line(likelihood: Likelihood) -> bool:
 def _spike_at_zero(likelihood: Likelihood, point: Point) -> bool:
     model, outcome = likelihood.model, likelihood.sample.outcome
     at_zero = outcome.event & (outcome.time == 0)
-    if model.baseline.steps or not at_zero.any():
+    if not model.baseline.has_density or not at_zero.any():
         return False
     tape = Tape(point.x)
     with np.errstate(all="ignore"):
