@@ -15,7 +15,7 @@ from sm_cure.models.joint import CureJoint
 from sm_cure.models.latent_class import CureLatentClass
 from sm_cure.models.mixture import CureMixture
 from sm_cure.models.promotion import CurePromotionTime
-from sm_cure.results.common import load
+from sm_cure.results.base import load
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.posterior import BayesResults
 from sm_cure.studies.comparison import compare_models, likelihood_ratio_test

@@ -20,7 +20,7 @@ from sm_cure import (
 from sm_cure.estimation.bayes.nuts import extra
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.estimation.bayes.prior import JointPrior, log_chance_ordered
-from sm_cure.results.sampling import _sampler_notes
+from sm_cure.inference.chains import _sampler_notes
 from tests.variants import BAYES, MODELS, SURV, classes, gappy, mixture, plain, promotion, quietly
 
 SHORT = {"draws": 20, "chains": 1, "tune": 20, "seed": 0}

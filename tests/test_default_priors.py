@@ -9,7 +9,7 @@ from sm_cure import Covariate, CureLatentClass, GeneralLocation, Piecewise, data
 from sm_cure.estimation.bayes.nuts import extra
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.estimation.bayes.ridges import find_ridges
-from sm_cure.results.sampling import _ridge_notes
+from sm_cure.inference.chains import _ridge_notes
 
 DATA = plain(60).assign(w=lambda d: 1 + 4 * (d.x > 0.3) + 2 * (d.time > 1))
 DATA = DATA.assign(size=np.exp(DATA.x).mask(DATA.site < 2), grade=(DATA.site % 3).mask(DATA.site == 5))

@@ -7,7 +7,8 @@ import pytest
 from variants import MODELS, fitted, mixture, plain, quietly
 
 from sm_cure import simulate
-from sm_cure.estimation import covariance, information
+from sm_cure.estimation import information
+from sm_cure.inference import covariance
 from sm_cure.prediction import interpolation
 from sm_cure.prediction.quantities import Curves
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation.information import Reduced, reduce
-from sm_cure.estimation.unbounded import overflows
+from sm_cure.estimation.ml.unbounded import overflows
 from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.objective import Objective, Point
 from sm_cure.likelihood.layout import Layout

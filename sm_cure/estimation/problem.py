@@ -11,10 +11,12 @@ from sm_cure import combinations
 from sm_cure._types import Array
 from sm_cure.combinations import Feature
 from sm_cure.design.study import Sample, Study
-from sm_cure.estimation import external, maximum, mirror, monte_carlo, outliers, search, starts
-from sm_cure.estimation.climbs import SAME, Settings
-from sm_cure.estimation.external import STATSMODELS_OPTIONS
-from sm_cure.estimation.maximum import Fit
+from sm_cure.estimation import starts
+from sm_cure.estimation.mcem import iterate as monte_carlo
+from sm_cure.estimation.ml import maximum, missingness_sides, outliers, search, statsmodels_optimisers
+from sm_cure.estimation.ml.climbs import SAME, Settings
+from sm_cure.estimation.ml.maximum import Fit
+from sm_cure.estimation.ml.statsmodels_optimisers import STATSMODELS_OPTIONS
 from sm_cure.estimation.newton import TOLERANCE, Constraint
 from sm_cure.estimation.reml import iterate
 from sm_cure.exceptions import as_dict, choose, count, proportion, refuse_unknown
@@ -197,7 +199,9 @@ def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, sea
     maxiter, n_starts = 200 if request.maxiter is None else request.maxiter, options.get("n_starts")
     with progress_bar(None, None, "Newton steps", options.get("progress")) as bar:
         settings = Settings(constraint, maxiter, tolerance, bar.update)
-        fit = maximum.maximise(likelihood, _first_point(likelihood, x), constraint, maxiter, tolerance, bar.update)
+        fit = maximum.maximise(
+            likelihood, _first_point(likelihood, x), constraint, maxiter, tolerance, bar.update
+        )
         cut_short = request.maxiter is not None and fit.iterations >= maxiter and not fit.converged
         if n_starts is None and (cut_short or not searching):
             return fit
@@ -207,7 +211,7 @@ def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, sea
             bulk = search.highest(bulk, settings, request.seed, n_starts)
             fit = search.past_outliers(fit, bulk.point.x, outliers.outlying_coefficients(problem), settings)
         if problem.model.missingness and x is None:
-            fit = mirror.best_side(fit, constraint, maxiter, tolerance, bar.update)
+            fit = missingness_sides.best_side(fit, constraint, maxiter, tolerance, bar.update)
         return search.highest(fit, settings, request.seed, n_starts)
 
 
@@ -230,13 +234,13 @@ def _statsmodels(problem: Problem, request: Request, x: Array | None) -> Fit:
     """Run the optimiser; and again from the maximum that Newton's search reports, if that is another one."""
     likelihood = problem.likelihood(seed=request.seed)
     settings = request.method, 20_000 if request.maxiter is None else request.maxiter, request.options
-    fit = external.by_statsmodels(likelihood, _first_point(likelihood, x), *settings)
+    fit = statsmodels_optimisers.by_statsmodels(likelihood, _first_point(likelihood, x), *settings)
     if x is not None or not (fit.converged or problem.outlying):
         return fit
     start = None if problem.outlying or problem.model.missingness else fit.point.x
     found = _maximum_likelihood(problem, Request("ml", seed=request.seed), start, searching=True)
     if found.value > fit.value + SAME:
-        fit = external.by_statsmodels(found.likelihood, found.point, *settings)
+        fit = statsmodels_optimisers.by_statsmodels(found.likelihood, found.point, *settings)
     fit.details = found.details
     return fit
 

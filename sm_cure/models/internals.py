@@ -6,12 +6,12 @@ import dataclasses
 from typing import Generic, Protocol, Self, TypeVar
 
 from sm_cure.design.table import Table
+from sm_cure.inference.state import State
 from sm_cure.models import record
 from sm_cure.models.specification import Specification
-from sm_cure.results.common import FittedModel
+from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.interface import Found
-from sm_cure.results.state import State
 
 
 class _Buildable(Protocol):

@@ -23,6 +23,8 @@ from sm_cure.design.study import Submodel
 from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import UnknownArgumentError, count, issue, refuse_unknown
+from sm_cure.inference.chains import Sampling
+from sm_cure.inference.class_counts import Jumps, sample_class_counts
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.structures import PromotionTime
 from sm_cure.models.assembly import assemble
@@ -34,12 +36,10 @@ from sm_cure.models.specification import (
     random_features,
 )
 from sm_cure.priors import Prior
-from sm_cure.results.class_count_record import Jumps, sample_class_counts
+from sm_cure.results.base import FittedModel
 from sm_cure.results.class_counts import ClassCountResults
 from sm_cure.results.classes import LatentClassBayesResults, LatentClassResults
-from sm_cure.results.common import FittedModel
 from sm_cure.results.interface import Found
-from sm_cure.results.sampling import Sampling
 
 MAX_CLASSES = 20
 _FIVE_INTERVALS = Piecewise(5)

@@ -11,7 +11,7 @@ import pandas as pd
 from sm_cure._types import Array
 from sm_cure.prediction import extrapolation
 from sm_cure.prediction.quantities import just_after
-from sm_cure.results.common import FittedModel
+from sm_cure.results.base import FittedModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,8 +15,8 @@ from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.exceptions import count
 from sm_cure.models.base import CureModel
 from sm_cure.plots import _canvas as canvas
+from sm_cure.results.base import FittedModel
 from sm_cure.results.classes import ClassMethods
-from sm_cure.results.common import FittedModel
 from sm_cure.studies.evidence import outcomes_by
 
 if TYPE_CHECKING:

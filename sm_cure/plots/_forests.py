@@ -12,7 +12,7 @@ import pandas as pd
 from sm_cure.exceptions import choose, listing
 from sm_cure.plots import _canvas as canvas
 from sm_cure.results import meanings
-from sm_cure.results.common import FittedModel
+from sm_cure.results.base import FittedModel
 from sm_cure.studies.grids import Sensitivity
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from sm_cure.design import frames
 from sm_cure.design.response import Outcome
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.plots import _canvas as canvas
-from sm_cure.results.common import FittedModel
+from sm_cure.results.base import FittedModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

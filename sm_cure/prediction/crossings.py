@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sm_cure._types import Array
-from sm_cure.estimation.covariance import Covariance
+from sm_cure.inference.covariance import Covariance
 from sm_cure.integration.objective import Point
 from sm_cure.prediction.delta import curve_estimates
 from sm_cure.prediction.intervals import Bounds, Estimates, critical, wald_estimates

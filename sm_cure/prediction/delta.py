@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from sm_cure._types import Array
-from sm_cure.estimation.covariance import Covariance
+from sm_cure.inference.covariance import Covariance
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture, Transformed

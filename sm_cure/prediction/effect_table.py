@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array
-from sm_cure.estimation.empirical_bayes import posterior_moments
 from sm_cure.estimation.problem import Problem
+from sm_cure.inference.empirical_bayes import posterior_moments
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.integration.posterior import posterior_effects

@@ -12,10 +12,10 @@ from scipy.linalg import LinAlgError
 from sm_cure import workers
 from sm_cure._types import Array
 from sm_cure.design.study import Sample, Study
-from sm_cure.estimation import outliers
-from sm_cure.estimation.flat import flat_parameters
+from sm_cure.estimation.ml import outliers
+from sm_cure.estimation.ml.flat import flat_parameters
+from sm_cure.estimation.ml.unbounded import find_spike
 from sm_cure.estimation.problem import HasProblem, Request, estimate
-from sm_cure.estimation.unbounded import find_spike
 from sm_cure.exceptions import issue, listing, proportion
 
 
@@ -124,7 +124,12 @@ def bootstrap(
     # A replicate may or may not draw an outlying row, and the fit's estimate suits only one of those cases.
     start = None if outliers.rescaled(model.problem).outlying else x
     found = workers.run(
-        _replicate, (model, request, start, clusters), workers.seeds(seed, nrep), n_jobs, "Bootstrap", progress
+        _replicate,
+        (model, request, start, clusters),
+        workers.seeds(seed, nrep),
+        n_jobs,
+        "Bootstrap",
+        progress,
     )
     failures = pd.Series(
         {at: item for at, item in enumerate(found) if isinstance(item, str)}, dtype=object, name="reason"

@@ -11,11 +11,11 @@ import pandas as pd
 
 from sm_cure._types import Array
 from sm_cure.estimation.bayes.jumps import MOVES
+from sm_cure.inference.class_counts import Jumps, visit_shares
 from sm_cure.integration.objective import Point
 from sm_cure.prediction.class_counts import ClassCountRequests
 from sm_cure.prediction.tasks import Task
 from sm_cure.results import summary
-from sm_cure.results.class_count_record import Jumps, visit_shares
 from sm_cure.results.classes import LatentClassBayesResults
 from sm_cure.results.posterior import PREDICTION_DRAWS
 

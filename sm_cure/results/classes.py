@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array
+from sm_cure.inference import derived
 from sm_cure.integration.objective import Point
-from sm_cure.results import natural, summary
-from sm_cure.results.common import FittedModel
+from sm_cure.results import summary
+from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.posterior import EFFECT_DRAWS, BayesResults
 
@@ -28,7 +29,7 @@ class ClassMethods(FittedModel):
     @property
     def class_cure_rates(self) -> pd.DataFrame:
         """Each class's cure rate, with its standard error and 95% interval."""
-        return self._natural(lambda x: natural.class_cure_rates(self._problem.model, x))
+        return self._natural(lambda x: derived.class_cure_rates(self._problem.model, x))
 
     def class_probabilities(self, new: Any = None, time: float = 0.0) -> pd.DataFrame:
         """Each patient's chance of being in each class, given that they are event-free at `time`.

@@ -10,10 +10,12 @@ import pandas as pd
 from scipy import stats
 
 from sm_cure._types import Array
-from sm_cure.estimation.covariance import Covariance, Observed, Sandwich, ThroughParameters
 from sm_cure.estimation.newton import Constraint, Local
 from sm_cure.estimation.reml.iterate import knots_for
 from sm_cure.estimation.reml.penalised import Inference, Penalised
+from sm_cure.inference import derived
+from sm_cure.inference.covariance import Covariance, Observed, Sandwich, ThroughParameters
+from sm_cure.inference.state import State, unit_clusters
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.prediction import at_estimate
@@ -24,9 +26,8 @@ from sm_cure.prediction.intervals import Estimates
 from sm_cure.prediction.linearised import Gradient, Linearised, finite
 from sm_cure.prediction.requests import Requests
 from sm_cure.prediction.tasks import Task
-from sm_cure.results import intervals, natural
-from sm_cure.results.common import FittedModel
-from sm_cure.results.state import State, unit_clusters
+from sm_cure.results import intervals
+from sm_cure.results.base import FittedModel
 
 _STEP = 1e-5
 """For the central differences of a few plain functions of the parameters, on the internal scale."""
@@ -109,7 +110,7 @@ class Estimated(FittedModel):
     def _differences(self, tasks: list[Task]) -> Estimates:
         return at_estimate.differences(tasks, self._problem.model, self._point, self._covariance)
 
-    def _natural(self, function: Callable[[Array], natural.Named], alpha: float = 0.05) -> pd.DataFrame:
+    def _natural(self, function: Callable[[Array], derived.Named], alpha: float = 0.05) -> pd.DataFrame:
         x, named = self._point.x, function(self._point.x)
 
         def values(at: Array) -> Array:

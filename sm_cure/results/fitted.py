@@ -15,16 +15,17 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from sm_cure import workers
 from sm_cure.estimation.problem import Request
-from sm_cure.estimation.profile_interval import profile_limit
 from sm_cure.exceptions import NotAvailableError, count, listing
+from sm_cure.inference import baseline_table, derived, imputation
+from sm_cure.inference.follow_up.notes import typical_waiting
+from sm_cure.inference.profile_interval import profile_limit
+from sm_cure.inference.state import State
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.results import baseline_table, imputation, intervals, natural, summary
+from sm_cure.results import intervals, summary
 from sm_cure.results.bootstrap import BootstrapResults, bootstrap
 from sm_cure.results.estimated import Estimated
-from sm_cure.results.follow_up_notes import typical_waiting
 from sm_cure.results.interface import Model
-from sm_cure.results.state import State
 
 _METHODS = {"ml": "Maximum likelihood", "reml": "EM-REML", "mcem": "Monte Carlo EM"}
 
@@ -285,7 +286,7 @@ class CureResults(Estimated, LikelihoodModelResults):
             yield Point(x + step, drawn)
 
     def _variance_table(self, alpha: float) -> pd.DataFrame:
-        return self._natural(lambda x: natural.variance_components(self._problem.model, x), alpha)
+        return self._natural(lambda x: derived.variance_components(self._problem.model, x), alpha)
 
     def _frailty_remarks(self) -> list[str]:
         model = self._problem.model

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Protocol
 
 from sm_cure.estimation.problem import Problem
-from sm_cure.results.class_count_record import Jumps
-from sm_cure.results.sampling import Chains
-from sm_cure.results.state import State
+from sm_cure.inference.chains import Chains
+from sm_cure.inference.class_counts import Jumps
+from sm_cure.inference.state import State
 
 Found = State | Chains | Jumps
 """The saved record of a fit."""

@@ -11,7 +11,7 @@ from scipy import stats
 
 from sm_cure._types import Array
 from sm_cure.design.visits import MARKER, JointStudy
-from sm_cure.estimation.empirical_bayes import posterior_moments
+from sm_cure.inference.empirical_bayes import posterior_moments
 from sm_cure.prediction.delta import standard_errors
 from sm_cure.prediction.effects import FittedLikelihood
 from sm_cure.prediction.intervals import wald_estimates

@@ -13,8 +13,10 @@ from scipy import special, stats
 from sm_cure import workers
 from sm_cure._types import Array
 from sm_cure.estimation.bayes import nuts
-from sm_cure.estimation.empirical_bayes import posterior_moments
 from sm_cure.exceptions import count, proportion
+from sm_cure.inference import derived, imputation
+from sm_cure.inference.chains import Chains
+from sm_cure.inference.empirical_bayes import posterior_moments
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.prediction import over_draws
@@ -24,10 +26,9 @@ from sm_cure.prediction.intervals import Estimates
 from sm_cure.prediction.over_draws import MAX_STORED
 from sm_cure.prediction.requests import Requests
 from sm_cure.prediction.tasks import Task
-from sm_cure.results import imputation, intervals, natural, summary
-from sm_cure.results.common import FittedModel
+from sm_cure.results import intervals, summary
+from sm_cure.results.base import FittedModel
 from sm_cure.results.interface import Model
-from sm_cure.results.sampling import Chains
 
 PREDICTION_DRAWS, EFFECT_DRAWS = 2000, 500
 _SAMPLERS = {"nuts": "NUTS", "metropolis": "Independence Metropolis"}
@@ -136,7 +137,7 @@ class BayesResults(FittedModel):
     def _differences(self, tasks: list[Task]) -> Estimates:
         return over_draws.differences(tasks, self._point, self._prediction_points(tasks[0]))
 
-    def _natural(self, function: Callable[[Array], natural.Named], alpha: float = 0.05) -> pd.DataFrame:
+    def _natural(self, function: Callable[[Array], derived.Named], alpha: float = 0.05) -> pd.DataFrame:
         points = self._points(EFFECT_DRAWS if self._problem.model.covariates else 2 * PREDICTION_DRAWS)
         values = np.array([[value for value, _ in function(point.x).values()] for point in points])
         return intervals.table(
@@ -264,7 +265,7 @@ class BayesResults(FittedModel):
         blocks = [summary.opening(title or f"{type(self.model).__name__} Posterior", facts)]
         blocks += summary.coefficient_blocks(problem, self.summary_frame(alpha))
         if problem.model.effects:
-            table = self._natural(lambda x: natural.variance_components(problem.model, x), alpha)
+            table = self._natural(lambda x: derived.variance_components(problem.model, x), alpha)
             blocks.append(summary.block("Variance components", table))
         blocks += [*self._extra_blocks(), summary.block("Priors", self.priors.to_frame("prior"))]
         remark = (

@@ -13,7 +13,7 @@ from sm_cure.design.response import Outcome
 from sm_cure.design.study import Study
 from sm_cure.design.visits import JointStudy
 from sm_cure.exceptions import listing
-from sm_cure.results.common import FittedModel
+from sm_cure.results.base import FittedModel
 
 
 def same_numbers(first: Array, second: Array) -> bool:

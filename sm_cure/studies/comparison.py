@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array
-from sm_cure.estimation.grouped import grouped_maximum
+from sm_cure.estimation.ml.discrete_cox import grouped_maximum
+from sm_cure.estimation.ml.profile import Profile
 from sm_cure.estimation.newton import FLAT, Constraint, Local
-from sm_cure.estimation.profile import Profile
 from sm_cure.likelihood.effects import BLOCK
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture, Transformed

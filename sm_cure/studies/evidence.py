@@ -10,14 +10,14 @@ import pandas as pd
 
 from sm_cure.design import grouping
 from sm_cure.design.response import Outcome
-from sm_cure.estimation.excess import has_background
-from sm_cure.estimation.follow_up import late_windows
-from sm_cure.estimation.plateau import Plateau
-from sm_cure.estimation.risk_set import entries
 from sm_cure.exceptions import issue, proportion
+from sm_cure.inference.follow_up.excess import has_background
+from sm_cure.inference.follow_up.notes import background_notes
+from sm_cure.inference.follow_up.plateau import Plateau
+from sm_cure.inference.follow_up.risk_set import entries
+from sm_cure.inference.follow_up.windows import late_windows
 from sm_cure.models.base import CureModel
 from sm_cure.results import intervals
-from sm_cure.results.follow_up_notes import background_notes
 
 
 def model_of(fitted: Any) -> CureModel:

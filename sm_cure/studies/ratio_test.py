@@ -8,13 +8,13 @@ import numpy as np
 from scipy import linalg, stats
 
 from sm_cure._types import Array
-from sm_cure.estimation.covariance import Sandwich
 from sm_cure.estimation.newton import Constraint, Local
 from sm_cure.estimation.problem import Problem
+from sm_cure.inference.covariance import Sandwich
+from sm_cure.inference.state import unit_clusters
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.results.fitted import CureResults
-from sm_cure.results.state import unit_clusters
 from sm_cure.studies.aligned import held_values
 
 ROBUST = "HC0", "cluster"

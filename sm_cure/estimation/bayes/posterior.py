@@ -12,7 +12,7 @@ from scipy import optimize
 from sm_cure._types import Array
 from sm_cure.estimation import starts
 from sm_cure.estimation.bayes.prior import JointPrior
-from sm_cure.estimation.maximum import refine
+from sm_cure.estimation.ml.maximum import refine
 from sm_cure.estimation.problem import Problem
 from sm_cure.integration.integrals.gaps import GAPS
 from sm_cure.integration.likelihood import Likelihood

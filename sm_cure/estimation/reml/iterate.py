@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from sm_cure._types import Array
-from sm_cure.estimation.maximum import Fit
+from sm_cure.estimation.ml.maximum import Fit
 from sm_cure.estimation.newton import FLAT
 from sm_cure.estimation.reml.penalised import Penalised
 from sm_cure.integration.likelihood import Likelihood

@@ -8,11 +8,11 @@ from scipy.linalg import LinAlgError
 
 from sm_cure._types import Array
 from sm_cure.design.study import Sample
-from sm_cure.estimation.covariance import Covariance, Explicit
-from sm_cure.estimation.empirical_bayes import Predicted
 from sm_cure.estimation.information import differences
 from sm_cure.estimation.reml.components import Components
 from sm_cure.estimation.reml.system import BlockPattern, Bordered, Knots, Projection
+from sm_cure.inference.covariance import Covariance, Explicit
+from sm_cure.inference.empirical_bayes import Predicted
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from sm_cure._types import Array
-from sm_cure.estimation.conditional import Completed, Draws, Sampler
-from sm_cure.estimation.maximum import Fit, refine
+from sm_cure.estimation.mcem.gibbs import Completed, Draws, Sampler
+from sm_cure.estimation.ml.maximum import Fit, refine
 from sm_cure.estimation.newton import Constraint, Local, Newton
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_cure.estimation.maximum import Fit, maximise
+from sm_cure.estimation.ml.maximum import Fit, maximise
+from sm_cure.estimation.ml.unbounded import out_of_range, overflows
 from sm_cure.estimation.newton import Constraint, Local, Newton, Optimum, Tick
-from sm_cure.estimation.unbounded import out_of_range, overflows
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 
@@ -88,7 +88,9 @@ class Climbs:
         tolerance = 0.01 if self.likelihood.adaptive else _ROUGH_TOLERANCE
         try:
             with np.errstate(all="ignore"):
-                return newton.run(point, min(maxiter, self.settings.maxiter), tolerance, self.settings.tick, stop)
+                return newton.run(
+                    point, min(maxiter, self.settings.maxiter), tolerance, self.settings.tick, stop
+                )
         except ValueError:  # the likelihood is not finite at this start
             return None
 
@@ -97,7 +99,9 @@ class Climbs:
         if self.spent:
             return None
         constraint = self.settings.constraint
-        return self._run(point, Constraint(constraint.layout, {**held, **constraint.values}), -np.inf, maxiter)
+        return self._run(
+            point, Constraint(constraint.layout, {**held, **constraint.values}), -np.inf, maxiter
+        )
 
     def climb(self, point: Point, maxiter: int = 60) -> Optimum | None:
         """Climb from `point`, and record the end."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
-from sm_cure.estimation import follow_up
-from sm_cure.estimation.background_check import Shortfall, shortfall
-from sm_cure.estimation.levelling import Levelling
 from sm_cure.estimation.starts import row_arrays
 from sm_cure.exceptions import Note
+from sm_cure.inference.follow_up import windows
+from sm_cure.inference.follow_up.background_check import Shortfall, shortfall
+from sm_cure.inference.follow_up.levelling import Levelling
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.jet import Jet
@@ -106,7 +106,7 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
     # Intervals and background deaths blur the curve. If that leaves it in doubt, ask the model too.
     blurred = outcome.upper is not None or outcome.background is not None
     if blurred and not reasons and levelling.chance < 0.99:
-        gain = likelihood.evaluate(point, 0).value - follow_up.loglike_without_cure(likelihood, point)
+        gain = likelihood.evaluate(point, 0).value - windows.loglike_without_cure(likelihood, point)
         if gain < _NO_CURE_GAIN:
             reasons.append("The same model with nobody cured fits about as well.")
     if reasons:

@@ -20,8 +20,8 @@ from sm_cure.estimation.bayes.posterior import NODE_ERROR, Plan, Posterior
 from sm_cure.estimation.bayes.ridges import Ridge, find_ridges
 from sm_cure.estimation.problem import HasProblem
 from sm_cure.exceptions import Note, choose, count, listing, proportion
+from sm_cure.inference.follow_up.notes import follow_up_notes
 from sm_cure.integration.objective import Point
-from sm_cure.results.follow_up_notes import follow_up_notes
 
 R_HAT_LIMIT, LEAST_ESS_PER_CHAIN = 1.01, 100
 

@@ -6,16 +6,16 @@ import numpy as np
 from scipy import special
 
 from sm_cure._types import Array
-from sm_cure.estimation.flat import flat_parameters
-from sm_cure.estimation.maximum import Fit, confirmed
-from sm_cure.estimation.unbounded import find_spike
+from sm_cure.estimation.ml.flat import flat_parameters
+from sm_cure.estimation.ml.maximum import Fit, confirmed
+from sm_cure.estimation.ml.unbounded import find_spike
 from sm_cure.exceptions import Note, listing
+from sm_cure.inference.follow_up.notes import follow_up_notes, row_predictors
+from sm_cure.inference.search_notes import running_note, search_notes, spike_note
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.row_values import candidates_of
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.tape import Tape
-from sm_cure.results.follow_up_notes import follow_up_notes, row_predictors
-from sm_cure.results.search_notes import running_note, search_notes, spike_note
 
 ZERO_SD, UNIT_CORRELATION = 2e-3, 1 - 1e-5
 _INTEGRATION_ERROR = 0.05
@@ -98,7 +98,12 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
             "Raise maxiter, give start_params, or simplify the model."
         )
         notes.append(("ConvergenceWarning", text))
-    if model.classes and fit.converged and not running and not confirmed(tried := fit.details.get("start_loglikes", [0])):
+    if (
+        model.classes
+        and fit.converged
+        and not running
+        and not confirmed(tried := fit.details.get("start_loglikes", [0]))
+    ):
         text = f"Only one of {len(tried)} starts reached this maximum, so there may be a higher one. Raise n_starts."
         notes.append(("ConvergenceWarning", text))
     if not fit.integration_error <= _INTEGRATION_ERROR * max(1, len(likelihood.sample.outcome) / 1000):

@@ -16,7 +16,7 @@ from scipy import optimize, stats
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
 from sm_cure.estimation.kaplan_meier import KaplanMeier
-from sm_cure.estimation.risk_set import RiskSet, person_time
+from sm_cure.inference.follow_up.risk_set import RiskSet, person_time
 
 
 def has_background(outcome: Outcome) -> bool:

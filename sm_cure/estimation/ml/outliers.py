@@ -131,7 +131,12 @@ def clipped(problem: Problem) -> Problem:
 
 def outlying_coefficients(problem: Problem) -> list[int]:
     indices = _indices(problem)
-    return [int(at) for key, columns in problem.outlying.items() for index in indices[key] for at in index[columns]]
+    return [
+        int(at)
+        for key, columns in problem.outlying.items()
+        for index in indices[key]
+        for at in index[columns]
+    ]
 
 
 def log_risk(problem: Problem, params: Array, centre: Array) -> float:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.estimation.ml.unbounded import out_of_range
 from sm_cure.estimation.newton import TOLERANCE, Constraint, Local, Newton, Optimum, Stop, Tick
-from sm_cure.estimation.unbounded import out_of_range
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 

@@ -7,10 +7,11 @@ import functools
 import numpy as np
 from scipy import optimize
 
-from sm_cure.estimation import mirror, search, starts
-from sm_cure.estimation.climbs import Settings
-from sm_cure.estimation.flat import flat_parameters
-from sm_cure.estimation.maximum import Fit, maximise
+from sm_cure.estimation import starts
+from sm_cure.estimation.ml import missingness_sides, search
+from sm_cure.estimation.ml.climbs import Settings
+from sm_cure.estimation.ml.flat import flat_parameters
+from sm_cure.estimation.ml.maximum import Fit, maximise
 from sm_cure.estimation.newton import Constraint
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
@@ -23,7 +24,9 @@ _MAXITER, _TOLERANCE = 200, 1e-9
 class _Path:
     """The fits with one parameter held at a series of values, each started from the nearest before it."""
 
-    def __init__(self, likelihood: Likelihood, point: Point, top: float, fixed: dict[int, float], at: int) -> None:
+    def __init__(
+        self, likelihood: Likelihood, point: Point, top: float, fixed: dict[int, float], at: int
+    ) -> None:
         self.likelihood, self.top, self.fixed, self.at = likelihood, top, fixed, at
         self.layout = likelihood.model.layout
         self.visited = {float(self.layout.to_user(point.x)[at]): point}
@@ -41,7 +44,7 @@ class _Path:
         constraint, likelihood = self._holding(value), self.likelihood.fresh()
         fit = maximise(likelihood, starts.start(likelihood), constraint, _MAXITER, _TOLERANCE)
         if likelihood.model.missingness:
-            fit = mirror.best_side(fit, constraint, _MAXITER, _TOLERANCE, int)
+            fit = missingness_sides.best_side(fit, constraint, _MAXITER, _TOLERANCE, int)
         fit = search.highest(fit, Settings(constraint, _MAXITER, _TOLERANCE), likelihood.seed)
         return continued if search.is_finite(continued) and continued.value > fit.value else fit
 
@@ -100,7 +103,9 @@ def profile_limit(
         while True:
             outside = float(np.clip(inside + step, low, high))
             if excess(outside) > 0:
-                return float(optimize.brentq(excess, inside, outside, xtol=1e-7 * min(abs(step), abs(reach) or 1)))
+                return float(
+                    optimize.brentq(excess, inside, outside, xtol=1e-7 * min(abs(step), abs(reach) or 1))
+                )
             if outside in (low, high):
                 return outside
             if np.sign(reach) * (outside - estimate) > _FARTHEST * unit + max(-np.sign(reach) * estimate, 0):

@@ -12,10 +12,11 @@ import pandas as pd
 
 from sm_cure._types import Array
 from sm_cure.exceptions import NotAvailableError, Note, choose
+from sm_cure.inference import baseline_table, derived
+from sm_cure.inference.imputation import require_covariates
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
 from sm_cure.prediction.effect_table import effect_index
-from sm_cure.results import baseline_table, intervals, meanings, natural, summary
-from sm_cure.results.imputation import require_covariates
+from sm_cure.results import intervals, meanings, summary
 from sm_cure.results.intervals import Prediction
 from sm_cure.results.predictive import Predictive
 
@@ -27,7 +28,7 @@ class FittedModel(Predictive):
     params: pd.Series
     _state: Any
 
-    def _natural(self, function: Callable[[Array], natural.Named], alpha: float = 0.05) -> pd.DataFrame:
+    def _natural(self, function: Callable[[Array], derived.Named], alpha: float = 0.05) -> pd.DataFrame:
         raise NotImplementedError
 
     def _effect_table(self, alpha: float, add_fixed: bool) -> tuple[Array, Array, tuple[Array, Array]]:
@@ -59,7 +60,7 @@ class FittedModel(Predictive):
     def variance_components(self) -> pd.DataFrame:
         """Variances, covariances and correlations on their natural scale, with 95% intervals."""
         self._require_effects("variance_components")
-        return self._natural(lambda x: natural.variance_components(self._problem.model, x))
+        return self._natural(lambda x: derived.variance_components(self._problem.model, x))
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -95,7 +96,7 @@ class FittedModel(Predictive):
         """
         if isinstance(self._problem.model.baseline, PiecewiseBaseline):
             return baseline_table.piecewise_table(self._problem, self._natural)
-        return self._natural(lambda x: natural.baseline_parameters(self._problem.model, x))
+        return self._natural(lambda x: derived.baseline_parameters(self._problem.model, x))
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -103,7 +104,7 @@ class FittedModel(Predictive):
         incomplete = self._problem.study.incomplete
         if incomplete is None or incomplete.location is None:
             raise NotAvailableError("cells needs a model fitted with covariates=GeneralLocation(...).")
-        return self._natural(lambda x: natural.cell_table(self._problem, x))
+        return self._natural(lambda x: derived.cell_table(self._problem, x))
 
     @property
     def missing_patterns(self) -> pd.DataFrame:

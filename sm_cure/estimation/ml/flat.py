@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_cure.estimation.maximum import Fit
+from sm_cure.estimation.ml.maximum import Fit
 from sm_cure.likelihood.baselines import GeneralisedGamma
 
 

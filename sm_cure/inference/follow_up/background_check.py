@@ -13,7 +13,7 @@ from scipy import special
 
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
-from sm_cure.estimation.risk_set import cell_exposure, cell_of, entries, person_time
+from sm_cure.inference.follow_up.risk_set import cell_exposure, cell_of, entries, person_time
 
 CELLS = 12
 ALLOWANCES = {0: 1.5, CELLS // 2: 2.0, 3 * CELLS // 4: 2.0}

@@ -8,9 +8,9 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation import starts
-from sm_cure.estimation.climbs import Climbs
+from sm_cure.estimation.ml.climbs import Climbs
+from sm_cure.estimation.ml.separation import Plane, best_planes
 from sm_cure.estimation.newton import Constraint, Newton, Optimum
-from sm_cure.estimation.separation import Plane, best_planes
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import GeneralisedGamma
@@ -132,7 +132,10 @@ class Restarts:
         """Limits in which the incidence is 0 or 1. The best planes and the latency are improved in turn."""
         if not self.directions["incidence"].columns.size:
             return
-        sources, tried = [source or self.without_cure or self.climbs.ends[0]], {plane.cured for plane, _ in self.planes}
+        sources, tried = (
+            [source or self.without_cure or self.climbs.ends[0]],
+            {plane.cured for plane, _ in self.planes},
+        )
         for turn in range(6):
             if not sources:
                 return
@@ -167,7 +170,9 @@ class Restarts:
     def steeper(self) -> None:
         """The first fit, with a steeper incidence and fewer cured."""
         point = self.climbs.ends[0].point
-        self.climbs.climb(self._with_incidence(point, 1 + 3 * self.directions["incidence"].values(point.x).clip(-5, 5)))
+        self.climbs.climb(
+            self._with_incidence(point, 1 + 3 * self.directions["incidence"].values(point.x).clip(-5, 5))
+        )
 
     def one_part_at_a_time(self) -> None:
         """The submodels in which the covariates act only on who is cured, or only on when."""
@@ -191,7 +196,10 @@ class Restarts:
                 x = point.x.copy()
                 x[log_sigma] -= np.log(max(abs(value), 1) / max(abs(x[q]), 1))
                 top = self.climbs.within(Point(x), {q: value})
-                if top is None or (abs(value) > 1 and top.local.value < self.climbs.best.local.value - 3 * _IN_REACH / abs(value) - 1):
+                if top is None or (
+                    abs(value) > 1
+                    and top.local.value < self.climbs.best.local.value - 3 * _IN_REACH / abs(value) - 1
+                ):
                     break
                 point = top.point
                 if abs(value) in (1, 3) or top.local.value > self.climbs.best.local.value:
@@ -237,7 +245,9 @@ class Restarts:
                 x = incidence.aimed(x, change - 0.7 * change[event].min())  # most events are likely uncured
             else:  # a larger theta can be offset by slower events
                 change = rng.choice([1, 3]) * (change + rng.exponential())
-                x = latency.moved(incidence.moved(x, change), change if model.baseline.effect == "time" else -change)
+                x = latency.moved(
+                    incidence.moved(x, change), change if model.baseline.effect == "time" else -change
+                )
         if model.baseline.shapes:
             x[model.baseline.index] += rng.normal(0, 0.4, len(model.baseline.index))
         for effect in model.effects:

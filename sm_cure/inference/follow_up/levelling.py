@@ -18,7 +18,7 @@ from scipy import special
 
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
-from sm_cure.estimation.risk_set import cell_exposure, cell_of, person_time
+from sm_cure.inference.follow_up.risk_set import cell_exposure, cell_of, person_time
 
 EDGES = np.append(0, 2.0 ** -np.r_[14:6:-1, 6:2:-0.5, 2:-0.1:-0.25])
 """The life table's cells: they halve toward the start, and are finest on the log scale near the end."""

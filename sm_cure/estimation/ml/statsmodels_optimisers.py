@@ -8,8 +8,8 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from sm_cure._types import Array
-from sm_cure.estimation.maximum import Fit, refine
-from sm_cure.estimation.profile import Profile
+from sm_cure.estimation.ml.maximum import Fit, refine
+from sm_cure.estimation.ml.profile import Profile
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation import starts
-from sm_cure.estimation.climbs import CLOSE, SAME, Climbs, Settings
-from sm_cure.estimation.flat import flat_parameters
-from sm_cure.estimation.maximum import Fit, confirmed, maximise
+from sm_cure.estimation.ml.climbs import CLOSE, SAME, Climbs, Settings
+from sm_cure.estimation.ml.flat import flat_parameters
+from sm_cure.estimation.ml.maximum import Fit, confirmed, maximise
+from sm_cure.estimation.ml.restarts import Restarts
+from sm_cure.estimation.ml.unbounded import Spike, find_spike
 from sm_cure.estimation.newton import Constraint
-from sm_cure.estimation.restarts import Restarts
-from sm_cure.estimation.unbounded import Spike, find_spike
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import GeneralisedGamma, Gompertz
 from sm_cure.likelihood.rows import RowModel
@@ -91,7 +91,12 @@ def _search_cure(restarts: Restarts, thorough: bool) -> None:
         restarts.separating_planes()
         restarts.steeper()
         doubtful = restarts.limit_in_reach or not climbs.first.converged
-        if not (thorough or doubtful or climbs.best is not climbs.ends[0] or _incidence_is_looser(climbs.first, _WEAK)):
+        if not (
+            thorough
+            or doubtful
+            or climbs.best is not climbs.ends[0]
+            or _incidence_is_looser(climbs.first, _WEAK)
+        ):
             return
         restarts.near_limits()
     restarts.one_part_at_a_time()
@@ -171,7 +176,10 @@ def same_height(fit: Fit, other: Fit) -> bool:
 def _submodels(model: RowModel) -> Iterator[dict[int, float]]:
     """The values that drop one term, or that make a generalised gamma a Weibull or a log-normal."""
     for index in model.layout.terms.values():
-        if model.layout.blocks[index[0]] in ("incidence", "latency") and model.layout.kinds[index[0]] != "intercept":
+        if (
+            model.layout.blocks[index[0]] in ("incidence", "latency")
+            and model.layout.kinds[index[0]] != "intercept"
+        ):
             yield dict.fromkeys(map(int, index), 0.0)
     for effect in model.effects:
         yield dict.fromkeys(map(int, effect.index[effect.index >= 0]), 0.0)
@@ -216,7 +224,10 @@ def highest(
             or best.value < floor - _noise(best, first)
             or (submodels and _below_a_submodel(best, restarts, seed))
         ):
-            limit.details["finite_maximum"] = {"llf": best.value, "params": layout.to_user(best.point.x).tolist()}
+            limit.details["finite_maximum"] = {
+                "llf": best.value,
+                "params": layout.to_user(best.point.x).tolist(),
+            }
         else:
             chosen, running = best, [layout.names[at] for at in flat_parameters(limit).running]
             chosen.details["higher_limit"] = {"llf": limit.value, "running": running}

@@ -13,11 +13,12 @@ import pandas as pd
 from scipy import sparse
 
 from sm_cure._types import Array
-from sm_cure.estimation.covariance import Covariance
 from sm_cure.estimation.problem import Problem
+from sm_cure.inference import derived
+from sm_cure.inference.covariance import Covariance
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
-from sm_cure.results import intervals, natural
+from sm_cure.results import intervals
 
 
 def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.DataFrame]) -> pd.DataFrame:
@@ -59,14 +60,14 @@ def cox_table(problem: Problem, point: Point, covariance: Covariance) -> pd.Data
 
 
 def piecewise_table(
-    problem: Problem, tabulate: Callable[[Callable[[Array], natural.Named]], pd.DataFrame]
+    problem: Problem, tabulate: Callable[[Callable[[Array], derived.Named]], pd.DataFrame]
 ) -> pd.DataFrame:
     """`tabulate` gives functions of the parameters their errors and intervals."""
     baseline, layout = problem.model.baseline, problem.model.layout
     assert isinstance(baseline, PiecewiseBaseline)
 
     def table_at(design: Array) -> pd.DataFrame:
-        def hazards(x: Array) -> natural.Named:
+        def hazards(x: Array) -> derived.Named:
             values = np.exp(x[baseline.index] + layout.shift[baseline.index] + design @ x)
             return {f"hazard_{at + 1}": (value, "positive") for at, value in enumerate(values)}
 

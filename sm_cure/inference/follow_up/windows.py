@@ -9,10 +9,10 @@ from scipy import optimize, special
 
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
-from sm_cure.estimation import excess
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.estimation.newton import Constraint, Newton
-from sm_cure.estimation.risk_set import RiskSet, after, observed, person_time
+from sm_cure.inference.follow_up import excess
+from sm_cure.inference.follow_up.risk_set import RiskSet, after, observed, person_time
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.layout import Layout

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sm_cure.design.response import Outcome
-from sm_cure.estimation.excess import NetSurvival, has_background
 from sm_cure.estimation.kaplan_meier import KaplanMeier
-from sm_cure.estimation.risk_set import RiskSet, after, entries, observed
-from sm_cure.estimation.turnbull import Turnbull
 from sm_cure.exceptions import Note
+from sm_cure.inference.follow_up.excess import NetSurvival, has_background
+from sm_cure.inference.follow_up.risk_set import RiskSet, after, entries, observed
+from sm_cure.inference.follow_up.turnbull import Turnbull
 
 _FEW_ON_PLATEAU = 20
 

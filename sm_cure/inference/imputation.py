@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from sm_cure.estimation.conditional import Sampler
-from sm_cure.estimation.monte_carlo import BURN_IN
+from sm_cure.estimation.mcem.gibbs import Sampler
+from sm_cure.estimation.mcem.iterate import BURN_IN
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import NotAvailableError
 from sm_cure.integration.likelihood import Likelihood

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sm_cure.estimation.maximum import Fit, Tick, maximise
+from sm_cure.estimation.ml.maximum import Fit, Tick, maximise
 from sm_cure.estimation.newton import Constraint, Newton
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point

@@ -15,8 +15,8 @@ from sm_cure.estimation.bayes.jumps import Rung, jump_chain
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.estimation.problem import HasProblem
 from sm_cure.exceptions import Note, count
+from sm_cure.inference.chains import Chains, Sampling, sample_posterior
 from sm_cure.priors import TruncatedPoisson
-from sm_cure.results.sampling import Chains, Sampling, sample_posterior
 
 _LARGEST_ERROR = 0.03
 

@@ -1,0 +1,1 @@
+"""Maximum likelihood: one climb, and the search for the highest maximum."""

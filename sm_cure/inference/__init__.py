@@ -1,0 +1,1 @@
+"""How far to trust a fit: covariances, intervals, the checks behind each warning, and the record of a fit."""

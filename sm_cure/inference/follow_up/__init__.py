@@ -1,0 +1,1 @@
+"""What the data alone say of the length of follow-up and of a plateau."""
