@@ -33,6 +33,9 @@ Time: TypeAlias = float | timedelta | np.timedelta64
 Times: TypeAlias = Time | Sequence[Time] | Array | pd.Series
 PerRow: TypeAlias = str | Times | Mapping[Hashable, float] | Sequence[Sequence[float]] | pd.DataFrame
 """One number for everyone; or a column's name; or a number, or a row of numbers, for each row."""
+Weights: TypeAlias = Column | Mapping[Hashable, float]
+Settings: TypeAlias = Mapping[str, object]
+"""For each column, the value or values to give everyone."""
 Params: TypeAlias = Sequence[float] | Array | pd.Series | Mapping[str, float]
 """A value for each parameter, by name or in the order of `params`."""
 Seed: TypeAlias = int | np.integer | Sequence[int] | np.random.Generator | None

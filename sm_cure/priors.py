@@ -9,7 +9,7 @@ positive values is for the positive quantity: the shape, hazard or standard devi
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, ClassVar
@@ -66,6 +66,10 @@ class Prior:
             f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}" for name, value in values
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+Priors = Mapping[str, Prior]
+"""Priors by block or by parameter name."""
 
 
 @dataclass(frozen=True)

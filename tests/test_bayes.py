@@ -33,7 +33,7 @@ def differences(function, at, step=1e-5):
 
 def user_prior(model, given):
     """The joint prior as a log density of `params`."""
-    layout, prior = model._problem.model.layout, JointPrior(model._problem, given)
+    layout, prior = model.internals.problem.model.layout, JointPrior(model.internals.problem, given)
 
     def density(params):
         x = layout.to_internal(params)
@@ -58,7 +58,7 @@ def assert_mean(values, expected):
     ],
 )
 def test_gradient_matches_differences(build, given):
-    posterior = Posterior(build()._problem, given, False)
+    posterior = Posterior(build().internals.problem, given, False)
     z = np.random.default_rng(0).normal(0, 0.3, len(posterior.prior.layout))
     assert posterior(z)[1] == pytest.approx(differences(lambda z: posterior(z)[0], z), rel=1e-5, abs=1e-5)
     jacobian = np.linalg.slogdet(differences(posterior.to_x, z))[1]
@@ -118,7 +118,7 @@ def test_kim_xi_chen_is_their_normalised_prior():
 
 def test_a_vague_gamma_does_not_underflow():
     model = mixture("Surv(time, event) ~ 1", plain(40), cure=False, baseline=Piecewise(1))
-    prior = JointPrior(model._problem, {"baseline": priors.Gamma(0.001, 0.001)})
+    prior = JointPrior(model.internals.problem, {"baseline": priors.Gamma(0.001, 0.001)})
     (near, _), (far, slope) = (prior.log_density(np.array([x])) for x in (-100.0, -1100.0))
     assert [near - far, *slope] == pytest.approx([1, 0.001])
 
@@ -127,7 +127,7 @@ def test_a_name_beats_a_block_in_either_order():
     model = mixture(SURV, plain(40), baseline="weibull")
     items = [("baseline_shape", priors.Gamma(2, 1)), ("baseline", priors.LogNormal(0, 1))]
     for given in (items, items[::-1]):
-        assert JointPrior(model._problem, dict(given)).described()[-1].startswith("Gamma")
+        assert JointPrior(model.internals.problem, dict(given)).described()[-1].startswith("Gamma")
 
 
 def test_jeffreys_and_dirichlet_give_the_conjugate_posterior():
@@ -266,7 +266,7 @@ def test_default_priors_do_not_depend_on_units(family, options):
     data, found = gappy(80).dropna(subset=["trt"] if "covariates" in options else ["trt", "x"]), []
     for table in [data, data.assign(time=365 * data.time, x=1000 + 50 * data.x)]:
         model = family.from_formula(SURV, table, **options)
-        posterior = Posterior(model._problem, None, False)
+        posterior = Posterior(model.internals.problem, None, False)
         points = np.random.default_rng(0).normal(0, 0.3, (3, len(posterior.prior.layout)))
         params = posterior.prior.layout.to_user(posterior.to_x(points))
         densities = [[posterior(z)[0] for z in points], [model.loglike(each) for each in params]]
@@ -310,7 +310,7 @@ def test_flat_priors_that_can_be_improper_are_refused(build, blocks, reason):
 )
 def test_flat_priors_known_to_be_proper_are_accepted_and_flat(build, blocks):
     model, given = build(), dict.fromkeys(blocks, FLAT)
-    prior = JointPrior(model._problem, given)
+    prior = JointPrior(model.internals.problem, given)
     x, flat = np.linspace(-1, 1, len(prior.layout)), np.isin(prior.layout.blocks, blocks)
     assert prior.log_density(x + flat)[0] == pytest.approx(prior.log_density(x)[0])
     assert prior.log_density(x + ~flat)[0] != pytest.approx(prior.log_density(x)[0])

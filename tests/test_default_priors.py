@@ -17,7 +17,7 @@ REPEATED = DATA.loc[DATA.index.repeat(DATA.w)][::-1].reset_index(drop=True)
 
 
 def posterior(model, given=None):
-    return Posterior(model._problem, given, False)
+    return Posterior(model.internals.problem, given, False)
 
 
 def point(size):
@@ -82,15 +82,15 @@ def test_weights_give_the_prior_of_repeated_rows(build, right, options):
     ]
     z, found = point(len(models[0].exog_names)), []
     for model in models:
-        prior = Posterior(model._problem, None, True)
-        found.append(np.append(model._problem.model.layout.to_user(prior.to_x(z)), prior(z)[0]))
+        prior = Posterior(model.internals.problem, None, True)
+        found.append(np.append(model.internals.problem.model.layout.to_user(prior.to_x(z)), prior(z)[0]))
     assert found[0] == pytest.approx(found[1])
 
 
 def test_the_documented_prior_with_weights_and_no_intercept():
     model = mixture("Surv(time, event) ~ 0 + C(trt) + x", DATA, cure=False, baseline="weibull", weights="w")
     median, mean, sd = REPEATED.time[REPEATED.event == 1].median(), REPEATED.x.mean(), REPEATED.x.std(ddof=0)
-    layout, params = model._problem.model.layout, np.array([0.4, -0.7, 0.9, 0.3])
+    layout, params = model.internals.problem.model.layout, np.array([0.4, -0.7, 0.9, 0.3])
     levels = params[:2] + params[2] * mean + np.exp(params[3]) * np.log(median)
     shared = stats.norm.logpdf(levels, 0, 2.5).sum() + stats.norm.logpdf(params[3])
     for given, slope in (

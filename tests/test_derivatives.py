@@ -64,7 +64,7 @@ def test_every_model_variant(name):
 
 def exact_with_fixed_nodes(model):
     """With the nodes held still, derivatives are exact in the parameters and in a Cox baseline alike."""
-    likelihood, rng = model._problem.likelihood(), np.random.default_rng(2)
+    likelihood, rng = model.internals.problem.likelihood(), np.random.default_rng(2)
     start = starts.start(likelihood)
     point = Point(start.x + rng.normal(0, 0.1, len(start.x)), start.jumps)
     likelihood.adapt(point, 0.1)

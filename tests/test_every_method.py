@@ -31,7 +31,7 @@ def times(fit):
 
 
 def patients(fit):
-    table = fit.model._table
+    table = fit.model.internals.table
     new, changes = table.frame.iloc[[7, 3]], table.others.get("time_varying")
     return new, {} if changes is None else {"time_varying": changes[changes.id.isin(new.id)]}
 

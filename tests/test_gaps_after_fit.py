@@ -82,8 +82,10 @@ def test_a_cox_baseline_reaches_the_average_through_the_gaps(data):
         weights = prior * np.where(event, risk * waiting, 1 - uncured + waiting)
         return np.mean(np.sum(weights * (1 - uncured), axis=1) / weights.sum(axis=1))
 
-    total, point = fit.baseline.cumulative_hazard.to_numpy(), fit._point
-    population = fit._requests.populations(None, "cure", None, {}, None, {})[0].build(np.zeros(1, int))
+    total, point = fit.baseline.cumulative_hazard.to_numpy(), fit.internals.point
+    population = fit.internals.requests.populations(None, "cure", None, {}, None, {})[0].build(
+        np.zeros(1, int)
+    )
     with np.errstate(all="ignore"):
         found = population.curve(point, "cured", gradient=True).exp()
     assert found.value.item() == pytest.approx(cure_rate(total), abs=1e-4)

@@ -19,7 +19,7 @@ class Direct:
     """Equation 3 of Kim et al., for y ~ t + (1 + t | id) under proportional odds, on a grid of the two effects."""
 
     def __init__(self, fit):
-        self.fit, self.p, self.table = fit, fit.params, fit.model._table
+        self.fit, self.p, self.table = fit, fit.params, fit.model.internals.table
         root = self.p[self.p.index.str.startswith("random")].to_numpy()
         self.b = np.array([[root[0], 0], root[1:]]) @ U
         self.trajectory = fit.model._options["association"] == "trajectory"
@@ -78,7 +78,7 @@ def held(association, baseline, changing):
 @pytest.mark.parametrize("association", ["effects", "trajectory"])
 def test_likelihood_and_dynamic_prediction(association, baseline, changing):
     fit = held(association, baseline, changing)
-    direct, table = Direct(fit), fit.model._table
+    direct, table = Direct(fit), fit.model.internals.table
     assert np.allclose(fit.model.loglikeobs(fit.params), list(direct.loglikeobs()), atol=1e-4)
     new = table.frame[table.frame.time > 1].iloc[:1]
     subject, options = (
@@ -137,7 +137,7 @@ def test_without_association_the_marker_part_is_a_linear_mixed_model():
     model = joint(marker=SLOPE)
     fit, visits = (
         quietly(model.fit, fixed={"association_Intercept": 0, "association_t": 0}),
-        model._table.others["visits"],
+        model.internals.table.others["visits"],
     )
     mixed = smf.mixedlm("y ~ t", visits, groups="id", re_formula="~t").fit(
         reml=False, method="bfgs", gtol=1e-8
@@ -210,6 +210,6 @@ def test_the_tables_are_checked_against_each_other():
     assert fit.nobs == len(fit.random_effects) == 40
     assert fit.llf == pytest.approx(quietly(build(subjects[::-1], visits[~unseen][::-1]).fit).llf)
     assert (
-        build(subjects, visits, subset=subjects.id > 9)._problem.sample.visit_owner.size
+        build(subjects, visits, subset=subjects.id > 9).internals.problem.sample.visit_owner.size
         == (visits.id > 9).sum()
     )

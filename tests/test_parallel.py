@@ -35,10 +35,13 @@ def test_the_bootstrap_resamples_whole_clusters():
 
 @pytest.mark.parametrize("name", ["nested", "joint changing"])
 def test_a_unit_drawn_twice_counts_as_two(name):
-    problem = fitted(name)._problem
+    problem = fitted(name).internals.problem
     rows = np.tile(np.arange(len(problem.sample.outcome)), 2)
     doubled = problem.study.sample(rows, copy=np.arange(len(rows)) * 2 // len(rows))
-    likelihood, point = problem.resampled(doubled).likelihood(fitted(name)._state.levels), fitted(name)._point
+    likelihood, point = (
+        problem.resampled(doubled).likelihood(fitted(name).internals.state.levels),
+        fitted(name).internals.point,
+    )
     likelihood.adapt(point, 1e-3)
     assert likelihood.evaluate(point, 0).value == pytest.approx(2 * fitted(name).llf, abs=1e-4)
 

@@ -88,7 +88,7 @@ def test_survival_starts_where_kaplan_meier_does_under_late_entry():
 
 def test_survival_of_a_group_uses_its_covariate_histories():
     fit = fitted("joint changing")
-    figure, z1 = plots.survival(fit, "z1", until=2), fit.model._table.frame["z1"]
+    figure, z1 = plots.survival(fit, "z1", until=2), fit.model.internals.table.frame["z1"]
     (line,) = drawn(figure, "z1 = 1")
     assert_allclose(line[:, 1], fit.predict(which="survival", times=line[:, 0])[z1 == 1].mean(), atol=1e-6)
 
@@ -198,7 +198,7 @@ def test_risk_groups_follow_bayes_rule():
 
 def test_marker_uses_only_the_visits_so_far():
     fit = fitted("joint")
-    subjects, visits = fit.model._table.frame, fit.model._table.others["visits"]
+    subjects, visits = fit.model.internals.table.frame, fit.model.internals.table.others["visits"]
     subject = visits["id"].value_counts().index[0]
     patient, own = subjects[subjects.id == subject], visits[visits.id == subject]
     early = own[own.t <= 0.7]
@@ -270,7 +270,7 @@ def test_every_variant_draws_finite_numbers(name):
     calls += [(plots.residuals, {})] * observed
     calls += [(plots.risk_groups, {"new": {"trt": 1, "x": 0}})] * ("class" in name)
     if name.startswith("joint"):
-        calls.append((plots.marker, {"subject": fit.model._table.frame["id"].iloc[0]}))
+        calls.append((plots.marker, {"subject": fit.model.internals.table.frame["id"].iloc[0]}))
     if hasattr(fit, "random_effects"):
         calls.append(
             (plots.random_effects, dict(zip(["submodel", "factor", "term"], fit.random_effects.index[-1])))

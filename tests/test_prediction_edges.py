@@ -212,7 +212,10 @@ def test_a_what_if_leaves_the_visits_as_they_were_observed(joint):
 
 def test_a_covariate_that_changes_is_not_overridden_in_silence():
     fit = fitted("joint changing")
-    patient, history = fit.model._table.frame.iloc[[3]], fit.model._table.others["time_varying"]
+    patient, history = (
+        fit.model.internals.table.frame.iloc[[3]],
+        fit.model.internals.table.others["time_varying"],
+    )
     history = history[history.id == patient.id.item()]
     constant = fit.predict(patient, effects="cluster", time_varying=history[:1].assign(dose=3.0))
     assert fit.predict(patient.assign(dose=3.0), effects="cluster").equals(constant)

@@ -16,13 +16,15 @@ STEP = 1e-5
 
 
 def moved(fit, step, growth):
-    state, layout = fit._state, fit._problem.model.layout
+    state, layout = fit.internals.state, fit.internals.problem.model.layout
     jumps = None if state.jumps is None else state.jumps + growth
-    return type(fit)(fit.model, replace(state, params=layout.to_user(fit._point.x + step), jumps=jumps))
+    return type(fit)(
+        fit.model, replace(state, params=layout.to_user(fit.internals.point.x + step), jumps=jumps)
+    )
 
 
 def requests(fit):
-    table, times = fit.model._table, np.quantile(fit.model.endog[:, 0], [0.3, 0.6])
+    table, times = fit.model.internals.table, np.quantile(fit.model.endog[:, 0], [0.3, 0.6])
     gaps = table.frame.isna().any(axis=1).to_numpy()
     new, changes = table.frame.iloc[[7, np.argmax(gaps)]], table.others.get("time_varying")
     options = {} if changes is None else {"time_varying": changes[changes.id.isin(new.id)]}
@@ -31,23 +33,27 @@ def requests(fit):
         modes = [{"effects": "population"}, *([] if fit.method == "reml" else [{"effects": "cluster"}])]
     for mode in modes:
         for which in ("conditional_cure", "uncured_survival", "hazard"):
-            yield lambda fit, w=which, m=mode: fit._requests.each_row(new, w, times, m | options)
-    yield lambda fit: fit._requests.populations(None, "survival", times, {}, None, {"given": times[0] / 2})[0]
+            yield lambda fit, w=which, m=mode: fit.internals.requests.each_row(new, w, times, m | options)
+    yield lambda fit: fit.internals.requests.populations(
+        None, "survival", times, {}, None, {"given": times[0] / 2}
+    )[0]
 
 
 def answer(fit, request, gradient):
     task = request(fit)
     with np.errstate(all="ignore"):
-        return Curves(task.build(np.arange(len(task.index))), task.question, fit._point, gradient).answer()
+        return Curves(
+            task.build(np.arange(len(task.index))), task.question, fit.internals.point, gradient
+        ).answer()
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_gradient_is_the_slope_in_a_random_direction(name):
     fit, rng = fitted(name), np.random.default_rng(0)
-    step, growth, jumps = rng.normal(size=len(fit.params)), 0.0, fit._state.jumps
+    step, growth, jumps = rng.normal(size=len(fit.params)), 0.0, fit.internals.state.jumps
     if jumps is not None:
         growth = jumps * rng.normal(size=len(jumps))
-        growth -= fit._problem.model.cox.normalised * jumps * growth.sum()
+        growth -= fit.internals.problem.model.cox.normalised * jumps * growth.sum()
     up, down = (moved(fit, sign * STEP * step, sign * STEP * growth) for sign in (1, -1))
     for request in requests(fit):
         found = answer(fit, request, True)

@@ -127,7 +127,7 @@ def test_rmst_standard_error_is_greenwoods_without_covariates():
 @pytest.mark.parametrize("name", ["mixture tail", "mixture piecewise", "classes"])
 def test_population_averages_and_contrasts(name):
     fit = fitted(name)
-    data, weights = fit.model._table.frame, fit._problem.study.outcome.weights
+    data, weights = fit.model.internals.table.frame, fit.internals.problem.study.outcome.weights
     for which, times in [("cure", None), ("survival", [1.0]), ("rmst", [2.0])]:
         means = [
             np.average(np.ravel(fit.predict(data.assign(trt=arm), which, times)), weights=weights)

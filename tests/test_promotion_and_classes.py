@@ -154,7 +154,7 @@ def test_class_probabilities_follow_equations_15_to_20():
     assert np.allclose(fit.class_probabilities(new, np.inf)[1], low * rates[0] / fit.predict(new))
     assert np.allclose(fit.predict(new, risk_class=2), rates[1])
     assert list(fit.risk_group(new)) == list(np.where(low > 0.5, 1, 2))
-    censored = fit.model._table.frame.query("event == 0").iloc[:1]
+    censored = fit.model.internals.table.frame.query("event == 0").iloc[:1]
     own = fit.class_probabilities(censored, censored.time.item())
     assert np.allclose(fit.posterior_class_probabilities().loc[censored.index], own)
 

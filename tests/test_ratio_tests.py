@@ -287,7 +287,10 @@ def test_cure_test_reads_each_class_of_model():
         == statistic(both).expected
     )
     model = joint()
-    assert statistic(model) == statistic(mixture("Surv(time, event) ~ z1 + z2", model._table.frame)).expected
+    assert (
+        statistic(model)
+        == statistic(mixture("Surv(time, event) ~ z1 + z2", model.internals.table.frame)).expected
+    )
     held = both.fit(fixed={"latency_x": 1.0})
     assert statistic(held) == statistic(mixture("Surv(time, event) ~ trt + offset(x)", DATA)).expected
     with pytest.raises(ValueError, match="time-varying"):

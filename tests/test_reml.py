@@ -132,7 +132,7 @@ def test_the_plain_iteration_has_the_same_fixed_point():
 
 def test_the_papers_update_leaves_the_converged_variances_in_place(case):
     """Equations 13, 15 and 17."""
-    state = pickle.loads(pickle.dumps(case[0]))._reml.state
+    state = pickle.loads(pickle.dumps(case[0])).internals.reml.state
     converged = state.psi
     iterate._plain_step(state)
     assert np.allclose(state.psi, converged, atol=1e-6)

@@ -32,7 +32,7 @@ KEPT += ["ar1 and intercept", "bayes mixture", "bayes class counts"]
 
 
 def fingerprint(fit):
-    new = fit.model._table.frame.iloc[:3]
+    new = fit.model.internals.table.frame.iloc[:3]
     numbers = {
         "params": fit.params,
         "bse": fit.bse,
@@ -91,7 +91,7 @@ def test_files_that_cannot_be_opened(tmp_path):
     fit = fitted("mixture cox")
     with pytest.raises(ValueError, match="later sm_cure"):
         record.restore(
-            record.make(fit.model.internals.specification, fit.model.internals.table, fit._state)
+            record.make(fit.model.internals.specification, fit.model.internals.table, fit.internals.state)
             | {"format": record.FORMAT + 1}
         )
     (tmp_path / "cut").write_bytes(pickle.dumps(fit)[:500])

@@ -14,11 +14,10 @@ from scipy import sparse
 
 from sm_cure._types import Array
 from sm_cure.estimation.problem import Problem
-from sm_cure.inference import derived
+from sm_cure.inference import derived, intervals
 from sm_cure.inference.covariance import Covariance
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
-from sm_cure.results import intervals
 
 
 def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.DataFrame]) -> pd.DataFrame:

@@ -2,73 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.linalg import LinAlgError
 
 from sm_cure import workers
-from sm_cure._types import Array
+from sm_cure._types import Array, Seed
 from sm_cure.design.study import Sample, Study
 from sm_cure.estimation.ml import outliers
 from sm_cure.estimation.ml.flat import flat_parameters
 from sm_cure.estimation.ml.unbounded import find_spike
 from sm_cure.estimation.problem import HasProblem, Request, estimate
-from sm_cure.exceptions import issue, listing, proportion
-
-
-@dataclass(frozen=True)
-class BootstrapResults:
-    """Bootstrap replicates. Like statsmodels' result, it unpacks as `mean, std, draws`.
-
-    Attributes
-    ----------
-    draws : DataFrame
-        The estimates of each replicate that succeeded, indexed by its number.
-    failures : Series
-        The reason for each replicate that did not.
-    """
-
-    draws: pd.DataFrame
-    failures: pd.Series
-
-    @property
-    def params(self) -> pd.Series:
-        """The replicates' means."""
-        return self.draws.mean()
-
-    @property
-    def bse(self) -> pd.Series:
-        """The replicates' standard deviations."""
-        return self.draws.std()
-
-    @property
-    def n_failed(self) -> int:
-        """The number of replicates that failed."""
-        return len(self.failures)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The replicates' covariance."""
-        return self.draws.cov()
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals of level 1 - alpha."""
-        half = proportion("alpha", alpha) / 2
-        return self.draws.quantile([half, 1 - half]).T.set_axis([0, 1], axis=1)
-
-    def __len__(self) -> int:
-        return 3
-
-    def __getitem__(self, position: int) -> Any:
-        return (self.params, self.bse, self.draws)[position]
-
-    def __repr__(self) -> str:
-        return (
-            f"{len(self.draws)} replicates, {self.n_failed} "
-            f"failed\n{pd.DataFrame({'mean': self.params, 'std': self.bse})}"
-        )
+from sm_cure.exceptions import issue, listing
 
 
 def _resample(study: Study, unit: Array, repeated: bool, rng: np.random.Generator) -> Sample:
@@ -117,10 +62,11 @@ def bootstrap(
     x: Array,
     clusters: Array | None,
     nrep: int,
-    seed: Any,
+    seed: Seed,
     n_jobs: int | None,
     progress: bool | None,
-) -> BootstrapResults:
+) -> tuple[pd.DataFrame, pd.Series]:
+    """The estimates of the replicates that succeed, and the reason why each other one fails."""
     # A replicate may or may not draw an outlying row, and the fit's estimate suits only one of those cases.
     start = None if outliers.rescaled(model.problem).outlying else x
     found = workers.run(
@@ -145,4 +91,4 @@ def bootstrap(
             "standard errors too small; see the result's failures."
         )
         issue([("ConvergenceWarning", text)])
-    return BootstrapResults(draws, failures)
+    return draws, failures

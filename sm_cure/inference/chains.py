@@ -1,27 +1,23 @@
-"""Run the chains of a Bayesian fit, and record what they found."""
+"""What the chains of a Bayesian fit found, and what is wrong with them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
-import joblib
 import numpy as np
-from joblib.parallel import get_active_backend
 from scipy import special
-from threadpoolctl import threadpool_limits
 
-from sm_cure import workers
-from sm_cure._types import Array
+from sm_cure._types import Array, Seed
 from sm_cure.combinations import Feature
-from sm_cure.estimation.bayes import metropolis, nuts
-from sm_cure.estimation.bayes.metropolis import Proposal
-from sm_cure.estimation.bayes.posterior import NODE_ERROR, Plan, Posterior
-from sm_cure.estimation.bayes.ridges import Ridge, find_ridges
+from sm_cure.estimation.bayes import nuts
+from sm_cure.estimation.bayes.chains import Sampling, run_chains
+from sm_cure.estimation.bayes.posterior import NODE_ERROR, Posterior
+from sm_cure.estimation.bayes.ridges import Ridge
 from sm_cure.estimation.problem import HasProblem
-from sm_cure.exceptions import Note, choose, count, listing, proportion
+from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes
 from sm_cure.integration.objective import Point
+from sm_cure.priors import Priors
 
 R_HAT_LIMIT, LEAST_ESS_PER_CHAIN = 1.01, 100
 
@@ -49,42 +45,6 @@ class Chains:
     notes: list[Note]
 
 
-class _Job:
-    """What every chain needs. A worker in another process rebuilds the same posterior from the arguments."""
-
-    def __init__(
-        self, model: HasProblem, priors: Any, prior_only: bool, plan: Plan, settings: nuts.Settings
-    ) -> None:
-        self.arguments, self.plan, self.settings = (model, priors, prior_only, plan, settings), plan, settings
-        with threadpool_limits(1):
-            self.posterior = Posterior(model.problem, priors, prior_only, plan)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Job, self.arguments
-
-
-def _chain(shared: tuple[_Job, Proposal | None], seed: np.random.SeedSequence) -> tuple[Any, ...]:
-    """The draws, divergences and log-likelihoods; each unit's log mean of 1 / likelihood; the proposals' efficiency."""
-    job, proposal = shared
-    posterior, weights = job.posterior, job.posterior.likelihood.unit_weights()[:, None]
-    totals, inverse = [], np.full(len(weights), -np.inf)
-
-    def tally(units: Array) -> None:
-        totals.append(units.sum(axis=0))
-        logs = -units / weights
-        top = logs.max(axis=1)  # by hand: SciPy's logsumexp costs more than the likelihood here
-        np.logaddexp(inverse, top + np.log(np.exp(logs - top[:, None]).sum(axis=1)), out=inverse)
-
-    if proposal is None:
-        (draws, diverging), share = nuts.sample_chain(posterior, job.plan, job.settings, seed), 1.0
-        for units in posterior.unit_batches(draws):
-            tally(units)
-    else:
-        draws, share = metropolis.sample_chain(posterior, proposal, job.settings.draws, seed, tally)
-        diverging = np.zeros(len(draws), bool)
-    return draws, diverging, np.concatenate(totals), inverse - np.log(len(draws)), share
-
-
 def _sampler_notes(
     names: list[str], rhat: Array, ess: Array, diverging: Array, node_error: float
 ) -> list[Note]:
@@ -103,11 +63,13 @@ def _sampler_notes(
         problems.append(
             f"the integration error in the log-likelihood varies by {node_error:.2g} across draws"
         )
+    if not problems:
+        return []
     text = (
         f"The chains may not represent the posterior: {'; '.join(problems)}. Raise draws, tune or "
         "target_accept, or tighten the priors."
     )
-    return [("ConvergenceWarning", text)] * bool(problems)
+    return [("ConvergenceWarning", text)]
 
 
 def _ridge_notes(names: list[str], ridges: list[Ridge], z: Array) -> list[Note]:
@@ -135,123 +97,62 @@ def _diagnostics(draws: Array) -> tuple[Array, Array]:
         return np.array(rhat), np.array([arviz.ess(values) for values in np.moveaxis(draws, 2, 0)])
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """The arguments of `fit_bayes` that say how to sample."""
-
-    draws: int = 1000
-    chains: int = 4
-    sampler: str = "auto"
-    tune: int | None = None
-    target_accept: float | None = None
-    prior_only: bool = False
-    n_jobs: int | None = None
-    progress: bool | None = None
-
-    def settings(self, hard: bool) -> nuts.Settings:
-        choose("sampler", self.sampler, ["auto", "nuts", "metropolis"])
-        if self.sampler == "metropolis" and self.tuned:
-            raise ValueError("tune and target_accept belong to NUTS, not to sampler='metropolis'.")
-        return nuts.Settings(
-            count("draws", self.draws, 8),
-            count("tune", (600 if hard else 300) if self.tune is None else self.tune, 20),
-            proportion(
-                "target_accept", (0.9 if hard else 0.8) if self.target_accept is None else self.target_accept
-            ),
-        )
-
-    @property
-    def tuned(self) -> bool:
-        return self.tune is not None or self.target_accept is not None
-
-
-def _run_chains(
-    model: HasProblem, priors: Any, how: Sampling, seed: Any
-) -> tuple[Posterior, Plan, list[Ridge], str, list[Any]]:
-    problem = model.problem
-    hard = problem.model.classes is not None and bool(problem.model.classes.membership)
-    settings, (first, *streams) = how.settings(hard), workers.seeds(seed, count("chains", how.chains) + 1)
-    posterior, rng, n_jobs = (
-        Posterior(problem, priors, how.prior_only),
-        np.random.default_rng(first),
-        how.n_jobs,
+def _dic_notes(p_dic: float, loglikes: Array) -> list[Note]:
+    if not p_dic < np.var(loglikes) / 3:
+        return []
+    text = (
+        f"DIC is unreliable here: it counts {p_dic:.1f} effective parameters, where the spread of the deviance "
+        f"suggests {2 * np.var(loglikes):.0f}. The posterior mean lies between modes or off a ridge. Use LPML."
     )
-    nuts.extra("nutpie")  # any run may fall back on it
-    proposal, forced = None, how.sampler == "metropolis"
-    with threadpool_limits(1):
-        plan = posterior.plan(rng)
-        job = _Job(model, priors, how.prior_only, plan, settings)
-        posterior = job.posterior
-        ridges = find_ridges(posterior, plan)
-        # A t fitted at one mode cannot vouch for a posterior that may have others, as latent classes do.
-        if forced or (how.sampler == "auto" and not (how.tuned or hard or plan.readapt)):
-            proposal = metropolis.fit_proposal(posterior, plan, ridges, rng)
-    if forced or (proposal and proposal.efficiency >= metropolis.LEAST_EFFICIENCY):
-        found = workers.run(_chain, (job, proposal), streams, n_jobs, "Chains", how.progress)
-        if forced or min(chain[-1] for chain in found) >= metropolis.LEAST_EFFICIENCY / 2:
-            return posterior, plan, ridges, "metropolis", found
-    # Starting workers takes seconds, which a small model does not repay.
-    heavy = hard or posterior.likelihood.adaptive or len(problem.sample.outcome) > 2000
-    if (
-        n_jobs is None
-        and heavy
-        and how.chains * (how.draws + settings.tune) > 2000
-        and get_active_backend()[1] is None
-    ):
-        n_jobs = min(how.chains, joblib.cpu_count())
-    found = workers.run(_chain, (job, None), streams, n_jobs, "Chains", how.progress)
-    return posterior, plan, ridges, "nuts", found
+    return [("BoundaryWarning", text)]
 
 
-def sample_posterior(model: HasProblem, priors: Any, how: Sampling, seed: Any) -> Chains:
-    problem, prior_only, chains = model.problem, how.prior_only, how.chains
+def _plug_in(posterior: Posterior, draws: Array) -> Array:
+    """DIC's plug-in: the posterior mean of each hazard, shape and theta itself, not of its log."""
+    logs = [kind == "log" for kind in posterior.likelihood.model.layout.kinds]
+    standard = posterior.prior.standard.from_internal(draws)
+    means = np.where(logs, special.logsumexp(standard, axis=0) - np.log(len(draws)), standard.mean(axis=0))
+    return posterior.prior.standard.to_internal(means)
+
+
+def sample_posterior(model: HasProblem, priors: Priors | None, how: Sampling, seed: Seed) -> Chains:
+    problem, layout = model.problem, model.problem.model.layout
     problem.require(Feature.BAYES)
-    posterior, plan, ridges, sampler, found = _run_chains(model, priors, how, seed)
-    x, diverging, loglikes, inverses, _ = map(np.array, zip(*found))
-    layout = problem.model.layout
-    pooled = x.reshape(-1, len(layout))
-    # DIC's plug-in is the posterior mean of each hazard, shape and theta itself, not of its log.
-    logs = [kind == "log" for kind in layout.kinds]
-    standard = posterior.prior.standard.from_internal(pooled)
-    means = np.where(logs, special.logsumexp(standard, axis=0) - np.log(len(pooled)), standard.mean(axis=0))
-    centre = posterior.prior.standard.to_internal(means)
-    p_dic = (
-        np.nan
-        if prior_only
-        else 2 * (posterior.at(centre).evaluate(Point(centre), 0).value - loglikes.mean())
-    )
-    log_cpo = (
-        np.full(inverses.shape[1], np.nan)
-        if prior_only
-        else np.log(chains) - special.logsumexp(inverses, axis=0)
-    )
-    params = layout.to_user(x)
-    rhat, ess = _diagnostics(params)
-    checked = posterior.likelihood.adaptive and not prior_only
-    errors = posterior.node_errors(pooled[:: max(len(pooled) // 12, 1)]) if checked else {}
-    notes = _sampler_notes(layout.names, rhat, ess, diverging, max(errors.values(), default=0))
-    if sampler == "nuts":  # the other sampler's proposals cover the ridges
-        notes += _ridge_notes(layout.names, ridges, posterior.to_z(pooled))
-    notes += [] if prior_only else follow_up_notes(posterior.likelihood, Point(centre))
-    if p_dic < np.var(loglikes) / 3:
-        text = (
-            f"DIC is unreliable here: it counts {p_dic:.1f} effective parameters, where the spread of the deviance "
-            f"suggests {2 * np.var(loglikes):.0f}. The posterior mean lies between modes or off a ridge. Use LPML."
-        )
-        notes.append(("BoundaryWarning", text))
+    run = run_chains(model, priors, how, seed)
+    posterior = run.posterior
+    x = np.array([chain.draws for chain in run.chains])
+    diverging = np.array([chain.diverging for chain in run.chains])
+    loglikes = np.array([chain.loglikes for chain in run.chains])
+    inverses = np.array([chain.log_mean_inverse for chain in run.chains])
+    pooled, params = x.reshape(-1, len(layout)), layout.to_user(x)
+    centre, (rhat, ess) = _plug_in(posterior, pooled), _diagnostics(params)
+
+    p_dic, log_cpo, node_error = np.nan, np.full(inverses.shape[1], np.nan), 0.0
+    if not how.prior_only:
+        p_dic = 2 * (posterior.at(centre).evaluate(Point(centre), 0).value - loglikes.mean())
+        # A unit's CPO is the harmonic mean of its likelihood over the draws.
+        log_cpo = np.log(how.chains) - special.logsumexp(inverses, axis=0)
+        if posterior.likelihood.adaptive:
+            node_error = max(posterior.node_errors(pooled[:: max(len(pooled) // 12, 1)]).values(), default=0)
+
+    notes = _sampler_notes(layout.names, rhat, ess, diverging, node_error)
+    if run.sampler == "nuts":  # the other sampler's proposals cover the ridges
+        notes += _ridge_notes(layout.names, run.ridges, posterior.to_z(pooled))
+    if not how.prior_only:
+        notes += follow_up_notes(posterior.likelihood, Point(centre)) + _dic_notes(p_dic, loglikes)
     return Chains(
-        list(layout.names),
-        params,
-        diverging,
-        posterior.prior.described(),
-        bool(prior_only),
-        sampler,
-        rhat,
-        ess,
-        float(p_dic - 2 * loglikes.mean()),
-        float(p_dic),
-        log_cpo[np.argsort(problem.unit_positions())],
-        plan.levels,
-        bool(plan.readapt),
-        notes,
+        names=list(layout.names),
+        draws=params,
+        diverging=diverging,
+        priors=posterior.prior.described(),
+        prior_only=bool(how.prior_only),
+        sampler=run.sampler,
+        rhat=rhat,
+        ess=ess,
+        dic=float(p_dic - 2 * loglikes.mean()),
+        p_dic=float(p_dic),
+        log_cpo=log_cpo[np.argsort(problem.unit_positions())],
+        levels=run.plan.levels,
+        readapt=bool(run.plan.readapt),
+        notes=notes,
     )

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from sm_cure import workers
-from sm_cure._types import Array
-from sm_cure.estimation.bayes.jumps import Rung, jump_chain
+from sm_cure._types import Array, Seed
+from sm_cure.estimation.bayes.chains import Sampling
+from sm_cure.estimation.bayes.jumps import Ladder, run_jumps
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.estimation.problem import HasProblem
 from sm_cure.exceptions import Note, count
-from sm_cure.inference.chains import Chains, Sampling, sample_posterior
-from sm_cure.priors import TruncatedPoisson
+from sm_cure.inference.chains import Chains, sample_posterior
+from sm_cure.priors import Priors, TruncatedPoisson
 
 _LARGEST_ERROR = 0.03
 
@@ -48,18 +48,8 @@ def visit_shares(visited: Array, size: int) -> tuple[Array, Array]:
     return inside.mean(axis=(0, 1)), np.max(errors, axis=0)
 
 
-def _jump_chain(shared: tuple[Any, ...], item: tuple[int, np.random.SeedSequence]) -> tuple[Array, Array]:
-    models, priors, fits, prior, length = shared
-    rungs = []
-    for model, fit, chance in zip(models, fits, prior):
-        draws = model.problem.model.layout.to_internal(fit.draws)
-        rungs.append(Rung(Posterior(model.problem, priors, fit.prior_only), draws, np.log(chance)))
-    visited, tally = jump_chain(rungs, item[0], length + length // 10, np.random.default_rng(item[1]))
-    return visited[length // 10 :], tally
-
-
 def sample_class_counts(
-    models: Sequence[HasProblem], priors: Any, how: Sampling, seed: Any, jumps: int
+    models: Sequence[HasProblem], priors: Priors | None, how: Sampling, seed: Seed, jumps: int
 ) -> Jumps:
     chains = how.chains
     priors, counts = dict(priors or {}), [len(model.problem.model.layout.block("theta")) for model in models]
@@ -76,16 +66,8 @@ def sample_class_counts(
         sample_posterior(model, priors, how, np.random.default_rng(stream))
         for model, stream in zip(models, streams)
     ]
-    starts = list(zip(np.linspace(0, len(models) - 1, chains).round().astype(int), streams[len(models) :]))
-    found = workers.run(
-        _jump_chain,
-        (models, priors, fits, prior, length),
-        starts,
-        how.n_jobs,
-        "Jumps",
-        how.progress,
-    )
-    visited, tallies = map(np.array, zip(*found))
+    ladder = Ladder(models, priors, [fit.draws for fit in fits], prior, how.prior_only)
+    visited, tally = run_jumps(ladder, length, streams[len(models) :], how.n_jobs, how.progress)
     shares, errors = visit_shares(visited, len(counts))
     notes = [
         (category, f"With {number} classes: {text}")
@@ -99,4 +81,4 @@ def sample_class_counts(
             f"{errors.max():.2f}. Raise jumps."
         )
         notes.append(("ConvergenceWarning", text))
-    return Jumps(counts, fits, prior / prior.sum(), visited.astype(np.int8), tallies.sum(axis=0), notes)
+    return Jumps(counts, fits, prior / prior.sum(), visited.astype(np.int8), tally, notes)

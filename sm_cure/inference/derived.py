@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from sm_cure.likelihood.tape import Tape
 
 Named = dict[str, tuple[float, str]]
 """Values by name, each with the scale on which its interval is symmetric."""
+Derived = Callable[[Array], Named]
+"""Gives such values from the parameters on the internal scale."""
 
 
 def variance_components(model: RowModel, x: Array) -> Named:

@@ -18,6 +18,7 @@ from sm_cure.estimation.problem import Problem, Request
 from sm_cure.exceptions import Note, as_dict, choose, count, refuse_unknown
 from sm_cure.inference.covariance import Clusters, Sandwich
 from sm_cure.inference.notes import review
+from sm_cure.inference.reml import RemlCovariance
 
 _COV_KWDS = {"nonrobust": [], "HC0": [], "cluster": ["groups", "use_correction"], "imputation": ["m"]}
 _LARGEST_LOG_RISK = 30.0
@@ -140,7 +141,7 @@ def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit:
     layout, x, details = fit.likelihood.model.layout, fit.point.x, dict(fit.details)
     jacobian, effects = layout.jacobian(x), []
     if fit.local is None:
-        inference = details.pop("inference")
+        inference = RemlCovariance(details.pop("information"))
         model_based = covariance = inference.covariance.params
         effects = [
             values * effect.scale for values, effect in zip(inference.state.effects(), problem.model.effects)

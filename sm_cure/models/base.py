@@ -15,11 +15,12 @@ from sm_cure._types import Array, Column, CovarianceName, MethodName, Params, Sa
 from sm_cure.design.arrays import array_table
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.table import Table
+from sm_cure.estimation.bayes.chains import Sampling
 from sm_cure.estimation.ml.maximum import refine
 from sm_cure.estimation.ml.profile import Profile
 from sm_cure.estimation.problem import Problem, estimate, read_request
 from sm_cure.exceptions import NotAvailableError, issue, listing, refuse_unknown
-from sm_cure.inference.chains import Chains, Sampling, sample_posterior
+from sm_cure.inference.chains import Chains, sample_posterior
 from sm_cure.inference.class_counts import Jumps
 from sm_cure.inference.state import State, conclude, read_covariance
 from sm_cure.likelihood.piecewise import Piecewise
@@ -27,7 +28,7 @@ from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models import record
 from sm_cure.models.internals import Internals
 from sm_cure.models.specification import Source, Specification
-from sm_cure.priors import Prior
+from sm_cure.priors import Priors
 from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.interface import Found
@@ -320,7 +321,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
 
     def fit_bayes(
         self,
-        priors: Mapping[str, Prior] | None = None,
+        priors: Priors | None = None,
         draws: int = 1000,
         chains: int = 4,
         seed: Seed = None,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Never, Self, cast
 
@@ -21,9 +21,9 @@ from sm_cure._types import (
 from sm_cure.combinations import Feature
 from sm_cure.design.study import Submodel
 from sm_cure.design.table import Table
+from sm_cure.estimation.bayes.chains import Sampling
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import UnknownArgumentError, count, issue, refuse_unknown
-from sm_cure.inference.chains import Sampling
 from sm_cure.inference.class_counts import Jumps, sample_class_counts
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.structures import PromotionTime
@@ -35,7 +35,7 @@ from sm_cure.models.specification import (
     caller_scope,
     random_features,
 )
-from sm_cure.priors import Prior
+from sm_cure.priors import Priors
 from sm_cure.results.base import FittedModel
 from sm_cure.results.class_counts import ClassCountResults
 from sm_cure.results.classes import LatentClassBayesResults, LatentClassResults
@@ -191,7 +191,7 @@ class CureLatentClass(CureModel[LatentClassResults, LatentClassBayesResults]):
 
     def fit_bayes(
         self,
-        priors: Mapping[str, Prior] | None = None,
+        priors: Priors | None = None,
         draws: int = 1000,
         chains: int = 4,
         seed: Seed = None,

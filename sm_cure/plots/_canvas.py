@@ -77,12 +77,12 @@ def finish(ax: Axes, results: Any, xlabel: str, ylabel: str = "") -> Figure:
 
 
 def time_name(fitted: Any) -> str:
-    function, codes = getattr(fitted, "model", fitted)._problem.study.response
+    function, codes = getattr(fitted, "model", fitted).internals.problem.study.response
     return codes[-2] if function == "Surv" else "time"
 
 
 def end_of_follow_up(results: FittedModel) -> float:
-    return extrapolation.end_of_follow_up(results._problem.study.outcome)
+    return extrapolation.end_of_follow_up(results.internals.problem.study.outcome)
 
 
 def time_grid(
@@ -93,7 +93,7 @@ def time_grid(
         until = start + beyond * (end_of_follow_up(results) - start)
     if not isinstance(until, Real) or not start < float(until) < np.inf:
         raise ValueError(f"until must be a finite time after {start:g}, not {until!r}.")
-    model, (time, event) = results._problem.model, results._problem.study.outcome.exact()
+    model, (time, event) = results.internals.problem.model, results.internals.problem.study.outcome.exact()
     shown = time[event & (time >= start) & (time <= until)]
     shares = np.linspace(0, 1, 150 if not model.baseline.has_density and not coarse else 12)
     steps = np.quantile(shown, shares, method="nearest") if len(shown) > len(shares) else shown

@@ -17,6 +17,7 @@ from sm_cure.models.base import CureModel
 from sm_cure.plots import _canvas as canvas
 from sm_cure.results.base import FittedModel
 from sm_cure.results.classes import ClassMethods
+from sm_cure.results.intervals import for_tasks
 from sm_cure.studies.evidence import outcomes_by
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def _rows_by(results: FittedModel, by: Any) -> dict[Any, Array]:
-    study = results._problem.study
+    study = results.internals.problem.study
     if by is None:
         return {"all": np.ones(len(study.frame), bool)}
     groups = frames.categorical(study.table.per_row(by, "by")).remove_unused_categories()
@@ -40,12 +41,12 @@ def _rows_by(results: FittedModel, by: Any) -> dict[Any, Array]:
 
 def _group_curve(results: FittedModel, rows: Array, grid: Array, alpha: float, warn: bool) -> pd.DataFrame:
     """The survival of the rows' population on the grid, and then for ever. It is 1 until the first of them enters."""
-    entry, times = results._problem.study.outcome.entry, grid
-    if results._problem.model.has_cure:
+    entry, times = results.internals.problem.study.outcome.entry, grid
+    if results.internals.problem.model.has_cure:
         times = np.append(grid, np.inf)
     options = {} if entry is None else {"given": entry[rows].min()}
-    tasks = results._requests.populations(None, "survival", times, {}, None, options, within=rows)
-    return results._prediction(tasks, warn).summary_frame(alpha)
+    tasks = results.internals.requests.populations(None, "survival", times, {}, None, options, within=rows)
+    return for_tasks(results.internals.estimates(tasks, warn), tasks).summary_frame(alpha)
 
 
 def _kaplan_meier(ax: Axes, outcome: Outcome, **style: Any) -> None:
@@ -89,7 +90,7 @@ def survival(
     matplotlib.figure.Figure
     """
     canvas.require_fit(results, "survival")
-    model, outcome = results._problem.model, results._problem.study.outcome
+    model, outcome = results.internals.problem.model, results.internals.problem.study.outcome
     if kaplan_meier and (outcome.upper is not None or outcome.background is not None):
         reason = (
             "it needs exact or right-censored times, not Interval(...)"
@@ -149,10 +150,12 @@ def baseline(
     """
     canvas.require_fit(results, "baseline")
     grid = canvas.time_grid(results, until, beyond=1.1)
-    task = results._requests.baseline_distribution(grid)
-    table = results._prediction([task], warn=until is not None).summary_frame(alpha)
+    task = results.internals.requests.baseline_distribution(grid)
+    table = for_tasks(results.internals.estimates([task], warn=until is not None), [task]).summary_frame(
+        alpha
+    )
     ax = canvas.axes(ax)
-    canvas.band(ax, grid, table, "C0", "F(t)", not results._problem.model.baseline.has_density)
+    canvas.band(ax, grid, table, "C0", "F(t)", not results.internals.problem.model.baseline.has_density)
     canvas.mark_follow_up(ax, results, grid)
     ax.set_ylim(bottom=0)
     ax.legend(fontsize="small", loc="lower right")
@@ -182,7 +185,7 @@ def recurrences(
     matplotlib.figure.Figure
     """
     outcomes_by(results, None)  # refuses what has no Kaplan-Meier curve
-    study = results._problem.study
+    study = results.internals.problem.study
     if count("last", last) > canvas.MOST_GROUPS:
         raise ValueError(f"last={last} asks for more curves than the limit of {canvas.MOST_GROUPS}.")
     chained = [part.term.order for part in study.random if part.term.order]
@@ -245,7 +248,7 @@ def risk_groups(
     grid = canvas.time_grid(results, until)
     tables = {
         k: results.get_prediction(patient, "class_probability", grid, risk_class=k).summary_frame(alpha)
-        for k in results._class_labels()
+        for k in range(1, results.internals.n_classes + 1)
     }
     ax = canvas.axes(ax)
     for k, table in tables.items():

@@ -27,7 +27,7 @@ _ENDS = ["lower", "upper"]
 
 def _coefficient_table(results: FittedModel, alpha: float) -> pd.DataFrame:
     """The regression coefficients, without intercepts."""
-    layout = results._problem.model.layout
+    layout = results.internals.problem.model.layout
     table = pd.concat([results.params, results.conf_int(alpha)], axis=1).set_axis(
         ["estimate", *_ENDS], axis=1
     )
@@ -35,7 +35,7 @@ def _coefficient_table(results: FittedModel, alpha: float) -> pd.DataFrame:
         block=layout.blocks,
         label=[name.removeprefix(f"{block}_") for name, block in zip(layout.names, layout.blocks)],
         wild=~((table["upper"] - table["lower"]) / layout.scale <= _WIDEST),
-        fixed=table.index.isin(list(getattr(results._state, "fixed", ()))),
+        fixed=table.index.isin(list(getattr(results.internals.state, "fixed", ()))),
     )
     return table[np.array(layout.kinds) == "coefficient"]
 
@@ -111,7 +111,7 @@ def coefficients(
     matplotlib.figure.Figure
     """
     canvas.require_fit(results, "coefficients")
-    table, headings = _coefficient_table(results, alpha), meanings.headings(results._problem)
+    table, headings = _coefficient_table(results, alpha), meanings.headings(results.internals.problem)
     known = list(table["block"].unique())
     main = [block for block in known if not block.startswith(("covariate_", "missingness_"))]
     if not (main if submodels is None else known):
@@ -211,7 +211,7 @@ def random_effects(
     """
     canvas.require_fit(results, "random_effects")
     choose("sort", sort, ["size", "estimate", "level"])
-    table, study = results.get_random_effects(alpha, add_fixed), results._problem.study
+    table, study = results.get_random_effects(alpha, add_fixed), results.internals.problem.study
     factors = {each.name: each for each in study.factors}
     if factor is None:
         present = {name for own, name, *_ in table.index if submodel in (None, own)}

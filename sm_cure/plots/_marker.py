@@ -69,7 +69,7 @@ def marker(
     canvas.require_fit(results, "marker")
     if not isinstance(results, JointResults):
         raise ValueError(f"plots.marker needs a CureJoint fit, not {type(results.model).__name__}.")
-    study = results._study
+    study = results.internals.study
     if given is not None:
         if np.ndim(given):
             raise ValueError(f"given must be one time, not {given!r}.")
@@ -92,7 +92,7 @@ def marker(
     seen, last_seen = history.visits, history.last_seen
     assert seen is not None and last_seen is not None
     if given is None and pd.api.types.is_scalar(subject):
-        last_seen = results._requests.last_seen()[
+        last_seen = results.internals.requests.last_seen()[
             (study.frame[study.key].astype(object) == subject).to_numpy()
         ]
     given = float(last_seen[0]) if given is None else given
@@ -108,7 +108,9 @@ def marker(
     ax.plot(seen[study.time].to_numpy(float), values, "o", color="C0", mfc="white", ms=5, label="Visits")
     ax.axvline(given, color=canvas.GREY, lw=0.8)
     right: Any = ax.twinx()
-    canvas.band(right, future, survival, "C1", "Survival", not results._problem.model.baseline.has_density)
+    canvas.band(
+        right, future, survival, "C1", "Survival", not results.internals.problem.model.baseline.has_density
+    )
     canvas.mark_follow_up(right, results, future)
     right.set(ylim=(0, 1.02), ylabel=f"Survival from {given:.3g}, with {canvas.level(results, alpha)}")
     ax.set_xlim(min(0, seen[study.time].to_numpy(float).min(initial=0)) - 0.02 * future[-1], future[-1])

@@ -43,7 +43,7 @@ def residuals(
     matplotlib.figure.Figure
     """
     canvas.require_fit(results, "residuals")
-    values, study = results.residuals(kind).to_numpy(), results._problem.study
+    values, study = results.residuals(kind).to_numpy(), results.internals.problem.study
     if (kind == "cox_snell") != (against is None):
         raise ValueError(
             "Martingale and deviance residuals need against=, a column to plot them against; "
@@ -61,7 +61,7 @@ def residuals(
 
 
 def _scatter(results: FittedModel, values: Any, kind: str, against: Any, ax: Axes | None) -> Figure:
-    study = results._problem.study
+    study = results.internals.problem.study
     column, levels = frames.plain(pd.Series(study.table.per_row(against, "against"))), []
     if column.dtype == "category" or column.dtype == bool:
         groups = frames.categorical(column)

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation.problem import Problem
+from sm_cure.exceptions import Note
+from sm_cure.inference.posterior_sample import PREDICTION_DRAWS
 from sm_cure.integration.objective import Point
 from sm_cure.prediction.averaging import Kind
 from sm_cure.prediction.effects import FittedLikelihood
+from sm_cure.prediction.fitted_posterior import FittedPosterior
 from sm_cure.prediction.linearised import Linearised
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.requests import Options, Requests
@@ -84,3 +88,55 @@ def _refuse_one_class(which: str, options: Options) -> None:
         raise ValueError(
             "A class means something else under each number of classes. Use by_n_classes[G].predict."
         )
+
+
+class FittedClassCounts(FittedPosterior):
+    """Averages over the number of classes. The parameters and the problem are the most probable number's.
+
+    Parameters
+    ----------
+    each : dict
+        The fit for each number of classes.
+    shares : ndarray
+        Their posterior probabilities.
+    notes : list
+        The warnings of the whole run.
+    """
+
+    def __init__(self, each: dict[int, FittedPosterior], shares: Array, notes: list[Note]) -> None:
+        best = list(each.values())[int(np.argmax(shares))]
+        super().__init__(best.problem, replace(best.state, notes=notes))
+        self.each, self.shares = each, shares
+
+    @property
+    def n_classes(self) -> int:
+        return max(self.each)
+
+    @cached_property
+    def requests(self) -> ClassCountRequests:
+        each = {number: fit.requests for number, fit in self.each.items()}
+        return ClassCountRequests(self.problem, self.likelihood, each)
+
+    def _visited(self) -> list[tuple[FittedPosterior, float]]:
+        return [(fit, share) for fit, share in zip(self.each.values(), self.shares) if share]
+
+    def _points_for(self, task: Task) -> list[Point]:
+        if task.question.which == "distribution":
+            return self.points()
+        total = min(PREDICTION_DRAWS, len(self.x))
+        numbers = np.diff(np.round(np.cumsum(self.shares) * total), prepend=0).astype(int)
+        return [
+            point
+            for fit, number in zip(self.each.values(), numbers)
+            if number
+            for point in fit.points(number)
+        ]
+
+    def class_chances(self) -> Array:
+        total = np.zeros((len(self.problem.study.outcome), self.n_classes))
+        for fit, share in self._visited():
+            total[:, : fit.n_classes] += share * fit.class_chances()
+        return total
+
+    def cured_chances(self) -> Array:
+        return np.sum([share * fit.cured_chances() for fit, share in self._visited()], axis=0)

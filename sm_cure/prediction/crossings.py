@@ -8,9 +8,10 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.inference.covariance import Covariance
+from sm_cure.inference.intervals import critical
 from sm_cure.integration.objective import Point
 from sm_cure.prediction.delta import curve_estimates
-from sm_cure.prediction.intervals import Bounds, Estimates, critical, wald_estimates
+from sm_cure.prediction.intervals import Bounds, Estimates, wald_estimates
 from sm_cure.prediction.linearised import Linearised
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.quantities import Curves, just_after

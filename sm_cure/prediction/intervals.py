@@ -1,54 +1,17 @@
-"""Intervals that stay within a quantity's range."""
+"""Predicted values with their errors and limits."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import special
 
 from sm_cure._types import Array
-from sm_cure.exceptions import proportion
+from sm_cure.inference.intervals import SCALES, critical, wald
 
 Bounds = Callable[[float], tuple[Array, Array]]
 """Gives the lower and upper limits of level 1 - alpha."""
-
-# Each scale's transformation, its inverse, and its slope.
-_SCALES: dict[str, tuple[Any, Any, Any]] = {
-    "real": (lambda v: v, lambda z: z, np.ones_like),
-    "positive": (np.log, np.exp, lambda v: 1 / v),
-    "chance": (special.logit, special.expit, lambda v: 1 / (v * (1 - v))),
-    "survival": (
-        lambda v: -np.log(-np.log(v)),
-        lambda z: np.exp(-np.exp(-z)),
-        lambda v: -1 / (v * np.log(v)),
-    ),
-    "probit": (special.ndtri, special.ndtr, lambda v: np.sqrt(2 * np.pi) * np.exp(special.ndtri(v) ** 2 / 2)),
-    "correlation": (np.arctanh, np.tanh, lambda v: 1 / (1 - v * v)),
-}
-
-
-def critical(alpha: float) -> float:
-    return float(-special.ndtri(proportion("alpha", alpha) / 2))
-
-
-def wald(estimate: Any, std_err: Any, scale: str, alpha: float) -> tuple[Array, Array]:
-    """An interval that is symmetric on the given scale. A value at the end of its range is its own interval."""
-    forward, back, slope = _SCALES[scale]
-    with np.errstate(all="ignore"):
-        centre, reach = forward(estimate), critical(alpha) * std_err * slope(estimate)
-        edge = ~np.isfinite(centre) | np.isnan(reach)
-        lower, upper = (np.where(edge, estimate, back(centre + sign * reach)) for sign in (-1, 1))
-    if scale in ("chance", "survival", "probit"):
-        # Within rounding error of 0 or 1, the transformation would magnify noise into the whole range.
-        noise = (np.minimum(estimate, 1 - estimate) < 1e-9) & (std_err < 1e-9)
-        lower, upper = (
-            np.where(noise, np.clip(estimate + sign * critical(alpha) * std_err, 0, 1), end)
-            for sign, end in ((-1, lower), (1, upper))
-        )
-    return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
 
 @dataclass(frozen=True)
@@ -98,7 +61,7 @@ def covering(value: Array, std_err: Array, own: Array, chances: Array, scale: st
     nodes' weights. On the interval's scale, the limits are those of the shifted log-normal distribution with the
     mean and third moment of `own`, and with its variance plus the delta method's.
     """
-    forward, back, slope = _SCALES[scale]
+    forward, back, slope = SCALES[scale]
     chances = chances[..., None]
     total = np.sqrt(std_err**2 + _central_moments(own, chances)[1])
     mean, variance, third = _central_moments(

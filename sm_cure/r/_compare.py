@@ -59,9 +59,9 @@ def compare(results: CureResults, package: str) -> pd.DataFrame:
     peer = PEERS[choose("package", package, PEERS)]
     if not isinstance(results, CureResults):
         raise ValueError(f"compare needs the results of fit(), not a {type(results).__name__}.")
-    if results._state.fixed:
+    if results.internals.state.fixed:
         raise ValueError(
-            f"Cannot compare a fit that holds {listing(results._state.fixed)} fixed; R would not."
+            f"Cannot compare a fit that holds {listing(results.internals.state.fixed)} fixed; R would not."
         )
     refit = peer(Rows(results))
     if results.cov_type != "nonrobust" and package != "survival":

@@ -21,11 +21,11 @@ class Rows:
     """`frame` goes to R. `columns` lists each submodel's generated names, without its intercept."""
 
     def __init__(self, results: Any) -> None:
-        problem = results._problem
+        problem = results.internals.problem
         self.study, self.model, self.sample = problem.study, problem.model, problem.sample
         self.outcome = outcome = self.sample.outcome
         self.baseline = getattr(self.model.baseline, "name", "Piecewise")
-        self.cov_type, self.cluster_factor = results.cov_type, results._state.cluster_factor
+        self.cov_type, self.cluster_factor = results.cov_type, results.internals.state.cluster_factor
         self.matrices = {key: part.matrix for key, part in self.study.predictors.items() if key in _PREFIXES}
         self.columns = {
             key: [f"{_PREFIXES[key]}{at}" for at in range(matrix.intercept, len(matrix.names))]
@@ -35,7 +35,7 @@ class Rows:
         self.unit = float(np.median(time[event])) or 1.0
         self.form = "entry" if outcome.entry is not None else "right" if outcome.upper is None else "interval"
         self.offsets = [key for key in self.matrices if self.study.predictors[key].offsets]
-        self._clusters = results._state.clusters
+        self._clusters = results.internals.state.clusters
 
     def design(self, key: str, arrays: Any) -> dict[str, Any]:
         return dict(zip(self.columns[key], arrays[key].T[self.matrices[key].intercept :]))

@@ -4,35 +4,28 @@ from __future__ import annotations
 
 import os
 import pickle
-from collections.abc import Callable
 from typing import IO, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array
+from sm_cure._types import EffectsMode, ResidualKind, Times
 from sm_cure.exceptions import NotAvailableError, Note, choose
-from sm_cure.inference import baseline_table, derived
+from sm_cure.inference import baseline_table, derived, intervals
 from sm_cure.inference.imputation import require_covariates
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
 from sm_cure.prediction.effect_table import effect_index
-from sm_cure.results import intervals, meanings, summary
-from sm_cure.results.intervals import Prediction
+from sm_cure.results import meanings, summary
+from sm_cure.results.interface import Model
+from sm_cure.results.intervals import Prediction, for_tasks
 from sm_cure.results.predictive import Predictive
 
 
 class FittedModel(Predictive):
-    """A subclass says how a function of the parameters gets its interval."""
+    """The base of every fit's results."""
 
-    model: Any
+    model: Model
     params: pd.Series
-    _state: Any
-
-    def _natural(self, function: Callable[[Array], derived.Named], alpha: float = 0.05) -> pd.DataFrame:
-        raise NotImplementedError
-
-    def _effect_table(self, alpha: float, add_fixed: bool) -> tuple[Array, Array, tuple[Array, Array]]:
-        raise NotImplementedError
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         raise NotImplementedError
@@ -40,27 +33,27 @@ class FittedModel(Predictive):
     @property
     def notes(self) -> list[Note]:
         """The warnings that the data and the fit gave, each as (class name, text)."""
-        return [(category, text) for category, text in [*self._problem.study.table.notes, *self._state.notes]]
+        return self.internals.notes
 
     @property
     def n_events(self) -> float:
         """The number of events, weighted."""
-        return self._problem.study.outcome.n_events
+        return self.internals.problem.study.outcome.n_events
 
     @property
     def n_dropped(self) -> int:
         """The number of rows left out for missing values."""
-        return self._problem.study.table.dropped["rows"]
+        return self.internals.problem.study.table.dropped["rows"]
 
     def _require_effects(self, what: str) -> None:
-        if not self._problem.model.effects:
+        if not self.internals.problem.model.effects:
             raise NotAvailableError(f"{what} needs a random term in the formula, such as (1 | id).")
 
     @property
     def variance_components(self) -> pd.DataFrame:
         """Variances, covariances and correlations on their natural scale, with 95% intervals."""
         self._require_effects("variance_components")
-        return self._natural(lambda x: derived.variance_components(self._problem.model, x))
+        return self.internals.derived(lambda x: derived.variance_components(self.internals.problem.model, x))
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -84,7 +77,9 @@ class FittedModel(Predictive):
             `estimate`, `std_err`, `lower` and `upper`, indexed by submodel, factor, term and level.
         """
         self._require_effects("random_effects")
-        return intervals.table(*self._effect_table(alpha, add_fixed), effect_index(self._problem))
+        return intervals.table(
+            *self.internals.effects(alpha, add_fixed), effect_index(self.internals.problem)
+        )
 
     @property
     def baseline(self) -> pd.DataFrame:
@@ -94,25 +89,25 @@ class FittedModel(Predictive):
         row per shape parameter. If covariates of 0 are too far from the data for the hazard to be a finite number,
         as the year 0 can be, the table is for their means, which it gives in columns named `at <term>`.
         """
-        if isinstance(self._problem.model.baseline, PiecewiseBaseline):
-            return baseline_table.piecewise_table(self._problem, self._natural)
-        return self._natural(lambda x: derived.baseline_parameters(self._problem.model, x))
+        if isinstance(self.internals.problem.model.baseline, PiecewiseBaseline):
+            return baseline_table.piecewise_table(self.internals.problem, self.internals.derived)
+        return self.internals.derived(lambda x: derived.baseline_parameters(self.internals.problem.model, x))
 
     @property
     def cells(self) -> pd.DataFrame:
         """The general location model's cell probabilities, means and covariances."""
-        incomplete = self._problem.study.incomplete
+        incomplete = self.internals.problem.study.incomplete
         if incomplete is None or incomplete.location is None:
             raise NotAvailableError("cells needs a model fitted with covariates=GeneralLocation(...).")
-        return self._natural(lambda x: derived.cell_table(self._problem, x))
+        return self.internals.derived(lambda x: derived.cell_table(self.internals.problem, x))
 
     @property
     def missing_patterns(self) -> pd.DataFrame:
         """How many rows lack each combination of the modelled covariates."""
-        require_covariates(self._problem, "missing_patterns")
-        return summary.missing_patterns(self._problem)
+        require_covariates(self.internals.problem, "missing_patterns")
+        return summary.missing_patterns(self.internals.problem)
 
-    def baseline_distribution(self, times: Any) -> Prediction:
+    def baseline_distribution(self, times: Times) -> Prediction:
         """F(t) of a promotion-time model, or 1 - S(t) of a latency distribution, at covariates 0.
 
         Parameters
@@ -123,7 +118,8 @@ class FittedModel(Predictive):
         -------
         Prediction
         """
-        return self._prediction([self._requests.baseline_distribution(times)])
+        tasks = [self.internals.requests.baseline_distribution(times)]
+        return for_tasks(self.internals.estimates(tasks), tasks)
 
     def ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Odds, hazard and time ratios: the exponentials of the coefficients that have such a meaning.
@@ -139,14 +135,16 @@ class FittedModel(Predictive):
             `kind`, `estimate`, `lower` and `upper`. A probit coefficient is no ratio, and is left out, as are
             the levels that stand in for a missing intercept.
         """
-        kinds = meanings.ratio_kinds(self._problem)
+        kinds = meanings.ratio_kinds(self.internals.problem)
         with np.errstate(over="ignore"):
             table = np.exp(pd.concat([self.params, self.conf_int(alpha)], axis=1))
         table = table.set_axis(["estimate", "lower", "upper"], axis=1)
         table.insert(0, "kind", kinds)
         return table[table["kind"].notna()]
 
-    def residuals(self, kind: str = "martingale", *, effects: str | None = None) -> pd.Series:
+    def residuals(
+        self, kind: ResidualKind = "martingale", *, effects: EffectsMode | None = None
+    ) -> pd.Series:
         """Residuals of the fitted rows, from the cumulative hazard of the cured and uncured together.
 
         Parameters
@@ -164,21 +162,8 @@ class FittedModel(Predictive):
             exponential if the model is right.
         """
         choose("kind", kind, ["martingale", "cox_snell", "deviance"])
-        outcome = self._problem.study.outcome
-        if outcome.upper is not None or outcome.background is not None:
-            raise NotAvailableError("Residuals need exact or right-censored times, and no background_hazard.")
-        with np.errstate(all="ignore"):
-            expected = self._values(self._requests.expected_events(effects))[:, 0]
-        values = expected if kind == "cox_snell" else outcome.event - expected
-        if kind == "deviance":
-            with np.errstate(divide="ignore"):
-                values = np.sign(values) * np.sqrt(
-                    np.maximum(-2 * (values + np.log(np.where(outcome.event, expected, 1))), 0)
-                )
-        return pd.Series(values, self._problem.study.frame.index, name=kind)
-
-    def _cured(self) -> Array:
-        raise NotImplementedError
+        values = self.internals.residuals(kind, effects)
+        return pd.Series(values, self.internals.problem.study.frame.index, name=kind)
 
     def cured_probability(self) -> pd.Series:
         """Each fitted row's chance of being cured, given all the data: 0 after an event, bar a background one.
@@ -187,11 +172,13 @@ class FittedModel(Predictive):
         -------
         Series
         """
-        return pd.Series(self._cured(), self._problem.study.frame.index, name="cured")
+        return pd.Series(
+            self.internals.cured_chances(), self.internals.problem.study.frame.index, name="cured"
+        )
 
     def _extra_blocks(self) -> list[summary.Block]:
         blocks = []
-        if self._problem.study.incomplete is not None:
+        if self.internals.problem.study.incomplete is not None:
             blocks.append(
                 summary.block("Missingness patterns: the covariates that are missing", self.missing_patterns)
             )
@@ -220,8 +207,8 @@ class FittedModel(Predictive):
         """Open a saved fit; the same as `sm_cure.load`."""
         return load(fname)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.model.internals.pickled(self._state)
+    def __reduce__(self) -> tuple[object, ...]:
+        return self.model.internals.pickled(self.internals.state)
 
 
 def load(fname: str | os.PathLike[str] | IO[bytes]) -> Any:

@@ -2,36 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array
+from sm_cure._types import Data
 from sm_cure.inference import derived
-from sm_cure.integration.objective import Point
 from sm_cure.results import summary
 from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
-from sm_cure.results.posterior import EFFECT_DRAWS, BayesResults
+from sm_cure.results.posterior import BayesResults
 
 
 class ClassMethods(FittedModel):
     """Risk groups, numbered from 1 by falling cure rate."""
 
     def _class_labels(self) -> pd.Index:
-        assert self._problem.model.classes is not None
-        return pd.RangeIndex(1, len(self._problem.model.classes.log_theta) + 1, name="class")
-
-    def _class_points(self) -> list[Point]:
-        return [self._point]
+        return pd.RangeIndex(1, self.internals.n_classes + 1, name="class")
 
     @property
     def class_cure_rates(self) -> pd.DataFrame:
         """Each class's cure rate, with its standard error and 95% interval."""
-        return self._natural(lambda x: derived.class_cure_rates(self._problem.model, x))
+        return self.internals.derived(lambda x: derived.class_cure_rates(self.internals.problem.model, x))
 
-    def class_probabilities(self, new: Any = None, time: float = 0.0) -> pd.DataFrame:
+    def class_probabilities(self, new: Data | None = None, time: float = 0.0) -> pd.DataFrame:
         """Each patient's chance of being in each class, given that they are event-free at `time`.
 
         For intervals, call `get_prediction(new, "class_probability", times, risk_class=k)`.
@@ -53,20 +46,14 @@ class ClassMethods(FittedModel):
         columns = [self.predict(new, "class_probability", [time], risk_class=k) for k in self._class_labels()]
         return pd.DataFrame(np.hstack(columns), columns[0].index, self._class_labels())
 
-    def risk_group(self, new: Any = None, time: float = 0.0) -> pd.Series:
+    def risk_group(self, new: Data | None = None, time: float = 0.0) -> pd.Series:
         """Each patient's most probable class; the arguments are those of `class_probabilities`."""
         return self.class_probabilities(new, time).idxmax(axis=1).rename("class")
 
-    def _fitted_class_chances(self) -> Array:
-        likelihood = self._problem.likelihood()
-        return np.mean(
-            [likelihood.posteriors(point)["class"][0][..., 0] for point in self._class_points()], axis=0
-        )
-
     def posterior_class_probabilities(self) -> pd.DataFrame:
         """Each fitted row's chance of being in each class, given its own outcome."""
-        chances = self._problem.in_table_order(self._fitted_class_chances())
-        return pd.DataFrame(chances, self._problem.study.frame.index, self._class_labels())
+        chances = self.internals.class_chances()
+        return pd.DataFrame(chances, self.internals.problem.study.frame.index, self._class_labels())
 
     def _extra_blocks(self) -> list[summary.Block]:
         return [summary.block("Cure rates of the classes, with 95% intervals", self.class_cure_rates)]
@@ -86,6 +73,3 @@ class LatentClassResults(ClassMethods, CureResults):
 
 class LatentClassBayesResults(ClassMethods, BayesResults):
     """A latent-class posterior: `BayesResults`, with methods for the risk groups."""
-
-    def _class_points(self) -> list[Point]:
-        return self._points(EFFECT_DRAWS)

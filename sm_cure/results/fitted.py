@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -14,23 +13,26 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from sm_cure import workers
-from sm_cure.estimation.problem import Request
-from sm_cure.exceptions import NotAvailableError, count, listing
-from sm_cure.inference import baseline_table, derived, imputation
+from sm_cure._types import Array, Seed
+from sm_cure.exceptions import NotAvailableError, count, listing, proportion
+from sm_cure.inference import baseline_table, derived, imputation, intervals
+from sm_cure.inference.bootstrap import bootstrap
 from sm_cure.inference.follow_up.notes import typical_waiting
-from sm_cure.inference.profile_interval import profile_limit
 from sm_cure.inference.state import State
 from sm_cure.integration.likelihood import Likelihood
-from sm_cure.integration.objective import Point
-from sm_cure.results import intervals, summary
-from sm_cure.results.bootstrap import BootstrapResults, bootstrap
-from sm_cure.results.estimated import Estimated
+from sm_cure.prediction.fitted_estimate import FittedEstimate
+from sm_cure.results import summary
+from sm_cure.results.base import FittedModel
+from sm_cure.results.bootstrap import BootstrapResults
 from sm_cure.results.interface import Model
 
+Matrix = Array | pd.DataFrame | pd.Series | Sequence[object]
+Restriction = str | Matrix
+"""A hypothesis in words, or a matrix R, or a pair (R, q) for R @ params = q."""
 _METHODS = {"ml": "Maximum likelihood", "reml": "EM-REML", "mcem": "Monte Carlo EM"}
 
 
-class CureResults(Estimated, LikelihoodModelResults):
+class CureResults(FittedModel, LikelihoodModelResults):
     """A fitted cure model.
 
     Attributes
@@ -52,26 +54,31 @@ class CureResults(Estimated, LikelihoodModelResults):
         `converged` and `iterations`; for a latent-class fit, each start's log-likelihood.
     """
 
+    internals: FittedEstimate
+    _internals_class: ClassVar[type[FittedEstimate]] = FittedEstimate
+
     def __init__(self, model: Model, state: State) -> None:
-        self._problem, self._state, names = model.internals.problem, state, state.names
+        self.internals, names = self._internals_class(model.internals.problem, state), state.names
         LikelihoodModelResults.__init__(self, model, pd.Series(state.params, names), state.covariance)
-        self._cache: dict[str, Any] = {}
+        self._cache: dict[str, object] = {}
         self.cov_type, self.method, self.converged = state.cov_type, state.method, state.converged
-        self.nobs, self.integration_error = len(self._problem.study.outcome), state.integration_error
+        self.nobs, self.integration_error = len(self.internals.problem.study.outcome), state.integration_error
         self.df_modelwc = len(names) - len(state.fixed)
         self.df_model, self.df_resid = self.df_modelwc - model.k_constant, self.nobs - self.df_modelwc
         self.aic = 2 * self.df_modelwc - 2 * state.llf
-        self.bic = float(np.log(self._problem.study.outcome.weights.sum()) * self.df_modelwc - 2 * state.llf)
+        self.bic = float(
+            np.log(self.internals.problem.study.outcome.weights.sum()) * self.df_modelwc - 2 * state.llf
+        )
         self.mle_retvals = {"converged": state.converged, "iterations": state.iterations, **state.details}
         self.mle_settings = {"optimizer": "newton" if state.method == "ml" else state.method, **state.options}
 
     @property
     def llf(self) -> float:
-        return self._state.llf
+        return self.internals.state.llf
 
     @property
     def bse(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self._state.covariance).clip(0)), self.params.index)
+        return pd.Series(np.sqrt(np.diag(self.internals.state.covariance).clip(0)), self.params.index)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -86,7 +93,7 @@ class CureResults(Estimated, LikelihoodModelResults):
         """The Monte Carlo standard error of each estimate of a `method="mcem"` fit."""
         if self.method != "mcem":
             raise NotAvailableError("monte_carlo_error needs a fit with method='mcem'.")
-        return pd.Series(self._state.details["monte_carlo_error"], self.params.index)
+        return pd.Series(self.internals.state.details["monte_carlo_error"], self.params.index)
 
     @property
     def baseline(self) -> pd.DataFrame:
@@ -97,17 +104,21 @@ class CureResults(Estimated, LikelihoodModelResults):
         shape parameter. If covariates of 0 are too far from the data for the hazard to be a finite number, as
         the year 0 can be, the table is for their means, which it gives in columns named `at <term>`.
         """
-        if not self._problem.model.baseline.has_density:
-            return baseline_table.cox_table(self._problem, self._point, self._covariance)
+        if not self.internals.problem.model.baseline.has_density:
+            return baseline_table.cox_table(
+                self.internals.problem, self.internals.point, self.internals.covariance
+            )
         return super().baseline
 
     def _plain(self) -> LikelihoodModelResults:
         """The same estimates as arrays, which is how statsmodels' tests want them."""
-        plain = LikelihoodModelResults(self.model, self._state.params, self._state.covariance)
+        plain = LikelihoodModelResults(
+            self.model, self.internals.state.params, self.internals.state.covariance
+        )
         plain.df_resid = self.df_resid
         return plain
 
-    def _by_name(self, values: Any, argument: str) -> Any:
+    def _by_name(self, values: object, argument: str) -> object:
         """Anything labelled with parameter names, as an array in the order of `params`; the rest as it is.
 
         A restriction may leave parameters out, which then have the weight 0.
@@ -131,8 +142,8 @@ class CureResults(Estimated, LikelihoodModelResults):
         return ordered[0] if isinstance(values, pd.Series) else ordered
 
     def _arguments_by_name(
-        self, method: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> dict[str, Any]:
+        self, method: Callable[..., object], args: tuple[object, ...], kwargs: Mapping[str, object]
+    ) -> dict[str, object]:
         _, *given = inspect.signature(method).bind(self, *args, **kwargs).arguments.items()
         return {name: self._by_name(value, name) for name, value in given}
 
@@ -143,18 +154,22 @@ class CureResults(Estimated, LikelihoodModelResults):
         if args or kwargs:
             named = self._arguments_by_name(LikelihoodModelResults.cov_params, args, kwargs)
             return self._plain().cov_params(**named)
-        return pd.DataFrame(self._state.covariance.copy(), self.params.index, self.params.index)
+        return pd.DataFrame(self.internals.state.covariance.copy(), self.params.index, self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals of level 1 - alpha, with the lower limit in column 0 and the upper in column 1."""
         reach = intervals.critical(alpha) * self.bse
         return pd.concat([self.params - reach, self.params + reach], axis=1)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
+    def t_test(
+        self, r_matrix: Restriction, cov_p: Matrix | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test linear hypotheses one by one, such as `"incidence_trt = 0"`; as in statsmodels."""
         return self._plain().t_test(self._by_name(r_matrix, "r_matrix"), self._by_name(cov_p, "cov_p"), use_t)
 
-    def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **kwargs: Any) -> ContrastResults:
+    def wald_test(
+        self, r_matrix: Restriction, *args: object, scalar: bool = True, **kwargs: object
+    ) -> ContrastResults:
         """Test linear hypotheses jointly, such as `"incidence_trt = 0, latency_trt = 0"`; as in statsmodels."""
         named = self._arguments_by_name(LikelihoodModelResults.wald_test, (r_matrix, *args), kwargs)
         return self._plain().wald_test(scalar=scalar, **named)
@@ -162,20 +177,20 @@ class CureResults(Estimated, LikelihoodModelResults):
     def wald_test_terms(self) -> WaldTestResults:
         """A joint Wald test of each formula term, such as all the levels of a factor."""
         identity, rows = np.eye(len(self.params)), {}
-        for term, index in self._problem.model.layout.terms.items():
-            if free := [at for at in index if at not in self._fixed]:
+        for term, index in self.internals.problem.model.layout.terms.items():
+            if free := [at for at in index if at not in self.internals.fixed]:
                 test = self.wald_test(identity[free])
                 rows[term] = test.statistic, float(test.pvalue), len(free)
         table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "pvalue", "df_constraint"])
         return WaldTestResults(None, "chi2", None, table=table)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> None:
+    def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available, because a term can be in several submodels."""
         raise NotAvailableError(
             "t_test_pairwise is not available. Name the coefficients in t_test, or use contrast."
         )
 
-    def remove_data(self) -> None:
+    def remove_data(self) -> NoReturn:
         """Not available, because predictions and standard errors are rebuilt from the data."""
         raise NotAvailableError(
             "remove_data is not available: a fit needs its columns. Share params and cov_params()."
@@ -200,21 +215,18 @@ class CureResults(Estimated, LikelihoodModelResults):
             raise NotAvailableError(
                 "Profile intervals need a maximum-likelihood fit with cov_type='nonrobust'."
             )
-        free = [name for name in self.params.index if name not in self._state.fixed]
-        critical, limits = intervals.critical(alpha), {}
+        free = [name for name in self.params.index if name not in self.internals.state.fixed]
+        proportion("alpha", alpha)
+        limits = {}
         for name in free if names is None else [names] if isinstance(names, str) else names:
-            at = self._problem.model.layout.position(name)
-            if at in self._fixed:
+            at = self.internals.problem.model.layout.position(name)
+            if at in self.internals.fixed:
                 raise ValueError(f"{name} was held fixed, so it has no interval.")
-            likelihood = self._problem.likelihood(self._state.levels, self._state.seed)
-            common = likelihood, self._point, self.llf, self._fixed, at
-            limits[name] = [
-                profile_limit(*common, sign * critical * self.bse[name], critical) for sign in (-1, 1)
-            ]
+            limits[name] = self.internals.profile_interval(at, alpha)
         return pd.DataFrame.from_dict(limits, "index", columns=["lower", "upper"])
 
     def bootstrap(
-        self, nrep: int = 100, *, seed: Any = None, n_jobs: int | None = None, progress: bool | None = None
+        self, nrep: int = 100, *, seed: Seed = None, n_jobs: int | None = None, progress: bool | None = None
     ) -> BootstrapResults:
         """Refit on resampled units: rows, subjects, levels of the outermost random factor, or robust clusters.
 
@@ -236,17 +248,22 @@ class CureResults(Estimated, LikelihoodModelResults):
         BootstrapResults
             A `ConvergenceWarning` says how many replicates failed, and why.
         """
-        state = self._state
-        request = Request("ml", None, self._fixed, state.seed)
-        if state.method == "reml":
-            request = replace(request, method="reml", options={"trace": state.details["trace"]})
+        fit = self.internals
         # A coefficient that has run off in the fit may be finite in a replicate.
-        start = np.clip(self._point.x, -6, 6)
-        return bootstrap(
-            self.model.internals, request, start, state.clusters, count("nrep", nrep), seed, n_jobs, progress
+        start = np.clip(fit.point.x, -6, 6)
+        draws, failures = bootstrap(
+            self.model.internals,
+            fit.refit_request(),
+            start,
+            fit.state.clusters,
+            nrep=count("nrep", nrep),
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
         )
+        return BootstrapResults(draws, failures)
 
-    def impute(self, m: int = 5, seed: Any = None, *, draw_params: bool = False) -> list[pd.DataFrame]:
+    def impute(self, m: int = 5, seed: Seed = None, *, draw_params: bool = False) -> list[pd.DataFrame]:
         """Fill the modelled covariates' gaps from their distribution given all the data, outcome included.
 
         Parameters
@@ -263,45 +280,39 @@ class CureResults(Estimated, LikelihoodModelResults):
         list of DataFrame
             The fitted rows, on their own index.
         """
-        imputation.require_covariates(self._problem, "impute")
+        imputation.require_covariates(self.internals.problem, "impute")
         if draw_params and not self.converged:
             raise ValueError("draw_params=True needs a converged fit: there is no distribution to draw from.")
         rng, number = np.random.default_rng(workers.seeds(seed, 1)[0]), count("m", m)
-        points = self._parameter_draws(number, rng) if draw_params else [self._point] * number
-        likelihood = self._problem.likelihood(self._state.levels, self._state.seed)
-        return imputation.completed_frames(self._problem, likelihood, self._point, points, rng)
-
-    def _parameter_draws(self, number: int, rng: np.random.Generator) -> Iterator[Point]:
-        baseline, (x, jumps) = self._problem.model.baseline, (self._point.x, self._point.jumps)
-        covariance = self._parameter_covariance.params
-        for step in rng.multivariate_normal(
-            np.zeros(len(x)), covariance, number, check_valid="ignore", method="eigh"
-        ):
-            drawn = None
-            if jumps is not None:  # follow the parameters, then add each jump's own noise
-                drawn = jumps * np.exp(self._local.reduced.log_jump_step(step, jumps, drift=0))
-                drawn = baseline.steps.allowed(
-                    drawn * rng.gamma(baseline.steps.counts) / baseline.steps.counts
-                )
-            yield Point(x + step, drawn)
+        points = self.internals.draws(number, rng) if draw_params else [self.internals.point] * number
+        likelihood = self.internals.new_likelihood()
+        return imputation.completed_frames(
+            self.internals.problem, likelihood, self.internals.point, points, rng
+        )
 
     def _variance_table(self, alpha: float) -> pd.DataFrame:
-        return self._natural(lambda x: derived.variance_components(self._problem.model, x), alpha)
+        return self.internals.derived(
+            lambda x: derived.variance_components(self.internals.problem.model, x), alpha
+        )
 
     def _frailty_remarks(self) -> list[str]:
-        model = self._problem.model
+        model = self.internals.problem.model
         chained = any(effect.angle is not None and effect.submodel == "latency" for effect in model.effects)
+        if model.baseline.has_density or not chained:
+            return []
         text = (
             "A Cox baseline absorbs much of an AR(1) frailty unless rho is high. Its variance and the latency "
             "coefficients are then biased toward 0; compare with a parametric baseline."
         )
-        return [text] * (chained and not model.baseline.has_density)
+        return [text]
 
     def _tail_remarks(self) -> list[str]:
-        model, end = self._problem.model, self._problem.study.outcome.time.max()
+        model, end = self.internals.problem.model, self.internals.problem.study.outcome.time.max()
         if model.baseline.beyond != "average":
             return []
-        share = typical_waiting(Likelihood(model, self._problem.sample, integrate=False), self._point, end)
+        share = typical_waiting(
+            Likelihood(model, self.internals.problem.sample, integrate=False), self.internals.point, end
+        )
         return [f"The exponential tail leaves {share:.0%} of the uncured event-free at the end of follow-up."]
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> summary.CureSummary:
@@ -318,7 +329,7 @@ class CureResults(Estimated, LikelihoodModelResults):
         statsmodels.iolib.summary.Summary
             Print it, or call `as_html()` or `as_latex()`.
         """
-        state, problem = self._state, self._problem
+        state, problem = self.internals.state, self.internals.problem
         facts = self.model.internals.facts() | {
             "Method": _METHODS.get(state.method, f"Maximum likelihood ({state.method})")
         }
@@ -340,10 +351,7 @@ class CureResults(Estimated, LikelihoodModelResults):
                 columns=dict(zip(intervals.COLUMNS[1:], ["std err", *ends]))
             )
             blocks.append(summary.block("Variance components", components))
-        remarks = (
-            summary.data_remarks(problem)
-            + self._tail_remarks()
-            + self._frailty_remarks()
-            + [f"Held fixed: {', '.join(state.fixed)}."] * bool(state.fixed)
-        )
+        remarks = summary.data_remarks(problem) + self._tail_remarks() + self._frailty_remarks()
+        if state.fixed:
+            remarks.append(f"Held fixed: {', '.join(state.fixed)}.")
         return summary.CureSummary([*blocks, *self._extra_blocks()], remarks, self.notes)

@@ -2,22 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array
 from sm_cure.exceptions import proportion
-from sm_cure.prediction.intervals import Bounds, critical, wald
-
-__all__ = ["COLUMNS", "Prediction", "critical", "labelled", "table", "wald"]
-
-COLUMNS = ["estimate", "std_err", "lower", "upper"]
-
-
-def table(estimate: Array, std_err: Array, bounds: tuple[Array, Array], index: Any) -> pd.DataFrame:
-    return pd.DataFrame(dict(zip(COLUMNS, map(np.ravel, (estimate, std_err, *bounds)))), index=index)
+from sm_cure.inference.intervals import table
+from sm_cure.prediction.intervals import Estimates
+from sm_cure.prediction.tasks import Task
 
 
 class Prediction:
@@ -30,17 +22,10 @@ class Prediction:
         per patient and, for a curve, a column per time.
     """
 
-    def __init__(
-        self, estimate: Array, std_err: Array, bounds: Bounds, index: pd.Index, times: Array | None, name: str
-    ) -> None:
-        self._estimate, self._std_err, self._bounds, self._index, self._times = (
-            estimate,
-            std_err,
-            bounds,
-            index,
-            times,
-        )
-        self.predicted, self.se = (labelled(values, index, times, name) for values in (estimate, std_err))
+    def __init__(self, found: Estimates, index: pd.Index, times: Array | None, name: str) -> None:
+        self._found, self._index, self._times = found, index, times
+        self.predicted = labelled(found.value, index, times, name)
+        self.se = labelled(found.std_err, index, times, name)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The `lower` and `upper` columns of `summary_frame`."""
@@ -61,13 +46,22 @@ class Prediction:
             index = pd.MultiIndex.from_arrays(
                 [*levels, np.tile(self._times, len(index))], names=[*index.names, "time"]
             )
-        return table(self._estimate, self._std_err, self._bounds(proportion("alpha", alpha)), index)
+        return table(
+            self._found.value, self._found.std_err, self._found.bounds(proportion("alpha", alpha)), index
+        )
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
 
 
-def labelled(values: Array, index: pd.Index, times: Array | None, name: str) -> Any:
+def labelled(values: Array, index: pd.Index, times: Array | None, name: str) -> pd.Series | pd.DataFrame:
     if times is None:
         return pd.Series(values[:, 0], index, name=name)
     return pd.DataFrame(values, index, pd.Index(times, name="time"))
+
+
+def for_tasks(found: Estimates, tasks: list[Task]) -> Prediction:
+    """The answers to some tasks, which stand one below another, with their labels."""
+    first, *others = tasks
+    index = first.index.append([task.index for task in others])
+    return Prediction(found, index, first.times, first.question.which)

@@ -2,20 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any
-
-import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sm_cure._types import Array
-from sm_cure.design.visits import MARKER, JointStudy
-from sm_cure.inference.empirical_bayes import posterior_moments
-from sm_cure.prediction.delta import standard_errors
-from sm_cure.prediction.effects import FittedLikelihood
-from sm_cure.prediction.intervals import wald_estimates
-from sm_cure.prediction.joint_requests import JointRequests
+from sm_cure._types import Data, PerRow, Times
+from sm_cure.prediction.fitted_joint import FittedJoint
 from sm_cure.prediction.questions import read_times
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.intervals import Prediction
@@ -29,20 +20,8 @@ class JointResults(CureResults):
     they were observed: a covariate that `new` changes alters the survival model alone.
     """
 
-    @property
-    def _study(self) -> JointStudy:
-        assert isinstance(self._problem.study, JointStudy)
-        return self._problem.study
-
-    @cached_property
-    def _requests(self) -> JointRequests:
-        return JointRequests(self._problem, FittedLikelihood(lambda: self._likelihood, self._point))
-
-    def _cured(self) -> Array:
-        return (
-            self.predict(effects="cluster", given=self._study.outcome.time).to_numpy()
-            * ~self._study.outcome.event
-        )
+    internals: FittedJoint
+    _internals_class = FittedJoint
 
     def fitted_marker(self) -> pd.DataFrame:
         """The marker at each fitted visit.
@@ -53,27 +32,19 @@ class JointResults(CureResults):
             The subject and time; the `observed` marker; its `marginal` mean, from the fixed effects; its
             `fitted` mean, with the subject's predicted effects; and the `residual` from that.
         """
-        study, model = self._study, self._problem.model
-        arrays, observed = study.marker_arrays(study.visits), study.marker_values(study.visits)
-        group = np.argsort(self._problem.sample.order)[study.owner]
-        marginal = observed - study.spread * (
-            arrays[f"{MARKER}.y"] - arrays[MARKER] @ self._point.x[model.coefficients[MARKER]]
-        )
-        moments = posterior_moments(self._likelihood, self._point)
-        own = sum(np.sum(arrays[e.key] * mean[group], axis=1) for e, (mean, _) in zip(model.effects, moments))
-        fitted = marginal + study.spread * own
+        study, (observed, marginal, fitted) = self.internals.study, self.internals.marker_at_visits()
         return study.visits[[study.key, study.time]].assign(
             observed=observed, marginal=marginal, fitted=fitted, residual=observed - fitted
         )
 
     def marker_trajectory(
         self,
-        new: Any = None,
-        times: Any = None,
+        new: Data | None = None,
+        times: Times | None = None,
         *,
-        visits: Any = None,
-        given: Any = None,
-        time_varying: Any = None,
+        visits: Data | None = None,
+        given: PerRow | None = None,
+        time_varying: Data | None = None,
     ) -> Prediction:
         """Each patient's underlying marker level over time, without measurement error.
 
@@ -93,11 +64,8 @@ class JointResults(CureResults):
         if times is None:
             raise ValueError("marker_trajectory needs times=.")
         grid = read_times(times, "times")
-        with np.errstate(all="ignore"):
-            index, level, variance = self._requests.marker_trajectory(new, grid, visits, given, time_varying)
-            std_err = np.sqrt(standard_errors(level, self._covariance) ** 2 + variance)
-        found = wald_estimates(level.value, std_err, "real")
-        return Prediction(found.value, found.std_err, found.bounds, index, grid, "marker")
+        index, found = self.internals.marker_trajectory(new, grid, visits, given, time_varying)
+        return Prediction(found, index, grid, "marker")
 
     def variance_tests(self) -> pd.DataFrame:
         """Wald tests that each variance is 0, against the 50:50 mixture of chi-squared(0) and chi-squared(1).

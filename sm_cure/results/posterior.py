@@ -2,48 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
 
 from sm_cure import workers
-from sm_cure._types import Array
+from sm_cure._types import Seed
 from sm_cure.estimation.bayes import nuts
-from sm_cure.exceptions import count, proportion
+from sm_cure.exceptions import count
 from sm_cure.inference import derived, imputation
 from sm_cure.inference.chains import Chains
-from sm_cure.inference.empirical_bayes import posterior_moments
-from sm_cure.integration.likelihood import Likelihood
+from sm_cure.inference.intervals import shortest_interval
 from sm_cure.integration.objective import Point
-from sm_cure.prediction import over_draws
-from sm_cure.prediction.effect_table import matching_fixed
-from sm_cure.prediction.effects import FittedLikelihood
-from sm_cure.prediction.intervals import Estimates
-from sm_cure.prediction.over_draws import MAX_STORED
-from sm_cure.prediction.requests import Requests
-from sm_cure.prediction.tasks import Task
-from sm_cure.results import intervals, summary
+from sm_cure.prediction.fitted_posterior import FittedPosterior
+from sm_cure.results import summary
 from sm_cure.results.base import FittedModel
 from sm_cure.results.interface import Model
 
-PREDICTION_DRAWS, EFFECT_DRAWS = 2000, 500
+if TYPE_CHECKING:
+    from arviz import InferenceData
+
 _SAMPLERS = {"nuts": "NUTS", "metropolis": "Independence Metropolis"}
-
-
-def shortest_interval(draws: Array, alpha: float) -> tuple[Array, Array]:
-    """The highest-posterior-density interval of each column."""
-    ordered = np.sort(draws, axis=0)
-    inside = min(int(np.ceil((1 - proportion("alpha", alpha)) * len(ordered))), len(ordered)) - 1
-    first = np.argmin(ordered[inside:] - ordered[: len(ordered) - inside], axis=0)
-    return ordered[first, np.arange(draws.shape[1])], ordered[first + inside, np.arange(draws.shape[1])]
-
-
-def evenly(values: Array, most: int) -> Array:
-    return values if len(values) <= most else values[np.arange(most) * len(values) // most]
 
 
 class BayesResults(FittedModel):
@@ -74,10 +54,13 @@ class BayesResults(FittedModel):
         True if R-hat, effective sample sizes and divergences gave no warning.
     """
 
-    _state: Chains
+    internals: FittedPosterior
 
     def __init__(self, model: Model, state: Chains) -> None:
-        self.model, self._problem, self._state = model, model.internals.problem, state
+        self._set_up(model, FittedPosterior(model.internals.problem, state))
+
+    def _set_up(self, model: Model, internals: FittedPosterior) -> None:
+        self.model, self.internals, state = model, internals, internals.state
         chains, length, size = state.draws.shape
         index = pd.MultiIndex.from_product([range(chains), range(length)], names=["chain", "draw"])
         self.draws = pd.DataFrame(state.draws.reshape(-1, size).copy(), index, state.names)
@@ -85,15 +68,9 @@ class BayesResults(FittedModel):
         self.rhat, self.ess, self.priors = (
             pd.Series(values, state.names) for values in (state.rhat, state.ess, state.priors)
         )
-        self._x = self._problem.model.layout.to_internal(state.draws.reshape(-1, size))
-        self._point, self.nobs = Point(np.median(self._x, axis=0)), len(self._problem.study.outcome)
-        self._repeats = (
-            np.ones(len(state.log_cpo))
-            if self._problem.model.effects
-            else self._problem.study.outcome.weights
-        )
-        self.dic, self.p_dic, self.lpml = state.dic, state.p_dic, float(self._repeats @ state.log_cpo)
-        self.cpo = pd.Series(np.exp(state.log_cpo), self._problem.study.units()[1], name="cpo")
+        self.nobs = len(internals.problem.study.outcome)
+        self.dic, self.p_dic, self.lpml = state.dic, state.p_dic, float(internals.repeats @ state.log_cpo)
+        self.cpo = pd.Series(np.exp(state.log_cpo), self.internals.problem.study.units()[1], name="cpo")
         self.sampler, self.divergences = state.sampler, int(state.diverging.sum())
         self.converged = not any(category == "ConvergenceWarning" for category, _ in state.notes)
 
@@ -107,78 +84,7 @@ class BayesResults(FittedModel):
             np.column_stack(shortest_interval(self.draws.to_numpy(), alpha)), self.params.index
         )
 
-    def _points(self, most: int = PREDICTION_DRAWS) -> list[Point]:
-        return [Point(x) for x in evenly(self._x, most)]
-
-    def _prediction_points(self, task: Task) -> list[Point]:
-        return self._points(EFFECT_DRAWS if task.nodes > 1 else PREDICTION_DRAWS)
-
-    @cached_property
-    def _likelihood(self) -> FittedLikelihood:
-        def settled() -> Likelihood:
-            likelihood = self._problem.likelihood(self._state.levels)
-            likelihood.adapt(self._point, 0.01)
-            return likelihood
-
-        return FittedLikelihood(settled, self._point, self._state.readapt)
-
-    @cached_property
-    def _requests(self) -> Requests:
-        return Requests(self._problem, self._likelihood)
-
-    def _values(self, task: Task) -> Array:
-        chunks = task.chunks(self._problem.model, gradient=False)
-        return over_draws.values(task, chunks, self._point, self._prediction_points(task))
-
-    def _estimates(self, task: Task) -> Estimates:
-        chunks = task.chunks(self._problem.model, gradient=False)
-        return over_draws.estimates(task, chunks, self._point, self._prediction_points(task))
-
-    def _differences(self, tasks: list[Task]) -> Estimates:
-        return over_draws.differences(tasks, self._point, self._prediction_points(tasks[0]))
-
-    def _natural(self, function: Callable[[Array], derived.Named], alpha: float = 0.05) -> pd.DataFrame:
-        points = self._points(EFFECT_DRAWS if self._problem.model.covariates else 2 * PREDICTION_DRAWS)
-        values = np.array([[value for value, _ in function(point.x).values()] for point in points])
-        return intervals.table(
-            values.mean(0),
-            values.std(0, ddof=1),
-            shortest_interval(values, alpha),
-            list(function(self._point.x)),
-        )
-
-    @cached_property
-    def _effect_moments(self) -> list[list[tuple[Array, Array]]]:
-        """For each of some draws and each term: the effects' conditional means and variances."""
-        return [
-            [
-                (mean, np.einsum("gjj->gj", spread))
-                for mean, spread in posterior_moments(self._likelihood.at(point), point)
-            ]
-            for point in self._points(EFFECT_DRAWS)
-        ]
-
-    def _effect_table(self, alpha: float, add_fixed: bool) -> tuple[Array, Array, tuple[Array, Array]]:
-        """Given the parameters, an effect is taken as normal, so its posterior is a mixture of normals."""
-        model, means, variances = self._problem.model, [], []
-        picked = [matching_fixed(self._problem, effect) * add_fixed for effect in model.effects]
-        for point, terms in zip(self._points(EFFECT_DRAWS), self._effect_moments):
-            params, parts = model.layout.to_user(point.x), list(zip(terms, model.effects, picked))
-            means.append(
-                np.hstack([(mean * e.scale + pick @ params).T.ravel() for (mean, _), e, pick in parts])
-            )
-            variances.append(np.hstack([(variance * e.scale**2).T.ravel() for (_, variance), e, _ in parts]))
-        # Evenly spread normal scores, the same for every effect, so that the order of the clusters does not matter.
-        scores = special.ndtri(stats.qmc.Halton(1, seed=0).random(8 * len(means))).reshape(-1, 8, 1)
-        draws = np.array(means)[:, None] + np.sqrt(variances)[:, None] * scores
-        std_err = np.sqrt(np.var(means, axis=0, ddof=1) + np.mean(variances, axis=0))
-        return np.mean(means, axis=0), std_err, shortest_interval(draws.reshape(-1, len(std_err)), alpha)
-
-    def _cured(self) -> Array:
-        chances = [self._likelihood.at(point).cured_chances(point) for point in self._points(EFFECT_DRAWS)]
-        return self._problem.in_table_order(np.mean(chances, axis=0))
-
-    def impute(self, m: int = 5, seed: Any = None) -> list[pd.DataFrame]:
+    def impute(self, m: int = 5, seed: Seed = None) -> list[pd.DataFrame]:
         """Proper multiple imputations: each table fills the gaps under one posterior draw.
 
         Parameters
@@ -192,33 +98,28 @@ class BayesResults(FittedModel):
         list of DataFrame
             The fitted rows, on their own index.
         """
-        imputation.require_covariates(self._problem, "impute")
+        imputation.require_covariates(self.internals.problem, "impute")
         rng, number = np.random.default_rng(workers.seeds(seed, 1)[0]), count("m", m)
-        points = [Point(x) for x in rng.choice(self._x, number, replace=number > len(self._x))]
+        points = [
+            Point(x) for x in rng.choice(self.internals.x, number, replace=number > len(self.internals.x))
+        ]
         return imputation.completed_frames(
-            self._problem, self._problem.likelihood(self._state.levels), self._point, points, rng
+            self.internals.problem,
+            self.internals.problem.likelihood(self.internals.state.levels),
+            self.internals.point,
+            points,
+            rng,
         )
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> InferenceData:
         """The draws as ArviZ `InferenceData`, with each unit's log-likelihood, so that `arviz.loo` works.
 
         A row of whole-number weight w appears w times.
         """
-        state, repeats = self._state, self._repeats
-        if (repeats != np.round(repeats)).any():
-            raise ValueError(
-                "to_arviz needs whole-number weights: a pointwise log-likelihood has one entry per patient."
-            )
-        if len(self._x) * repeats.sum() > MAX_STORED:
-            raise ValueError(
-                f"The pointwise log-likelihood would have over {MAX_STORED:,} values, which is the limit."
-            )
-        order, points = np.argsort(self._problem.unit_positions()), self._points(len(self._x))
-        units = np.array([self._likelihood.at(point).evaluate(point, 0).units[order] for point in points])
-        units = np.repeat(units / repeats, repeats.astype(int), axis=1)
+        state, loglikes = self.internals.state, self.internals.pointwise_loglikes()
         return nuts.extra("arviz").from_dict(
             posterior=dict(zip(state.names, np.moveaxis(state.draws, 2, 0))),
-            log_likelihood={"outcome": units.reshape(*state.diverging.shape, -1)},
+            log_likelihood={"outcome": loglikes},
             sample_stats={"diverging": state.diverging},
         )
 
@@ -248,9 +149,9 @@ class BayesResults(FittedModel):
         -------
         statsmodels.iolib.summary.Summary
         """
-        state, problem = self._state, self._problem
+        state, problem = self.internals.state, self.internals.problem
         facts = self.model.internals.facts() | {
-            "Method": _SAMPLERS[state.sampler] + ", prior only" * state.prior_only,
+            "Method": _SAMPLERS[state.sampler] + (", prior only" if state.prior_only else ""),
             "Converged": self.converged,
         }
         facts |= {
@@ -265,14 +166,13 @@ class BayesResults(FittedModel):
         blocks = [summary.opening(title or f"{type(self.model).__name__} Posterior", facts)]
         blocks += summary.coefficient_blocks(problem, self.summary_frame(alpha))
         if problem.model.effects:
-            table = self._natural(lambda x: derived.variance_components(problem.model, x), alpha)
+            table = self.internals.derived(lambda x: derived.variance_components(problem.model, x), alpha)
             blocks.append(summary.block("Variance components", table))
         blocks += [*self._extra_blocks(), summary.block("Priors", self.priors.to_frame("prior"))]
-        remark = (
-            "Standardised: for columns centred and scaled to unit SD (or range, if two-valued), with "
-            "time in median event times."
-        )
-        remarks = summary.data_remarks(problem) + [remark] * any(
-            "standardised" in text for text in state.priors
-        )
+        remarks = summary.data_remarks(problem)
+        if any("standardised" in text for text in state.priors):
+            remarks.append(
+                "Standardised: for columns centred and scaled to unit SD (or range, if two-valued), with "
+                "time in median event times."
+            )
         return summary.CureSummary(blocks, remarks, self.notes)

@@ -2,48 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypedDict, Unpack, overload
 
-import numpy as np
+import pandas as pd
 
-from sm_cure._types import Array
-from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import Note, issue
-from sm_cure.integration.objective import Point
-from sm_cure.prediction.extrapolation import extrapolation_notes
-from sm_cure.prediction.intervals import Estimates, gathered
-from sm_cure.prediction.questions import CROSSINGS
-from sm_cure.prediction.requests import Requests
-from sm_cure.prediction.tasks import Task
-from sm_cure.results.intervals import Prediction, labelled
+from sm_cure._types import Data, EffectsMode, PerRow, Quantity, Settings, Times, Weights
+from sm_cure.prediction.fitted import Fitted
+from sm_cure.results.intervals import Prediction, for_tasks, labelled
+
+
+class PredictionOptions(TypedDict, total=False):
+    """The keywords that `predict` and its relatives share."""
+
+    given: PerRow | None
+    q: float
+    effects: EffectsMode
+    background_hazard: PerRow | None
+    bandwidth: float
+    risk_class: int
+    visits: Data | None
+    time_varying: Data | None
 
 
 class Predictive:
-    """A subclass says how a task is answered: at the estimate, or over posterior draws."""
+    """The methods that predict.
 
-    _problem: Problem
-    _point: Point
+    Attributes
+    ----------
+    internals : Fitted
+        What the package's own layers know of the fit. Unlike the rest, it can change between releases.
+    """
 
-    @property
-    def notes(self) -> list[Note]:
-        raise NotImplementedError
+    internals: Fitted
 
-    @property
-    def _requests(self) -> Requests:
-        raise NotImplementedError
+    @overload
+    def predict(
+        self,
+        new: Data | None = ...,
+        which: Quantity = ...,
+        times: None = ...,
+        **options: Unpack[PredictionOptions],
+    ) -> pd.Series: ...
 
-    def _values(self, task: Task) -> Array:
-        raise NotImplementedError
+    @overload
+    def predict(
+        self,
+        new: Data | None = ...,
+        which: Quantity = ...,
+        times: Times = ...,
+        **options: Unpack[PredictionOptions],
+    ) -> pd.DataFrame: ...
 
-    def _estimates(self, task: Task) -> Estimates:
-        raise NotImplementedError
-
-    def _differences(self, tasks: list[Task]) -> Estimates:
-        """Each later task's answer, less the first's."""
-        raise NotImplementedError
-
-    def predict(self, new: Any = None, which: str = "cure", times: Any = None, **options: Any) -> Any:
+    def predict(
+        self,
+        new: Data | None = None,
+        which: Quantity = "cure",
+        times: Times | None = None,
+        **options: Unpack[PredictionOptions],
+    ) -> pd.Series | pd.DataFrame:
         """Predict a quantity for each row of `new`.
 
         Parameters
@@ -83,14 +99,15 @@ class Predictive:
         Series or DataFrame
             On the index of `new`, with a column for each time if there are times.
         """
-        with np.errstate(all="ignore"):
-            task = self._requests.each_row(new, which, times, options)
-            values = self._values(task)
-            self._warn_of_extrapolation([task], [values])
-        return labelled(values, task.index, task.times, which)
+        task = self.internals.requests.each_row(new, which, times, options)
+        return labelled(self.internals.values(task), task.index, task.times, which)
 
     def get_prediction(
-        self, new: Any = None, which: str = "cure", times: Any = None, **options: Any
+        self,
+        new: Data | None = None,
+        which: Quantity = "cure",
+        times: Times | None = None,
+        **options: Unpack[PredictionOptions],
     ) -> Prediction:
         """Predict with standard errors and intervals. The arguments are those of `predict`.
 
@@ -99,17 +116,18 @@ class Predictive:
         Prediction
             Call its `summary_frame()`.
         """
-        return self._prediction([self._requests.each_row(new, which, times, options)])
+        tasks = [self.internals.requests.each_row(new, which, times, options)]
+        return for_tasks(self.internals.estimates(tasks), tasks)
 
     def standardize(
         self,
-        new: Any = None,
-        which: str = "cure",
-        times: Any = None,
+        new: Data | None = None,
+        which: Quantity = "cure",
+        times: Times | None = None,
         *,
-        at: Mapping[str, Sequence[Any]] | None = None,
-        weights: Any = None,
-        **options: Any,
+        at: Settings | None = None,
+        weights: Weights | None = None,
+        **options: Unpack[PredictionOptions],
     ) -> Prediction:
         """Predict for the average survival curve of a population.
 
@@ -133,19 +151,20 @@ class Predictive:
         -------
         Prediction
         """
-        return self._prediction(
-            self._requests.populations(new, which, times, {} if at is None else at, weights, options)
+        tasks = self.internals.requests.populations(
+            new, which, times, {} if at is None else at, weights, options
         )
+        return for_tasks(self.internals.estimates(tasks), tasks)
 
     def contrast(
         self,
-        at: Mapping[str, Sequence[Any]],
-        new: Any = None,
-        which: str = "cure",
-        times: Any = None,
+        at: Settings,
+        new: Data | None = None,
+        which: Quantity = "cure",
+        times: Times | None = None,
         *,
-        weights: Any = None,
-        **options: Any,
+        weights: Weights | None = None,
+        **options: Unpack[PredictionOptions],
     ) -> Prediction:
         """Differences between the rows of `standardize`: each later one, less the first.
 
@@ -160,36 +179,7 @@ class Predictive:
         -------
         Prediction
         """
-        tasks = self._requests.populations(new, which, times, at, weights, options)
+        tasks = self.internals.requests.populations(new, which, times, at, weights, options)
         if len(tasks) < 2:
             raise ValueError("contrast needs two or more values in at=, as in {'trt': [0, 1]}.")
-        if which in CROSSINGS and not self._problem.model.baseline.has_density:
-            raise ValueError(
-                f"A Cox baseline gives no interval for a difference in {which!r}. Compare 'rmst'."
-            )
-        with np.errstate(all="ignore"):
-            found = self._differences(tasks)
-            self._warn_of_extrapolation(tasks, None)
-        return _labelled(found, tasks[1:])
-
-    def _prediction(self, tasks: list[Task], warn: bool = True) -> Prediction:
-        with np.errstate(all="ignore"):
-            parts = [self._estimates(task) for task in tasks]
-            if warn:
-                self._warn_of_extrapolation(tasks, [part.value for part in parts])
-        return _labelled(gathered(parts), tasks)
-
-    def _warn_of_extrapolation(self, tasks: list[Task], answers: list[Array] | None) -> None:
-        has_plateau = "FollowUpWarning" not in dict(self.notes)
-        for at, task in enumerate(tasks):
-            answer = None if answers is None else answers[at]
-            if notes := extrapolation_notes(self._problem, task, answer, self._point, has_plateau):
-                issue(notes)
-                return
-
-
-def _labelled(found: Estimates, tasks: list[Task]) -> Prediction:
-    index = tasks[0].index.append([task.index for task in tasks[1:]])
-    return Prediction(
-        found.value, found.std_err, found.bounds, index, tasks[0].times, tasks[0].question.which
-    )
+        return for_tasks(self.internals.differences(tasks), tasks[1:])

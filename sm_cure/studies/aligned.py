@@ -31,11 +31,11 @@ class Aligned:
 
     @property
     def model(self) -> RowModel:
-        return self.fit._problem.model
+        return self.fit.internals.problem.model
 
     @property
     def study(self) -> Study:
-        return self.fit._problem.study
+        return self.fit.internals.problem.study
 
     @cached_property
     def fixed(self) -> dict[int, float]:
@@ -44,7 +44,10 @@ class Aligned:
 
 def held_values(fit: CureResults) -> dict[int, float]:
     """The values of `fixed=`, by position."""
-    return {fit._problem.model.layout.position(name): value for name, value in fit._state.fixed.items()}
+    return {
+        fit.internals.problem.model.layout.position(name): value
+        for name, value in fit.internals.state.fixed.items()
+    }
 
 
 def _columns(study: Study) -> dict[object, pd.Series]:
@@ -141,7 +144,7 @@ def _designs(studies: list[Study], rows: list[Array]) -> list[Arrays]:
 
 def alignments(first: CureResults, second: CureResults) -> Iterator[tuple[Aligned, Aligned]]:
     """Two comparable fits under each matching of their rows. Tied outcomes can allow more than one."""
-    studies, tried = [first._problem.study, second._problem.study], set()
+    studies, tried = [first.internals.problem.study, second.internals.problem.study], set()
     for matched in _matchings(*studies):
         if matched.tobytes() in tried:
             continue

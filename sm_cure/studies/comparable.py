@@ -68,8 +68,8 @@ def _marker(study: Study) -> Array:
 
 def _difference(first: FittedModel, second: FittedModel) -> str | None:
     """The first thing that makes the two likelihoods of different things."""
-    studies = first._problem.study, second._problem.study
-    models = first._problem.model, second._problem.model
+    studies = first.internals.problem.study, second.internals.problem.study
+    models = first.internals.problem.model, second.internals.problem.model
     if not same_numbers(*(_sorted_rows(outcome_rows(study.outcome)) for study in studies)):
         return "rows, outcome or weights"
     if models[0].baseline.has_density != models[1].baseline.has_density:
@@ -102,7 +102,7 @@ def require_comparable(fits: Mapping[Hashable, object]) -> None:
             raise ValueError(
                 f"{name!r} is a REML fit, which has no likelihood to compare. Refit with method='ml'."
             )
-        if getattr(fit._state, "prior_only", False):
+        if getattr(fit.internals.state, "prior_only", False):
             raise ValueError(
                 f"{name!r} was sampled with prior_only=True, so it has no likelihood to compare."
             )

@@ -39,7 +39,7 @@ def _breslow_level(model: RowModel) -> Hashable:
 
 
 def _information_criteria(fits: list[CureResults]) -> dict[str, Any]:
-    models = [fit._problem.model for fit in fits]
+    models = [fit.internals.problem.model for fit in fits]
     llf, df = np.array([fit.llf for fit in fits]), np.array([fit.df_modelwc for fit in fits])
     converged = np.array([fit.converged for fit in fits])
     if not models[0].baseline.has_density:
@@ -49,14 +49,18 @@ def _information_criteria(fits: list[CureResults]) -> dict[str, Any]:
         if len(set(map(_breslow_level, models))) > 1:
             exact = [
                 grouped_maximum(
-                    fit._problem, estimate_of(fit), held_values(fit), fit._state.levels, fit._state.seed
+                    fit.internals.problem,
+                    estimate_of(fit),
+                    held_values(fit),
+                    fit.internals.state.levels,
+                    fit.internals.state.seed,
                 )
                 for fit in fits
             ]
             llf = np.array([maximum.llf for maximum in exact])
             df += [maximum.extra_jump for maximum in exact]
             converged &= [maximum.converged for maximum in exact]
-    size = fits[0]._problem.study.outcome.weights.sum()
+    size = fits[0].internals.problem.study.outcome.weights.sum()
     return {
         "llf": llf,
         "df": df,
@@ -68,7 +72,7 @@ def _information_criteria(fits: list[CureResults]) -> dict[str, Any]:
 
 def _posterior_criteria(fits: list[Any]) -> dict[str, Any]:
     columns = {name: [getattr(fit, name) for fit in fits] for name in ("dic", "p_dic", "lpml", "converged")}
-    if all(same_units(fits[0]._problem.study, fit._problem.study) for fit in fits[1:]):
+    if all(same_units(fits[0].internals.problem.study, fit.internals.problem.study) for fit in fits[1:]):
         return columns
     warnings.warn(
         "lpml is left out: a fit with random effects leaves out a cluster at a time, and these fits do not have "
@@ -124,9 +128,9 @@ def compare_models(*fits: Any, **named: Any) -> pd.DataFrame:
 
 def _level_directions(fit: CureResults, params: Array, jumps: Array | None) -> int:
     """In how many directions a fit's likelihood is level at `params`, with the random effects left as they are."""
-    layout, state = fit._problem.model.layout, fit._state
+    layout, state = fit.internals.problem.model.layout, fit.internals.state
     held = {at: params[at] for at, block in enumerate(layout.blocks) if block in (BLOCK, "association")}
-    profile = Profile(fit._problem.likelihood(state.levels, state.seed), jumps)
+    profile = Profile(fit.internals.problem.likelihood(state.levels, state.seed), jumps)
     point = profile.point(layout.to_internal(params))
     out, constraint = profile.likelihood.evaluate(point, 2), Constraint(layout, held | held_values(fit))
     return int(np.sum(abs(Local(profile.likelihood, point, out, constraint, exact=True).curvatures) < FLAT))
@@ -135,10 +139,10 @@ def _level_directions(fit: CureResults, params: Array, jumps: Array | None) -> i
 def _require_defined(nesting: Nesting) -> None:
     """Where the null's estimate has run off, as to a group that is all cured, a tested term may have no effect."""
     null, alternative = nesting.null.fit, nesting.alternative.fit
-    if null.converged and null._problem.model.classes is None:
+    if null.converged and null.internals.problem.model.classes is None:
         return
     at_null = _level_directions(alternative, nesting.rewrite(estimate_of(null).x), None)
-    lost = at_null - _level_directions(null, null._state.params, null._state.jumps)
+    lost = at_null - _level_directions(null, null.internals.state.params, null.internals.state.jumps)
     if lost > 0:
         raise ValueError(
             f"The null has no finite maximum, or its classes have merged, and there {lost} of the {nesting.df} "
@@ -149,7 +153,7 @@ def _require_defined(nesting: Nesting) -> None:
 
 def _robust_effects(nesting: Nesting) -> tuple[float, ...]:
     """The design effects, from the clusters of whichever fit has them."""
-    null, alternative = nesting.null.fit._state, nesting.alternative.fit._state
+    null, alternative = nesting.null.fit.internals.state, nesting.alternative.fit.internals.state
     clusters, factor = alternative.clusters, alternative.cluster_factor
     if null.clusters is not None:
         moved = null.clusters[nesting.null.rows][np.argsort(nesting.alternative.rows)]

@@ -58,7 +58,7 @@ def _right_side(model: CureModel, baseline: str) -> str:
 
 def _still_fixed(fitted: CureResults, tested: CureModel) -> dict[str, float]:
     """The fit's fixed values that mean the same in the `tested` model."""
-    ours, theirs = fitted._problem.model, tested.internals.problem.model
+    ours, theirs = fitted.internals.problem.model, tested.internals.problem.model
     same_scale = _source(fitted.model) == "latency" and ours.baseline.effect == theirs.baseline.effect
     same_baseline = same_scale and type(ours.baseline) is type(theirs.baseline)
     kept = {}
@@ -67,8 +67,8 @@ def _still_fixed(fitted: CureResults, tested: CureModel) -> dict[str, float]:
             keeps_meaning = same_baseline
         else:
             keeps_meaning = same_scale or block.startswith(("covariate_", "missingness_"))
-        if keeps_meaning and name in fitted._state.fixed:
-            kept[name] = fitted._state.fixed[name]
+        if keeps_meaning and name in fitted.internals.state.fixed:
+            kept[name] = fitted.internals.state.fixed[name]
     return kept
 
 
@@ -88,11 +88,17 @@ def _fit(model: CureModel, fixed: dict[str, float]) -> CureResults:
 
 def _design_effect(fitted: CureResults, alternative: CureResults, names: list[str]) -> float:
     """The largest design effect among the named parameters, under the clusters or units of `fitted`."""
-    clusters, layout = fitted._state.clusters, alternative._problem.model.layout
-    if clusters is None and fitted._problem.model.effects and fitted._problem.model.marker is None:
-        clusters = fitted._problem.study.units()[0]
-    tested = [layout.position(name) for name in names if name not in alternative._state.fixed]
-    return design_effects(alternative, np.eye(len(layout))[tested], clusters, fitted._state.cluster_factor)[0]
+    clusters, layout = fitted.internals.state.clusters, alternative.internals.problem.model.layout
+    if (
+        clusters is None
+        and fitted.internals.problem.model.effects
+        and fitted.internals.problem.model.marker is None
+    ):
+        clusters = fitted.internals.problem.study.units()[0]
+    tested = [layout.position(name) for name in names if name not in alternative.internals.state.fixed]
+    return design_effects(
+        alternative, np.eye(len(layout))[tested], clusters, fitted.internals.state.cluster_factor
+    )[0]
 
 
 def cure_test(model: Any, baseline: str | None = None) -> LikelihoodRatioTest:
@@ -148,7 +154,7 @@ def cure_test(model: Any, baseline: str | None = None) -> LikelihoodRatioTest:
     gain = alternative.llf - null.llf
     # At a shape of 0 the parameters form a wedge, and P(statistic > c) = P(chi2_1 > c) / 2 + w P(chi2_2 > c)
     # with w < 1/4. Half of those samples have the null's shape at 0, and they carry all of the second term.
-    at_edge = [_SHAPE] if _SHAPE in null._state.fixed.keys() - fixed.keys() else []
+    at_edge = [_SHAPE] if _SHAPE in null.internals.state.fixed.keys() - fixed.keys() else []
     effects: tuple[float, ...] = ()
     if fitted is not None and fitted.cov_type in ROBUST and gain > NO_GAIN:
         effects = (_design_effect(fitted, alternative, [_CURE, *at_edge]),)

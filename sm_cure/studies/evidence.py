@@ -11,13 +11,13 @@ import pandas as pd
 from sm_cure.design import grouping
 from sm_cure.design.response import Outcome
 from sm_cure.exceptions import issue, proportion
+from sm_cure.inference import intervals
 from sm_cure.inference.follow_up.excess import has_background
 from sm_cure.inference.follow_up.notes import background_notes
 from sm_cure.inference.follow_up.plateau import Plateau
 from sm_cure.inference.follow_up.risk_set import entries
 from sm_cure.inference.follow_up.windows import late_windows
 from sm_cure.models.base import CureModel
-from sm_cure.results import intervals
 
 
 def model_of(fitted: Any) -> CureModel:
@@ -28,7 +28,7 @@ def model_of(fitted: Any) -> CureModel:
 
 
 def _groups(fitted: Any, by: Any) -> dict[Any, Outcome]:
-    study = model_of(fitted)._problem.study
+    study = model_of(fitted).internals.problem.study
     if by is None:
         return {"all": study.outcome}
     groups = grouping.labels(("by",), pd.DataFrame({"by": study.table.per_row(by, "by")}), {})
@@ -39,7 +39,7 @@ def _groups(fitted: Any, by: Any) -> dict[Any, Outcome]:
 
 def outcomes_by(fitted: Any, by: Any) -> dict[Any, Outcome]:
     """The outcome of a model's rows, whole or split by a column or an array, for Kaplan-Meier curves."""
-    if model_of(fitted)._problem.study.outcome.upper is not None:
+    if model_of(fitted).internals.problem.study.outcome.upper is not None:
         raise ValueError("The Kaplan-Meier estimate needs exact or right-censored times, not Interval(...).")
     return _groups(fitted, by)
 
@@ -92,7 +92,7 @@ def plateau(model: Any, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
     there are excess deaths after that. `censored_after` counts all who are followed beyond that time.
     """
     groups, rows, alpha = _groups(model, by), {}, proportion("alpha", alpha)
-    everyone = model_of(model)._problem.study.outcome
+    everyone = model_of(model).internals.problem.study.outcome
     for level, outcome in groups.items():
         found = Plateau.of(outcome)
         subject = "The plateau" if by is None else f"The plateau of group {level}"
@@ -159,7 +159,7 @@ def follow_up_test(model: Any, ratio: float = 0.5) -> FollowUpTest:
 
     A `cure_threshold` is an assumption and no evidence, so it does not change the test.
     """
-    outcome = model_of(model)._problem.study.outcome
+    outcome = model_of(model).internals.problem.study.outcome
     windows = pd.DataFrame(map(asdict, late_windows(outcome, proportion("ratio", ratio))))
     issue(background_notes(outcome))
     return FollowUpTest(min(1.0, len(windows) * float(windows["pvalue"].min())), windows)

@@ -27,7 +27,7 @@ def quiet_fit(options: dict[str, Any], model: CureModel) -> Any:
     with warnings.catch_warnings():
         for category in WARNINGS.values():
             warnings.simplefilter("ignore", category)
-        return model.fit(**options)._state
+        return model.fit(**options).internals.state
 
 
 def _fit_all(

@@ -244,7 +244,7 @@ class Nesting:
     def restrictions(self) -> Array:
         """The gradients, in the alternative's `params`, of the `df` functions that the null holds constant."""
         layout, outer = self.null.model.layout, self.alternative.model.layout
-        x = layout.to_internal(self.null.fit._state.params)
+        x = layout.to_internal(self.null.fit.internals.state.params)
         # An estimated SD may be 0, where a Cholesky root has no derivative.
         x[self._effect_positions] = self._anywhere[self._effect_positions]
         free = Constraint(outer, self.alternative.fixed).free
@@ -279,7 +279,7 @@ def _require_same_structure(null: RowModel, alternative: RowModel) -> None:
 
 def nest(null: CureResults, alternative: CureResults) -> Nesting:
     """The nesting of two comparable fits, under whichever matching of their rows shows one."""
-    _require_same_structure(null._problem.model, alternative._problem.model)
+    _require_same_structure(null.internals.problem.model, alternative.internals.problem.model)
     errors = []
     for pair in alignments(null, alternative):
         try:

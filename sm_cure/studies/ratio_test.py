@@ -63,12 +63,14 @@ def ratio_test(gain: float, df: int, n_boundary: int, effects: tuple[float, ...]
 
 
 def estimate_of(fit: CureResults) -> Point:
-    return Point(fit._problem.model.layout.to_internal(fit._state.params), fit._state.jumps)
+    return Point(
+        fit.internals.problem.model.layout.to_internal(fit.internals.state.params), fit.internals.state.jumps
+    )
 
 
 def likelihood_of(fit: CureResults) -> Likelihood:
     """A fit's likelihood, with its nodes at the estimate."""
-    likelihood = fit._problem.likelihood(fit._state.levels, fit._state.seed)
+    likelihood = fit.internals.problem.likelihood(fit.internals.state.levels, fit.internals.state.seed)
     likelihood.adapt(estimate_of(fit), 1e-4)
     return likelihood
 
@@ -89,7 +91,7 @@ def design_effects(
     V and R are the model-based and the sandwich covariance of `fit`, and C, the `restrictions`, has a row for
     each tested function of its `params`. `clusters` labels its rows; with None, each unit is a cluster.
     """
-    problem, likelihood, point = fit._problem, likelihood_of(fit), estimate_of(fit)
+    problem, likelihood, point = fit.internals.problem, likelihood_of(fit), estimate_of(fit)
     if clusters is not None:
         _require_whole_units(problem, clusters)
     number = likelihood.unit_weights().sum() if clusters is None else clusters.max() + 1

@@ -19,7 +19,7 @@ def _fit(n, covariates, baseline):
     formula = f"Surv(time, event) ~ {' + '.join(columns)}"
     spent, fit = best(lambda: CureMixture.from_formula(formula, data, baseline=baseline).fit())
     # A copy has nothing cached, so each timing pays for the covariance too.
-    return spent, lambda: type(fit)(fit.model, fit._state), data
+    return spent, lambda: type(fit)(fit.model, fit.internals.state), data
 
 
 def _line(work, call, fit_seconds, most):

@@ -8,13 +8,18 @@ model (Lopes and West, 2004), which suits well-defined ones.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from scipy import stats
 
+from sm_cure import workers
 from sm_cure._types import Array
 from sm_cure.estimation.bayes.posterior import Posterior
+from sm_cure.estimation.problem import HasProblem
+from sm_cure.priors import Priors
 
 MOVES = ("birth or death", "fresh draw")
 _NEWBORN_THETA = stats.t(3, scale=2)
@@ -101,3 +106,49 @@ def jump_chain(rungs: list[Rung], start: int, length: int, rng: np.random.Genera
             at = target if accepted else at
         visited[step] = at
     return visited, tally
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The models with each number of classes, in a form that can be sent to a worker.
+
+    `draws` holds each one's posterior draws on the user's scale, and `chances` its prior probability.
+    """
+
+    models: Sequence[HasProblem]
+    priors: Priors
+    draws: list[Array]
+    chances: Array
+    prior_only: bool
+
+    def rungs(self) -> list[Rung]:
+        return [
+            Rung(
+                Posterior(model.problem, self.priors, self.prior_only),
+                model.problem.model.layout.to_internal(draws),
+                np.log(chance),
+            )
+            for model, draws, chance in zip(self.models, self.draws, self.chances)
+        ]
+
+
+def _after_warm_up(
+    shared: tuple[Ladder, int], item: tuple[int, np.random.SeedSequence]
+) -> tuple[Array, Array]:
+    (ladder, length), (start, seed) = shared, item
+    warm_up = length // 10
+    visited, tally = jump_chain(ladder.rungs(), start, warm_up + length, np.random.default_rng(seed))
+    return visited[warm_up:], tally
+
+
+def run_jumps(
+    ladder: Ladder,
+    length: int,
+    seeds: list[np.random.SeedSequence],
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[Array, Array]:
+    """A chain for each seed, started evenly over the rungs: the rungs that each visited, and the tally of all."""
+    starts = np.linspace(0, len(ladder.models) - 1, len(seeds)).round().astype(int)
+    found = workers.run(_after_warm_up, (ladder, length), list(zip(starts, seeds)), n_jobs, "Jumps", progress)
+    return np.array([visited for visited, _ in found]), np.sum([tally for _, tally in found], axis=0)

@@ -113,15 +113,15 @@ def fit_reml(likelihood: Likelihood, start: Point, settings: Settings) -> Fit:
     )
     state.uncured = settings.uncured
     converged, iterations = (_accelerated if settings.accelerate else _plain)(state, settings)
-    inference = state.inference()
-    values, vectors = np.linalg.eigh(inference.fixed_precision)
+    observed = state.observed_information()
+    values, vectors = np.linalg.eigh(observed.fixed_precision)
     flat = np.zeros((len(model.layout), np.count_nonzero(values < FLAT)))
     flat[state.fixed] = vectors[:, values < FLAT]
-    details = {"inference": inference, "trace": settings.trace}
+    details = {"information": observed, "trace": settings.trace}
     return Fit(
         likelihood,
         state.point(),
-        converged and inference.at_maximum,
+        converged and observed.at_maximum,
         iterations,
         "reml",
         flat,

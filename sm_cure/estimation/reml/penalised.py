@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse, special
 from scipy.linalg import LinAlgError
@@ -11,8 +14,6 @@ from sm_cure.design.study import Sample
 from sm_cure.estimation.information import differences
 from sm_cure.estimation.reml.components import Components
 from sm_cure.estimation.reml.system import BlockPattern, Bordered, Knots, Projection
-from sm_cure.inference.covariance import Covariance, Explicit
-from sm_cure.inference.empirical_bayes import Predicted
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel
@@ -21,6 +22,7 @@ from sm_cure.likelihood.structures import LINKS, Mixture
 MAX_BORDER = 6000
 INFERENCE_KNOTS = 600
 _RIDGE = 1e-9
+_MISSING_SHARES = (1, 0.97, 0.85, 0.5, 0)
 
 
 class Penalised:
@@ -157,7 +159,7 @@ class Penalised:
             if observed:
                 self.expect()
             knots = Knots.lay(self.jumps, min(self.knots, 100))
-            system, gradient, _ = self._definite(knots, (1, 0.97, 0.85, 0.5, 0) if observed else (0,))
+            system, gradient, _ = self._definite(knots, _MISSING_SHARES if observed else (0,))
             excess = np.bincount(knots.run, self.steps.counts - self._at_risk() * self.jumps)
             score = np.append(self.linear.T @ gradient, differences(excess / knots.mass))
             score[: len(self.u)] -= self.u
@@ -184,83 +186,28 @@ class Penalised:
             self.design, weight, jacobian, self._system(knots, jacobian, weight)
         ), self.design.T @ gradient
 
-    def inference(self) -> Inference:
-        return Inference(self)
+    def observed_information(self) -> ObservedInformation:
+        knots = Knots.lay(self.jumps, max(self.knots, INFERENCE_KNOTS))
+        system, _, share = self._definite(knots, _MISSING_SHARES)
+        return ObservedInformation(self, knots, system, at_maximum=share == 1)
 
 
-class _WithEffects(Covariance):
-    """The covariance of the parameters, the baseline and the prediction errors of all the effects together.
+@dataclass(frozen=True)
+class ObservedInformation:
+    """Louis's information in (effects, coefficients, baseline). Only at a maximum is it positive definite whole."""
 
-    A sparse gradient has a column for each of the baseline's values, then one for each entry of the long vector
-    of effects, and then any number for independent standard normal errors.
-    """
+    state: Penalised
+    knots: Knots
+    system: Bordered
+    at_maximum: bool
 
-    def __init__(self, state: Penalised, system: Bordered, without: Explicit) -> None:
-        self.state, self.system, self.params, self.basis = state, system, without.params, without.basis
+    @property
+    def coefficients(self) -> slice:
+        """Where the coefficients stand in the system's border. The baseline's knots follow them."""
+        first = self.state.components.size - self.system.cut
+        return slice(first, first + len(self.state.fixed))
 
-    def variance(self, gradient: Array, step_gradient: sparse.csr_array | None = None) -> Array:
-        assert step_gradient is not None
-        state, system, steps = self.state, self.system, len(self.state.jumps)
-        effects, fresh = (
-            step_gradient[:, steps : steps + len(state.u)],
-            step_gradient[:, steps + len(state.u) :],
-        )
-        parts = (
-            effects @ state.root,
-            sparse.csr_array(gradient[:, state.fixed]),
-            step_gradient[:, :steps] @ self.basis,
-        )
-        whole = sparse.csr_array(sparse.hstack(parts))
-        near, far = whole[:, : system.cut], whole @ system.reach
-        own = near.multiply(near @ system.local).sum(axis=1) + far.multiply(far @ system.border).sum(axis=1)
-        index = state.components.index
-        of_variances = np.sum(
-            (gradient[:, index] @ self.params[np.ix_(index, index)]) * gradient[:, index], axis=1
-        )
-        return np.maximum(own + of_variances + fresh.power(2).sum(axis=1), 0)
-
-
-class Inference:
-    """Louis's covariance of the coefficients, baseline and effects, and REML's of the variance parameters."""
-
-    def __init__(self, state: Penalised) -> None:
-        self.state, components = state, state.components
-        knots = Knots.lay(state.jumps, max(state.knots, INFERENCE_KNOTS))
-        self.system, _, share = state._definite(knots, (1, 0.97, 0.85, 0.5, 0))
-        self.at_maximum = share == 1
-        first = components.size - self.system.cut
-        self.own, ends = slice(first, first + len(state.fixed)), slice(first + len(state.fixed), None)
-        border, size = self.system.border, len(state.model.layout)
-        self.fixed_precision = np.linalg.inv(border[self.own, self.own])
-        params, response = np.zeros((size, size)), np.zeros((len(knots.mass), size))
-        params[np.ix_(state.fixed, state.fixed)] = border[self.own, self.own]
-        response[:, state.fixed] = -border[ends, self.own] @ self.fixed_precision
-        information = state.projection()[0].information(components.slopes(state.psi))
-        norms = np.sqrt(np.maximum(np.diag(information), 1e-12))
-        values, vectors = np.linalg.eigh(information / np.outer(norms, norms))
-        root = np.linalg.solve(
-            components.jacobian(components.from_psi(state.psi)),
-            vectors / np.sqrt(np.maximum(values, 1e-12)) / norms[:, None],
-        )
-        params[np.ix_(components.index, components.index)] = root @ root.T
-        remaining = border[ends, ends] + response[:, state.fixed] @ border[self.own, ends]
-        self.covariance = Explicit(params, response, remaining, knots.basis[1:])
-        self.with_effects = _WithEffects(state, self.system, self.covariance)
-
-    def predicted(self) -> list[Predicted]:
-        state, system, found = self.state, self.system, []
-        for places, mean in zip(state.components.places, state.effects()):
-            roots = [state.root[column] for column in places.T]
-            near = [root[:, : system.cut] for root in roots]
-            far = [root @ system.reach[: len(state.u)] for root in roots]
-            with_fixed = np.stack([part @ system.border[:, self.own] for part in far], axis=1)
-            jacobian = np.zeros((*mean.shape, len(state.model.layout)))
-            jacobian[..., state.fixed] = with_fixed @ self.fixed_precision
-            covariance = -jacobian[..., state.fixed] @ with_fixed.transpose(0, 2, 1)
-            for i, j in np.ndindex(covariance.shape[1:]):
-                covariance[:, i, j] += ((near[i] @ system.local) * near[j]).sum(axis=1)
-                for at in range(0, len(mean), 5000):
-                    rows = slice(at, at + 5000)
-                    covariance[rows, i, j] += (far[j][rows] * (far[i][rows] @ system.border)).sum(axis=1)
-            found.append(Predicted(mean, covariance, jacobian))
-        return found
+    @cached_property
+    def fixed_precision(self) -> Array:
+        """The inverse of the coefficients' covariance."""
+        return np.linalg.inv(self.system.border[self.coefficients, self.coefficients])
