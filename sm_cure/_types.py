@@ -13,6 +13,7 @@ Arrays = dict[str, Array]
 """Design matrices, offsets and responses by name; all have one row per record."""
 Numbers: TypeAlias = Array | float
 """An array, or one number that stands for a whole array."""
+Flags: TypeAlias = Array | bool | np.bool_
 
 
 class ConvertsToPandas(Protocol):

@@ -52,21 +52,21 @@ def issue(notes: Iterable[Note]) -> None:
         warnings.warn(text, WARNINGS.get(category, UserWarning), stacklevel=level)
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
+def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, and how many more there are."""
     items = list(items)
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
-def suggestion(word: Any, known: Iterable[Any]) -> str:
+def suggestion(word: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known word, or nothing."""
     by_lower = {str(name).lower(): name for name in known}
     near = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
     return f" Did you mean {by_lower[near[0]]!r}?" if near else ""
 
 
-def choose(argument: str, value: Any, options: Iterable[str]) -> str:
+def choose(argument: str, value: object, options: Iterable[str]) -> str:
     """Return `value` if it is one of `options`, and otherwise explain."""
     options = list(options)
     if isinstance(value, str) and value in options:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import joblib
 import numpy as np
@@ -13,10 +13,16 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from sm_cure._types import Seed
+
 _in_job = ContextVar("in_job", default=False)
 
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-def progress_bar(items: Iterable[Any] | None, total: int | None, title: str, show: bool | None) -> Any:
+
+def progress_bar(items: Iterable[object] | None, total: int | None, title: str, show: bool | None) -> Any:
     """A tqdm bar. By default it appears only on a terminal or in a notebook, and only after a second."""
     watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
     hidden = _in_job.get() or not (watched if show is None else show)
@@ -24,7 +30,7 @@ def progress_bar(items: Iterable[Any] | None, total: int | None, title: str, sho
     return tqdm(items, total=total, desc=title, disable=hidden, leave=False, delay=0 if show else 1)
 
 
-def seeds(seed: Any, number: int) -> list[np.random.SeedSequence]:
+def seeds(seed: Seed, number: int) -> list[np.random.SeedSequence]:
     """Independent streams, one per job, so that results do not depend on who runs which."""
     if isinstance(seed, np.random.Generator):
         seed = seed.integers(2**63)
@@ -36,7 +42,7 @@ def seeds(seed: Any, number: int) -> list[np.random.SeedSequence]:
         ) from error
 
 
-def _batch(work: Callable[..., Any], shared: Any, items: Sequence[Any]) -> list[Any]:
+def _batch(work: Callable[[Shared, Item], Result], shared: Shared, items: Sequence[Item]) -> list[Result]:
     # Threaded BLAS sums in another order, and gains nothing on matrices this small.
     token = _in_job.set(True)  # one bar for the whole run, not one per fit
     try:
@@ -47,13 +53,13 @@ def _batch(work: Callable[..., Any], shared: Any, items: Sequence[Any]) -> list[
 
 
 def run(
-    work: Callable[[Any, Any], Any],
-    shared: Any,
-    items: Sequence[Any],
+    work: Callable[[Shared, Item], Result],
+    shared: Shared,
+    items: Sequence[Item],
     n_jobs: int | None,
     title: str,
     progress: bool | None,
-) -> list[Any]:
+) -> list[Result]:
     """`[work(shared, item) for item in items]`, through joblib, sending `shared` once per batch."""
     backend, configured = get_active_backend()
     if n_jobs is None and configured in (None, 1) and type(backend).__name__.startswith("Dask"):
@@ -61,7 +67,7 @@ def run(
     size = max(1, len(items) // 40)
     jobs = (joblib.delayed(_batch)(work, shared, items[at : at + size]) for at in range(0, len(items), size))
     streams = getattr(backend, "supports_return_generator", False)
-    results: list[Any] = []
+    results: list[Result] = []
     with progress_bar(None, len(items), title, progress) as bar:
         for batch in joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(jobs):
             results += batch

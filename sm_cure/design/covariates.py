@@ -51,7 +51,7 @@ class GeneralLocation:
     continuous: Sequence[str] = ()
     covariance: str | None = None
     means: str | None = None
-    structural_zeros: Sequence[Mapping[str, Any]] = ()
+    structural_zeros: Sequence[Mapping[str, object]] = ()
 
     def __post_init__(self) -> None:
         for name in ("categorical", "continuous", "structural_zeros"):
@@ -97,7 +97,11 @@ def _side(text: str, whole: str) -> formula.RightSide:
     return side
 
 
-def _listed(items: Any) -> list[Any]:
+CovariateModels = str | Covariate | Sequence[str | Covariate] | GeneralLocation
+MissingnessModels = str | Sequence[str]
+
+
+def _listed(items: object) -> list[Any]:
     return [] if items is None else list(items) if isinstance(items, list | tuple) else [items]
 
 
@@ -125,7 +129,7 @@ def indicators_in(side: formula.RightSide) -> set[str]:
     return {_column_name(name, code) for code in side.expressions() for name in re.findall(pattern, code)}
 
 
-def covariate_chain(covariates: Any) -> list[Link]:
+def covariate_chain(covariates: CovariateModels | None) -> list[Link]:
     """The modelled columns, each with the right side of its model."""
     if isinstance(covariates, GeneralLocation):
         means = _side(formula.sides(covariates.means or "1", "means")[1], "means")
@@ -144,7 +148,7 @@ def covariate_chain(covariates: Any) -> list[Link]:
     return links
 
 
-def missingness_chain(missingness: Any, modelled: list[str]) -> list[Link]:
+def missingness_chain(missingness: MissingnessModels | None, modelled: list[str]) -> list[Link]:
     """The columns whose `observed(...)` is modelled, each with the right side of its model."""
     links = []
     for text in _listed(missingness):

@@ -7,7 +7,7 @@ import builtins
 import keyword
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import patsy
 import patsy.builtins
 
+from sm_cure._types import Scope
 from sm_cure.exceptions import suggestion
 
 _ALWAYS_KNOWN = {*patsy.builtins.__all__, "np", "observed"}
@@ -85,7 +86,7 @@ def _inside(piece: str, function: str) -> str | None:
     return match.group(1) if match and outside == function else None
 
 
-def sides(formula: Any, argument: str = "formula") -> tuple[str, str]:
+def sides(formula: object, argument: str = "formula") -> tuple[str, str]:
     """The text left and right of the tilde."""
     if not isinstance(formula, str):
         raise ValueError(f"{argument} must be a formula string, not {formula!r}.")
@@ -179,7 +180,7 @@ def names_in(code: str) -> tuple[tuple[str, bool], ...]:
     return tuple(dict.fromkeys(found))
 
 
-def columns_in(code: str, columns: Collection[Any]) -> list[str]:
+def columns_in(code: str, columns: Collection[str]) -> list[str]:
     """The columns that an expression reads."""
     found = []
     for name, called in names_in(code):
@@ -192,7 +193,7 @@ def columns_in(code: str, columns: Collection[Any]) -> list[str]:
     return found
 
 
-def required_in(code: str, columns: Collection[Any]) -> list[str]:
+def required_in(code: str, columns: Collection[str]) -> list[str]:
     """The columns that an expression cannot do without: all but those whose gaps it handles, as `x.fillna(0)` does."""
     required = []
     for name in columns_in(code, columns):
@@ -203,7 +204,7 @@ def required_in(code: str, columns: Collection[Any]) -> list[str]:
     return required
 
 
-def capture(codes: list[str], columns: Collection[Any], scope: Mapping[str, Any]) -> dict[str, Any]:
+def capture(codes: list[str], columns: Collection[str], scope: Scope) -> dict[str, Any]:
     """The caller's variables that the expressions need; a name found nowhere is an error."""
     captured = {}
     for code in codes:

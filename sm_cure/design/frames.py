@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Vector
 from sm_cure.exceptions import listing
 
 _MISSING_MARKS = {"", ".", "-", "?", "na", "n/a", "nan", "null", "none", "missing", "#n/a"}
@@ -79,7 +79,7 @@ def plain(column: pd.Series) -> pd.Series:
     return pd.Series(categorical(column), column.index, name=column.name)
 
 
-def categorical(values: Any) -> pd.Categorical:
+def categorical(values: Vector) -> pd.Categorical:
     """Values as a categorical whose levels are sorted, even when they are of mixed types."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return pd.Categorical(values)

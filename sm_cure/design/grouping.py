@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Scope
 from sm_cure.design import frames
 from sm_cure.design.formula import RandomTerm
 from sm_cure.design.matrices import evaluate
@@ -25,7 +23,7 @@ class Factor:
     codes: Array
 
 
-def labels(parts: tuple[str, ...], frame: pd.DataFrame, namespace: Mapping[str, Any]) -> pd.Categorical:
+def labels(parts: tuple[str, ...], frame: pd.DataFrame, namespace: Scope) -> pd.Categorical:
     """Each row's level of a factor; that of `a:b` is a tuple."""
     columns = [evaluate(code, frame, namespace) for code in parts]
     if len(columns) == 1:
@@ -33,9 +31,7 @@ def labels(parts: tuple[str, ...], frame: pd.DataFrame, namespace: Mapping[str, 
     return frames.categorical(pd.Series(list(zip(*columns)), dtype=object))
 
 
-def nested_factors(
-    terms: list[RandomTerm], frame: pd.DataFrame, namespace: Mapping[str, Any]
-) -> list[Factor]:
+def nested_factors(terms: list[RandomTerm], frame: pd.DataFrame, namespace: Scope) -> list[Factor]:
     """The distinct factors, outermost first. Each must be nested in the one before it."""
     found = []
     for parts in dict.fromkeys(term.factor for term in terms):
@@ -66,7 +62,7 @@ def nested_factors(
     return found
 
 
-def chain_positions(code: str, factor: Factor, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Array:
+def chain_positions(code: str, factor: Factor, frame: pd.DataFrame, namespace: Scope) -> Array:
     """Numbers that sort the rows of each AR(1) chain. Only the order counts: successive rows are one step apart."""
     values = frames.plain(pd.Series(evaluate(code, frame, namespace)))
     if values.dtype == "category" and not values.cat.ordered and isinstance(values.cat.categories[0], str):

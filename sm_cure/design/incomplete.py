@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array, Arrays
+from sm_cure._types import Array, Arrays, Scope
 from sm_cure.design import formula, frames
-from sm_cure.design.covariates import GeneralLocation, Link
+from sm_cure.design.covariates import CovariateModels, GeneralLocation, Link
 from sm_cure.design.matrices import Matrix, indicator, level_codes
 from sm_cure.design.predictors import Predictor, build
 from sm_cure.exceptions import choose, listing
@@ -57,7 +57,7 @@ class Column:
         frames.require(np.isinf(values), frame.index, f"{self.name} is infinite")
         return (values - self.location) / self.spread
 
-    def natural(self, working: Array) -> Any:
+    def natural(self, working: Array) -> Array | pd.Categorical:
         if len(self.levels):
             return np.asarray(self.levels)[working.astype(int)]
         values = self.location + self.spread * working
@@ -125,11 +125,11 @@ class Incomplete:
 
     def __init__(
         self,
-        covariates: Any,
+        covariates: CovariateModels | None,
         chain: list[Link],
         missingness: list[Link],
         frame: pd.DataFrame,
-        namespace: Mapping[str, Any],
+        namespace: Scope,
         codes: list[str],
         supports: Mapping[str, str],
     ) -> None:
@@ -285,7 +285,7 @@ class Incomplete:
         return Gaps(self.columns, self.marked(frame), arrays)
 
 
-def _level(level: Any) -> str:
+def _level(level: object) -> str:
     return f"{level:g}" if isinstance(level, float) else str(level)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import patsy
 import patsy.builtins
 from patsy.splines import BS
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Scope, Vector
 from sm_cure.design import formula, frames
 from sm_cure.design.rowwise import Expression
 from sm_cure.exceptions import listing
@@ -47,7 +47,7 @@ def _factor(data: Any, contrast: Any = None, levels: Any = None) -> Any:
 _BUILT_IN = {"np": np, "C": _factor, "bs": patsy.stateful_transform(_ExtendedSpline)}
 
 
-def _visible(code: str, frame: pd.DataFrame) -> dict[str, Any]:
+def _visible(code: str, frame: pd.DataFrame) -> dict[str, object]:
     """What an expression sees of a table: the columns that it names, on a plain index, and `observed`."""
     index = pd.RangeIndex(len(frame))
 
@@ -62,21 +62,21 @@ def _visible(code: str, frame: pd.DataFrame) -> dict[str, Any]:
 class _Factor(patsy.EvalFactor):
     """Patsy's data is here the table itself. A stateful transform learns from the rows that it has values for."""
 
-    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+    def memorize_passes_needed(self, state: dict[str, object], eval_env: patsy.EvalEnvironment) -> int:
         return (
             0
             if self.code.isidentifier() and self.code.isascii()
             else super().memorize_passes_needed(state, eval_env)
         )
 
-    def memorize_chunk(self, state: Any, which_pass: int, data: Any) -> None:
+    def memorize_chunk(self, state: dict[str, object], which_pass: int, data: pd.DataFrame) -> None:
         super().memorize_chunk(state, which_pass, _visible(self.code, complete_rows(data, [self.code])))
 
-    def eval(self, memorize_state: Any, data: Any) -> Any:
+    def eval(self, memorize_state: dict[str, object], data: pd.DataFrame) -> Any:
         """Patsy calls this only to find the factor's type and levels."""
         return self.values(memorize_state, filled(data, formula.columns_in(self.code, data.columns)))
 
-    def values(self, state: Any, data: pd.DataFrame) -> Any:
+    def values(self, state: dict[str, object], data: pd.DataFrame) -> Any:
         if self.code in data.columns:
             return data[self.code]
         if not state:
@@ -90,12 +90,12 @@ def indicator(column: str) -> str:
     return f"observed({column})"
 
 
-def _environment(namespace: Mapping[str, Any]) -> patsy.EvalEnvironment:
+def _environment(namespace: Scope) -> patsy.EvalEnvironment:
     own = {name: value for name, value in namespace.items() if value is not getattr(patsy, name, None)}
     return patsy.EvalEnvironment([own, _BUILT_IN, vars(patsy.builtins)])
 
 
-def evaluate(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Any:
+def evaluate(code: str, frame: pd.DataFrame, namespace: Scope) -> Any:
     """The value of one expression."""
     if code in frame.columns:
         return frame[code]
@@ -162,7 +162,7 @@ class Matrix:
         title: str,
         fixed: str,
         frame: pd.DataFrame,
-        namespace: Mapping[str, Any],
+        namespace: Scope,
         *,
         absorbed: bool = False,
         centred: bool = True,
@@ -215,7 +215,9 @@ class Matrix:
         matrix.terms = {name: columns - 1 for name, columns in self.terms.items() if name != "Intercept"}
         return matrix
 
-    def _learn(self, terms: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> patsy.DesignInfo:
+    def _learn(
+        self, terms: Sequence[tuple[str, ...]], frame: pd.DataFrame, namespace: Scope
+    ) -> patsy.DesignInfo:
         codes = list(dict.fromkeys(code for term in terms for code in term))
         for name in self.variables:
             column = frame[name]
@@ -232,7 +234,7 @@ class Matrix:
             _blame_text(codes, frame)
             raise ValueError(f"Cannot build the {self.title} design: {error}") from error
 
-    def _refuse_wide(self, terms: Any, frame: pd.DataFrame) -> None:
+    def _refuse_wide(self, terms: Sequence[tuple[str, ...]], frame: pd.DataFrame) -> None:
         """Count the dummies before patsy allocates their contrast matrix."""
         for term in terms:
             width = 1
@@ -319,7 +321,7 @@ class Matrix:
                 )
         return matrix
 
-    def _values(self, factor: Any, frame: pd.DataFrame) -> Array:
+    def _values(self, factor: patsy.EvalFactor, frame: pd.DataFrame) -> Array:
         """A numeric factor's columns, or a categorical one's codes."""
         info = self._info.factor_infos[factor]
         try:
@@ -338,7 +340,7 @@ class Matrix:
         return level_codes(value, info.categories, factor.code, frame.index)
 
 
-def level_codes(values: Any, levels: Any, name: str, index: pd.Index) -> Array:
+def level_codes(values: Vector, levels: Sequence[object] | pd.Index, name: str, index: pd.Index) -> Array:
     """The position of each value among the fitted `levels`."""
     seen = frames.categorical(values)
     known = {level: at for at, level in enumerate(levels)}

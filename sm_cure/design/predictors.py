@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array, Arrays
+from sm_cure._types import Array, Arrays, Scope
 from sm_cure.design import formula, frames
 from sm_cure.design.matrices import Matrix, complete_rows, evaluate
 from sm_cure.design.rowwise import Expression
@@ -24,7 +24,7 @@ class Predictor:
         matrix: Matrix,
         offsets: tuple[str, ...],
         frame: pd.DataFrame,
-        namespace: Mapping[str, Any],
+        namespace: Scope,
     ) -> None:
         def offset(code: str, rows: pd.DataFrame) -> Array:
             return frames.numbers(evaluate(code, rows, namespace), f"offset({code})", rows.index)
@@ -55,7 +55,7 @@ class Predictor:
         return arrays
 
 
-def build(predictors: Any, frame: pd.DataFrame, strict: bool = True) -> Arrays:
+def build(predictors: Iterable[Any], frame: pd.DataFrame, strict: bool = True) -> Arrays:
     """The arrays of several predictors on one table."""
     built: dict[int, Array] = {}
     return {key: value for part in predictors for key, value in part.arrays(frame, strict, built).items()}

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Scope, Vector
 from sm_cure.design import frames
 from sm_cure.design.matrices import evaluate
 from sm_cure.exceptions import listing
@@ -32,7 +30,7 @@ class Outcome:
     def __len__(self) -> int:
         return len(self.time)
 
-    def take(self, rows: Any) -> Outcome:
+    def take(self, rows: Array | slice) -> Outcome:
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         return Outcome(**{name: None if part is None else part[rows] for name, part in parts.items()})  # type: ignore[arg-type]
 
@@ -57,7 +55,7 @@ def merge_ties(time: Array) -> Array:
     return time if fresh.all() else distinct[fresh][np.searchsorted(distinct[fresh], time, "right") - 1]
 
 
-def _events(values: Any, code: str, index: pd.Index, one_two: bool | None) -> Array:
+def _events(values: Vector, code: str, index: pd.Index, one_two: bool | None) -> Array:
     column = frames.plain(pd.Series(values))
     if column.dtype == "category" and any(isinstance(level, str) for level in column.cat.categories):
         raise ValueError(
@@ -79,9 +77,7 @@ def _events(values: Any, code: str, index: pd.Index, one_two: bool | None) -> Ar
     return status == 1
 
 
-def _times(
-    code: str, frame: pd.DataFrame, namespace: Mapping[str, Any], open_end: float | None = None
-) -> Array:
+def _times(code: str, frame: pd.DataFrame, namespace: Scope, open_end: float | None = None) -> Array:
     time = frames.numbers(evaluate(code, frame, namespace), code, frame.index)
     if open_end is None:
         frames.require(~np.isfinite(time), frame.index, f"The time {code!r} is infinite or not a number")
@@ -104,7 +100,7 @@ def read_outcome(
     function: str,
     codes: list[str],
     frame: pd.DataFrame,
-    namespace: Mapping[str, Any],
+    namespace: Scope,
     one_two: bool | None = None,
 ) -> Outcome:
     """Evaluate and check `Surv(...)` or `Interval(...)`. `one_two` says whether events are coded 1/2."""
@@ -146,6 +142,6 @@ def read_outcome(
     return outcome
 
 
-def coded_one_two(code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> bool:
+def coded_one_two(code: str, frame: pd.DataFrame, namespace: Scope) -> bool:
     """Whether the whole table codes events as 1/2, which a subset of its rows may not show."""
     return set(pd.unique(pd.Series(evaluate(code, frame, namespace)).dropna())) == {1, 2}

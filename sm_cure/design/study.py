@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array, Arrays
+from sm_cure._types import Array, Arrays, Data
 from sm_cure.design import covariates as chains
 from sm_cure.design import formula, grouping
+from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.design.incomplete import Gaps, Incomplete
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.predictors import Predictor, build, gaps_handled
 from sm_cure.design.response import Outcome, read_outcome
 from sm_cure.design.rowwise import numbered
 from sm_cure.design.table import Table, read_new
-
-if TYPE_CHECKING:
-    from sm_cure.design.visits import Timeline
+from sm_cure.design.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,9 @@ class Sample:
 
 
 def expressions(
-    submodels: Mapping[str, Submodel], covariates: Any, missingness: Any
+    submodels: Mapping[str, Submodel],
+    covariates: CovariateModels | None,
+    missingness: MissingnessModels | None,
 ) -> tuple[list[str], list[str]]:
     """All the right-side expressions of a model, and the columns that have a covariate model."""
     chain = chains.covariate_chain(covariates)
@@ -91,14 +91,14 @@ class Study:
         table: Table,
         left: str,
         submodels: Mapping[str, Submodel],
-        covariates: Any = None,
-        missingness: Any = None,
+        covariates: CovariateModels | None = None,
+        missingness: MissingnessModels | None = None,
         supports: Mapping[str, str] | None = None,
     ) -> None:
         self.table, self.frame, self.namespace = table, numbered(table.frame), table.namespace
         self.response = formula.response_call(left)
         self.outcome = read_outcome(*self.response, self.frame, self.namespace, table.one_two)
-        self._matrices: dict[Any, Matrix] = {}
+        self._matrices: dict[Hashable, Matrix] = {}
         self.incomplete = self._incomplete(submodels, covariates, missingness, supports or {})
         self.predictors = {
             key: self._predictor(key, submodel.side.fixed, submodel.side.offsets, absorbed=submodel.absorbed)
@@ -134,8 +134,8 @@ class Study:
     def _incomplete(
         self,
         submodels: Mapping[str, Submodel],
-        covariates: Any,
-        missingness: Any,
+        covariates: CovariateModels | None,
+        missingness: MissingnessModels | None,
         supports: Mapping[str, str],
     ) -> Incomplete | None:
         chain = chains.covariate_chain(covariates)
@@ -214,7 +214,7 @@ class Study:
             return self.factors[0].codes, self.factors[0].levels
         return np.arange(len(self.frame)), self.frame.index
 
-    def read_new(self, new: Any, predictors: list[Predictor]) -> pd.DataFrame:
+    def read_new(self, new: Data | None, predictors: list[Predictor]) -> pd.DataFrame:
         """Checked rows to predict for; the fitted rows if `new` is None."""
         if new is None:
             return self.frame

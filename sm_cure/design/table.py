@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Data, Scope
 from sm_cure.design import formula, frames
 from sm_cure.design.matrices import evaluate
 from sm_cure.design.response import BACKGROUND, WEIGHTS, coded_one_two
@@ -24,7 +24,7 @@ class Table:
     """
 
     frame: pd.DataFrame
-    namespace: dict[str, Any]
+    namespace: dict[str, object]
     positions: Array
     length: int
     one_two: bool = False
@@ -60,7 +60,7 @@ def column(frame: pd.DataFrame, values: Any, argument: str) -> Any:
     return frame[values].array
 
 
-def needed_columns(codes: list[str], columns: Collection[Any]) -> tuple[list[str], list[str]]:
+def needed_columns(codes: list[str], columns: Collection[str]) -> tuple[list[str], list[str]]:
     """The columns that the expressions read, and those among them that must have no gaps."""
     used = [name for code in codes for name in formula.columns_in(code, columns)]
     whole = [name for code in codes for name in formula.required_in(code, columns)]
@@ -89,13 +89,13 @@ def incomplete_rows(frame: pd.DataFrame, missing: str, what: str) -> tuple[Array
 
 
 def read_table(
-    data: Any,
+    data: Data,
     left: str,
     codes: list[str],
-    scope: Mapping[str, Any],
+    scope: Scope,
     *,
     modelled: Collection[str] = (),
-    subset: Any = None,
+    subset: object = None,
     missing: str = "drop",
     weights: Any = None,
     background_hazard: Any = None,
@@ -156,7 +156,7 @@ def read_table(
 
 
 def read_new(
-    new: Any, variables: list[str], fitted: pd.DataFrame, may_lack: Collection[str] = ()
+    new: Data, variables: list[str], fitted: pd.DataFrame, may_lack: Collection[str] = ()
 ) -> pd.DataFrame:
     """The columns of `new` that a prediction needs, typed as they were in the fit."""
     source = frames.as_frame(new, "new")

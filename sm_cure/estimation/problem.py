@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from sm_cure import combinations
-from sm_cure._types import Array
+from sm_cure._types import Array, Seed
 from sm_cure.combinations import Feature
 from sm_cure.design.study import Sample, Study
 from sm_cure.estimation import starts
@@ -90,7 +91,7 @@ class Problem:
         small &= not (CHAIN in {effect.axis for effect in self.model.effects} and len(self.sample.groups) > 1)
         return "ml" if small or not self.reml_applies() else "reml"
 
-    def likelihood(self, levels: Any = None, seed: int = 0) -> Likelihood:
+    def likelihood(self, levels: Mapping[str, int] | None = None, seed: int = 0) -> Likelihood:
         if not self.exact_applies():
             raise ValueError(
                 "The exact likelihood covers up to four random effects on one or two nested factors, or one "
@@ -132,7 +133,7 @@ class Request:
     options: dict[str, Any] = field(default_factory=dict)
 
 
-def as_seed(seed: Any) -> int:
+def as_seed(seed: Seed) -> int:
     """One plain integer that stands for `seed`; 0 if there is none."""
     if seed is None or (isinstance(seed, int) and seed >= 0):
         return int(seed or 0)
@@ -141,7 +142,12 @@ def as_seed(seed: Any) -> int:
 
 
 def read_request(
-    problem: Problem, method: Any, maxiter: Any, fixed: Any, seed: Any, options: dict[str, Any]
+    problem: Problem,
+    method: str | None,
+    maxiter: int | None,
+    fixed: Mapping[str, float] | None,
+    seed: Seed,
+    options: dict[str, Any],
 ) -> Request:
     model = problem.model
     method = problem.default_method() if method is None else choose("method", method, METHODS)

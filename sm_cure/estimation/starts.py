@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from sm_cure._types import Array, Arrays
+from sm_cure.design.joint_study import MARKER
 from sm_cure.design.response import Outcome
-from sm_cure.design.visits import MARKER
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.integration.leaves import take
 from sm_cure.integration.likelihood import Likelihood

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Numbers
 from sm_cure.exceptions import proportion
 
 COLUMNS = ["estimate", "std_err", "lower", "upper"]
-Map = Callable[[Array], Array]
+Map = Callable[..., Array]
 
 # Each scale's transformation, its inverse, and its slope.
 SCALES: dict[str, tuple[Map, Map, Map]] = {
@@ -33,7 +33,7 @@ def critical(alpha: float) -> float:
     return float(-special.ndtri(proportion("alpha", alpha) / 2))
 
 
-def wald(estimate: Array, std_err: Array, scale: str, alpha: float) -> tuple[Array, Array]:
+def wald(estimate: Numbers, std_err: Numbers, scale: str, alpha: float) -> tuple[Array, Array]:
     """An interval that is symmetric on the given scale. A value at the end of its range is its own interval."""
     forward, back, slope = SCALES[scale]
     with np.errstate(all="ignore"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -49,7 +50,7 @@ class State:
     converged: bool
     iterations: int
     method: str
-    options: dict[str, Any]
+    options: dict[str, object]
     seed: int
     fixed: dict[str, float]
     cov_type: str
@@ -79,7 +80,9 @@ def unit_clusters(problem: Problem, clusters: Array | None, factor: float) -> Cl
     return Clusters(clusters[problem.sample.order][first], factor)
 
 
-def read_covariance(problem: Problem, request: Request, cov_type: Any, cov_kwds: Any) -> CovarianceRequest:
+def read_covariance(
+    problem: Problem, request: Request, cov_type: str, cov_kwds: Mapping[str, object] | None
+) -> CovarianceRequest:
     kind = choose("cov_type", "HC0" if cov_type == "hc0" else cov_type, _COV_KWDS)
     keywords, study = as_dict("cov_kwds", cov_kwds), problem.study
     refuse_unknown(keywords, _COV_KWDS[kind], f"cov_kwds, with cov_type={kind!r},")

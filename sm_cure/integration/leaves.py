@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from sm_cure._types import Array, Arrays
 from sm_cure.design.response import Outcome
 from sm_cure.integration.derivatives import Derivatives
@@ -16,7 +14,7 @@ CLASSES = "class"
 """The axis of the sum over latent classes."""
 
 
-def take(arrays: Arrays, records: Any) -> Arrays:
+def take(arrays: Arrays, records: Array | slice) -> Arrays:
     return {key: values[records] for key, values in arrays.items()}
 
 

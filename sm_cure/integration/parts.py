@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Numbers
 from sm_cure.integration.derivatives import Derivatives, Scores, sum_by
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.tape import Slot, Tape, column
@@ -28,7 +28,7 @@ class Part:
     def scores(self) -> Scores:
         raise NotImplementedError
 
-    def grouped_scores(self, group: Array, size: int, weight: Any) -> Scores:
+    def grouped_scores(self, group: Array, size: int, weight: Numbers) -> Scores:
         """Weighted sums of the scores within groups of records."""
         scores = self.scores()
         total = Scores(sum_by(group, size, scores.dense * np.reshape(weight, (-1, 1, 1, 1))))
@@ -122,7 +122,7 @@ class Term(Part):
     def scores(self) -> Scores:
         return self.grouped_scores(None, len(self.value), 1.0)
 
-    def grouped_scores(self, group: Array | None, size: int, weight: Any) -> Scores:
+    def grouped_scores(self, group: Array | None, size: int, weight: Numbers) -> Scores:
         total = Scores(np.zeros((size, *self.value.shape[1:], len(self.tape.x))))
         for channel, slope in self.jet.first.items():
             slope = np.broadcast_to(slope * weight, self.value.shape)
@@ -149,7 +149,7 @@ class Term(Part):
 class Sum(Part):
     """Weighted sums of records. Each item is (part, its records' groups or None for one each, weights)."""
 
-    def __init__(self, size: int, items: Sequence[tuple[Part, Array | None, Any]]) -> None:
+    def __init__(self, size: int, items: Sequence[tuple[Part, Array | None, Numbers]]) -> None:
         self.size = size
         self.items = [(part, group, column(w) if np.ndim(w) else w) for part, group, w in items]
         self.value = np.zeros((size, 1, 1))
@@ -231,7 +231,7 @@ class NodeSum(Part):
 class OverNodes(NodeSum):
     """Integrates out one node axis: a random effect or a latent class."""
 
-    def __init__(self, part: Part, log_weight: Any, axis: int) -> None:
+    def __init__(self, part: Part, log_weight: Numbers, axis: int) -> None:
         self.part, self.axis = part, axis
         joint = part.value + log_weight
         top = joint.max(axis=axis, keepdims=True)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from sm_cure._types import Array, Arrays
-from sm_cure.design.visits import Timeline
+from sm_cure.design.timeline import Timeline
 from sm_cure.integration.candidates import TooManyNodesError
 from sm_cure.likelihood.jet import Jet, where
 from sm_cure.likelihood.rows import Nodes, RowModel

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+from sm_cure._types import Array, Numbers
 
 # Far quadrature nodes have no weight, but their squares and products must stay finite.
 EXP_LIMIT = 150.0
@@ -24,13 +26,20 @@ def full_range() -> Iterator[None]:
         _exp_limit.reset(token)
 
 
-def _times(a: Any, b: Any) -> Any:
+First = dict[int, Any]
+"""First derivatives, by variable: arrays, or numbers that stand for them."""
+Second = dict[tuple[int, int], Any]
+"""Second derivatives, by pair of variables."""
+Key = TypeVar("Key", int, tuple[int, int])
+
+
+def _times(a: Numbers, b: Numbers) -> Numbers:
     if type(a) is float and a == 1.0:
         return b
     return a if type(b) is float and b == 1.0 else a * b
 
 
-def _add(target: dict[Any, Any], source: Mapping[Any, Any], factor: Any = 1.0) -> None:
+def _add(target: dict[Key, Any], source: Mapping[Key, Numbers], factor: Numbers = 1.0) -> None:
     plain = type(factor) is float and factor == 1.0
     for key, part in source.items():
         if not plain:
@@ -38,12 +47,12 @@ def _add(target: dict[Any, Any], source: Mapping[Any, Any], factor: Any = 1.0) -
         target[key] = target[key] + part if key in target else part
 
 
-def _add_square(target: dict[Any, Any], gradient: Mapping[int, Any], factor: Any) -> None:
+def _add_square(target: Second, gradient: First, factor: Numbers) -> None:
     for i, left in gradient.items():
         _add(target, {(i, j): right for j, right in gradient.items() if j >= i}, _times(factor, left))
 
 
-def _add_cross(target: dict[Any, Any], a: Mapping[int, Any], b: Mapping[int, Any], factor: Any) -> None:
+def _add_cross(target: Second, a: First, b: First, factor: Numbers) -> None:
     for i, left in a.items():
         scaled = _times(factor, left)
         for j, right in b.items():
@@ -60,35 +69,35 @@ class Jet:
     __slots__ = ("first", "second", "value")
     __array_ufunc__ = None  # so that `array + jet` comes here
 
-    def __init__(self, value: Any, first: Any = None, second: Any = None) -> None:
+    def __init__(self, value: Any, first: First | None = None, second: Second | None = None) -> None:
         self.value = value
-        self.first: dict[int, Any] = first or {}
-        self.second: dict[tuple[int, int], Any] | None = second
+        self.first: First = first or {}
+        self.second: Second | None = second
 
-    def __add__(self, other: Any) -> Jet:
+    def __add__(self, other: Jet | Numbers) -> Jet:
         if not isinstance(other, Jet):
             return Jet(self.value + other, self.first, self.second)
         return compose(self.value + other.value, (self, other), (1.0, 1.0), {})
 
-    def __sub__(self, other: Any) -> Jet:
+    def __sub__(self, other: Jet | Numbers) -> Jet:
         if not isinstance(other, Jet):
             return Jet(self.value - other, self.first, self.second)
         return compose(self.value - other.value, (self, other), (1.0, -1.0), {})
 
-    def __rsub__(self, other: Any) -> Jet:
+    def __rsub__(self, other: Jet | Numbers) -> Jet:
         return -self + other
 
     def __neg__(self) -> Jet:
         return self * -1.0
 
-    def __mul__(self, other: Any) -> Jet:
+    def __mul__(self, other: Jet | Numbers) -> Jet:
         if not isinstance(other, Jet):
             return compose(self.value * other, (self,), (other,), {})
         return compose(self.value * other.value, (self, other), (other.value, self.value), {(0, 1): 1.0})
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def apply(self, value: Any, first: Any, second: Any) -> Jet:
+    def apply(self, value: Numbers, first: Any, second: Any) -> Jet:
         """f(self), given f and its two derivatives at `self.value`."""
         return compose(value, (self,), (first,), {(0, 0): second})
 
@@ -131,12 +140,10 @@ class Jet:
         return self.apply(-np.log1p(slope), slope, -slope * (1 + slope))
 
 
-def compose(
-    value: Any, inputs: Sequence[Jet], first: Sequence[Any], second: Mapping[tuple[int, int], Any]
-) -> Jet:
+def compose(value: Numbers, inputs: Sequence[Jet], first: Sequence[Numbers], second: Second) -> Jet:
     """f(*inputs), given f, its gradient and the upper triangle of its Hessian."""
-    gradient: dict[int, Any] = {}
-    hessian: dict[tuple[int, int], Any] | None = None
+    gradient: First = {}
+    hessian: Second | None = None
     for jet, slope in zip(inputs, first):
         if jet.first:
             _add(gradient, jet.first, slope)
@@ -170,10 +177,10 @@ def logaddexp(a: Jet, b: Jet) -> Jet:
     return total
 
 
-def where(condition: Any, a: Jet, b: Jet) -> Jet:
+def where(condition: Array | bool, a: Jet, b: Jet) -> Jet:
     """`a` where `condition` holds, and `b` elsewhere."""
 
-    def pick(left: Mapping[Any, Any], right: Mapping[Any, Any]) -> dict[Any, Any]:
+    def pick(left: Mapping[Key, Numbers], right: Mapping[Key, Numbers]) -> dict[Key, Numbers]:
         return {
             key: np.where(condition, left.get(key, 0.0), right.get(key, 0.0)) for key in {**left, **right}
         }

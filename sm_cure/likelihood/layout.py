@@ -9,11 +9,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Numbers
 from sm_cure.design.matrices import Matrix
 from sm_cure.exceptions import suggestion
 
@@ -38,7 +37,9 @@ class Layout:
     def __len__(self) -> int:
         return len(self.names)
 
-    def add(self, block: str, names: Sequence[str], kind: str, scale: Any = 1.0, shift: Any = 0.0) -> Array:
+    def add(
+        self, block: str, names: Sequence[str], kind: str, scale: Numbers = 1.0, shift: Numbers = 0.0
+    ) -> Array:
         """Append parameters named `<block>_<name>`, and return their positions."""
         index = np.arange(len(self), len(self) + len(names))
         for name in names:

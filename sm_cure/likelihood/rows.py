@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from sm_cure._types import Array, Arrays
+from sm_cure.design.joint_study import MARKER
 from sm_cure.design.response import Outcome
-from sm_cure.design.visits import MARKER
 from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.families import Family, normal_log_density

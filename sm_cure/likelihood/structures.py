@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Flags
 from sm_cure.likelihood.baselines import log_normal_cdf
 from sm_cure.likelihood.jet import Jet, logaddexp, where
 from sm_cure.likelihood.transforms import HAZARDS, Transform, transformed
@@ -32,14 +31,14 @@ LINKS: dict[str, Callable[[Jet], tuple[Jet, Jet]]] = {
 """The log chances of being uncured and of being cured."""
 
 
-def _barred(condition: Any) -> Array:
+def _barred(condition: Flags) -> Array:
     return np.where(condition, -np.inf, 0.0)
 
 
 class Structure:
     """`xi` is the incidence predictor; `cumulative` and `log_hazard` are the latency distribution's."""
 
-    def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Any) -> Jet:
+    def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Flags) -> Jet:
         """The log density where `event`, and the log survival elsewhere."""
         raise NotImplementedError
 
@@ -70,7 +69,7 @@ class Mixture(Structure):
     link: str
     horizon: float = np.inf
 
-    def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Any) -> Jet:
+    def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Flags) -> Jet:
         log_uncured, log_cured = LINKS[self.link](xi)
         still_waiting = log_uncured - cumulative
         if np.isfinite(self.horizon):
@@ -107,12 +106,12 @@ class Transformed(Structure):
         """A, and the log of its derivative in time."""
         return cumulative, log_hazard
 
-    def given_total(self, total: Jet, event: Any) -> Jet:
+    def given_total(self, total: Jet, event: Flags) -> Jet:
         """The part of the log-likelihood that depends on A."""
         size, log_slope = transformed(self.transform, total)
         return -size if self.transform == HAZARDS else log_slope * (event * 1.0) - size
 
-    def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Any) -> Jet:
+    def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Flags) -> Jet:
         total, log_intensity = self.intensity(xi, cumulative, log_hazard)
         return self.given_total(total, event) + log_intensity * (event * 1.0)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Numbers
 from sm_cure.likelihood.jet import Jet
 
 
@@ -56,7 +56,7 @@ class Tape:
         self.step_channel: int | None = None
         self.step_index: Array | None = None
 
-    def variable(self, value: Any, slots: Sequence[Slot]) -> Jet:
+    def variable(self, value: Numbers, slots: Sequence[Slot]) -> Jet:
         if self.order == 0:
             return Jet(value)
         self.slots.append(slots)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from sm_cure.exceptions import choose
 from sm_cure.likelihood.jet import Jet
 
 
-def _non_negative(name: str, value: Any) -> float:
+def _non_negative(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
     return float(value)
@@ -64,7 +63,7 @@ Transform = Logarithmic | BoxCox
 HAZARDS, ODDS = Logarithmic(0), Logarithmic(1)
 
 
-def as_transform(transform: Any) -> Transform:
+def as_transform(transform: object) -> Transform:
     """The transform that a `transform=` argument names; equal functions compare equal."""
     if isinstance(transform, Logarithmic | BoxCox):
         return {BoxCox(1): HAZARDS, BoxCox(0): ODDS}.get(transform, transform)  # type: ignore[arg-type]

@@ -8,9 +8,9 @@ from sm_cure import combinations
 from sm_cure._types import Array
 from sm_cure.combinations import Feature
 from sm_cure.design import frames
+from sm_cure.design.joint_study import MARKER, JointStudy
 from sm_cure.design.response import Outcome
 from sm_cure.design.study import Study
-from sm_cure.design.visits import MARKER, JointStudy
 from sm_cure.estimation.problem import Problem
 from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.effects import Effect

@@ -17,9 +17,10 @@ from sm_cure.combinations import Feature
 from sm_cure.design import formula as formulas
 from sm_cure.design import frames
 from sm_cure.design.formula import RightSide
+from sm_cure.design.joint_study import MARKER, JointStudy
 from sm_cure.design.study import Submodel
 from sm_cure.design.table import Table, needed_columns, read_table
-from sm_cure.design.visits import MARKER, JointStudy, add_long_tables, refuse_duplicates
+from sm_cure.design.visits import add_long_tables, refuse_duplicates
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import choose
 from sm_cure.models.promotion import PromotionPart

@@ -19,6 +19,7 @@ from sm_cure._types import (
     Vector,
 )
 from sm_cure.combinations import Feature
+from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.design.study import Submodel
 from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
@@ -28,8 +29,6 @@ from sm_cure.likelihood.structures import LINKS, Mixture, Transformed
 from sm_cure.models.assembly import assemble
 from sm_cure.models.base import CureModel
 from sm_cure.models.specification import (
-    CovariateModels,
-    MissingnessModels,
     Source,
     WithCovariateModels,
     caller_scope,

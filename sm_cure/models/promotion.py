@@ -16,6 +16,7 @@ from sm_cure._types import (
 )
 from sm_cure.combinations import Feature
 from sm_cure.design import formula as formulas
+from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.design.study import Study, Submodel
 from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
@@ -25,8 +26,6 @@ from sm_cure.likelihood.transforms import HAZARDS, BoxCox, Logarithmic, as_trans
 from sm_cure.models.assembly import assemble
 from sm_cure.models.base import CureModel
 from sm_cure.models.specification import (
-    CovariateModels,
-    MissingnessModels,
     Source,
     Specification,
     WithCovariateModels,

@@ -22,9 +22,11 @@ from sm_cure.design.table import Table
 from sm_cure.models.specification import Specification
 
 FORMAT = 1
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+Node = dict[str, Any]
+"""One object of a record: a `type`, and plain values."""
+_MIGRATIONS: dict[int, Callable[[Node], Node]] = {}
 """The step from each earlier format to the next."""
-_CLASSES: dict[str, Any] = {}
+_CLASSES: Node = {}
 
 
 def register(*classes: type) -> None:
@@ -32,7 +34,7 @@ def register(*classes: type) -> None:
     _CLASSES.update({cls.__name__: cls for cls in classes})
 
 
-def _encode_index(index: pd.Index) -> dict[str, Any]:
+def _encode_index(index: pd.Index) -> Node:
     if isinstance(index, pd.RangeIndex):
         return {
             "type": "range",
@@ -43,14 +45,14 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
     return {"type": "index", "levels": levels, "names": encode(list(index.names))}
 
 
-def _encode_column(values: Any) -> Any:
+def _encode_column(values: pd.Series | pd.Index) -> object:
     if isinstance(values, pd.Categorical):
         parts = {"codes": values.codes, "levels": values.categories, "ordered": bool(values.ordered)}
         return {"type": "categorical", **{name: encode(part) for name, part in parts.items()}}
     return encode(np.asarray(values))
 
 
-def encode(value: Any) -> Any:
+def encode(value: Any) -> object:
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         return value.item()
     if value is None or type(value) in (bool, int, float, str, bytes):
@@ -93,20 +95,20 @@ def encode(value: Any) -> Any:
         raise ValueError(f"The formula uses {value!r}, which cannot be saved: {error}") from error
 
 
-def _decode_array(node: dict[str, Any]) -> Any:
+def _decode_array(node: Node) -> Any:
     if isinstance(node["data"], bytes):
         return np.frombuffer(node["data"], node["dtype"]).reshape(node["shape"]).copy()
     return np.fromiter(decode(node["data"]), object, len(node["data"])).reshape(node["shape"])
 
 
-def _decode_index(node: dict[str, Any]) -> pd.Index:
+def _decode_index(node: Node) -> pd.Index:
     levels, names = decode(node["levels"]), decode(node["names"])
     if len(levels) > 1:
         return pd.MultiIndex.from_arrays(levels, names=names)
     return pd.Index(levels[0], name=names[0], tupleize_cols=False).infer_objects()
 
 
-_DECODERS: dict[str, Callable[[dict[str, Any]], Any]] = {
+_DECODERS: dict[str, Callable[[Node], object]] = {
     "tuple": lambda node: tuple(decode(node["items"])),
     "dict": lambda node: dict(decode(node["items"])),
     "array": _decode_array,
@@ -133,7 +135,7 @@ def decode(node: Any) -> Any:
     return _DECODERS[node["type"]](node) if isinstance(node, dict) else node
 
 
-def make(specification: Specification, table: Table, found: object) -> dict[str, Any]:
+def make(specification: Specification, table: Table, found: object) -> Node:
     """The record of a model and, unless it is None, of what a fit has `found`."""
     options = {field.name: getattr(specification, field.name) for field in dataclasses.fields(specification)}
     return {
@@ -145,7 +147,7 @@ def make(specification: Specification, table: Table, found: object) -> dict[str,
     }
 
 
-def restore(record: dict[str, Any]) -> Any:
+def restore(record: Node) -> object:
     """The model, or the results, that a record describes."""
     if record["format"] > FORMAT:
         raise ValueError(

@@ -12,7 +12,7 @@ from sm_cure import combinations
 from sm_cure._types import Column, Data, EvalEnv, MissingRule, Scope
 from sm_cure.combinations import Feature
 from sm_cure.design import formula, study
-from sm_cure.design.covariates import Covariate, GeneralLocation
+from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.design.formula import RightSide
 from sm_cure.design.study import Study, Submodel
 from sm_cure.design.table import Table, read_table
@@ -22,9 +22,6 @@ from sm_cure.likelihood.baselines import BASELINES, Baseline
 from sm_cure.likelihood.cox import CoxBaseline
 from sm_cure.likelihood.families import FAMILIES
 from sm_cure.likelihood.piecewise import Piecewise, PiecewiseBaseline
-
-CovariateModels = str | Covariate | Sequence[str | Covariate] | GeneralLocation
-MissingnessModels = str | Sequence[str]
 
 
 def caller_scope(eval_env: EvalEnv, depth: int) -> Scope:

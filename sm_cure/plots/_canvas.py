@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array
+from sm_cure.models.base import CureModel
 from sm_cure.prediction import extrapolation
 from sm_cure.prediction.quantities import just_after
 from sm_cure.results.base import FittedModel
+from sm_cure.studies.evidence import model_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +25,7 @@ MOST_GROUPS = 10
 """The length of matplotlib's colour cycle."""
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     try:
         import matplotlib.pyplot
     except ImportError as error:
@@ -43,14 +46,14 @@ def axes(ax: Axes | None, height: float = 4.2, width: float = 6.8) -> Axes:
     return ax
 
 
-def require_fit(results: Any, plot: str) -> None:
+def require_fit(results: object, plot: str) -> None:
     if not isinstance(results, FittedModel):
         raise ValueError(
             f"plots.{plot} needs the result of fit or fit_bayes, not a {type(results).__name__}."
         )
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Text that matplotlib neither reads as mathematics nor leaves out of a legend."""
     text = f"{text:g}" if isinstance(text, float) else str(text)
     return " " * text.startswith("_") + text.replace("$", r"\$")
@@ -60,13 +63,14 @@ def level(results: FittedModel, alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% {'credible ' * hasattr(results, 'draws')}interval"
 
 
-def trouble(results: Any) -> list[str]:
+def trouble(results: FittedModel | None) -> list[str]:
     """The classes of the warnings that bear on the estimates."""
-    names = [name for name, _ in getattr(results, "notes", []) if name != "DroppedRowsWarning"]
+    notes = [] if results is None else results.notes
+    names = [name for name, _ in notes if name != "DroppedRowsWarning"]
     return list(dict.fromkeys(names))
 
 
-def finish(ax: Axes, results: Any, xlabel: str, ylabel: str = "") -> Figure:
+def finish(ax: Axes, results: FittedModel | None, xlabel: str, ylabel: str = "") -> Figure:
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     if names := trouble(results):
         # In the corner title, which leaves the centre one to the caller.
@@ -76,8 +80,8 @@ def finish(ax: Axes, results: Any, xlabel: str, ylabel: str = "") -> Figure:
     return ax.figure.figure  # type: ignore[return-value]
 
 
-def time_name(fitted: Any) -> str:
-    function, codes = getattr(fitted, "model", fitted).internals.problem.study.response
+def time_name(fitted: FittedModel | CureModel) -> str:
+    function, codes = model_of(fitted).internals.problem.study.response
     return codes[-2] if function == "Surv" else "time"
 
 
@@ -86,7 +90,7 @@ def end_of_follow_up(results: FittedModel) -> float:
 
 
 def time_grid(
-    results: FittedModel, until: Any, start: float = 0.0, beyond: float = 1.0, coarse: bool = False
+    results: FittedModel, until: float | None, start: float = 0.0, beyond: float = 1.0, coarse: bool = False
 ) -> Array:
     """Even times, and those at which a curve jumps or bends; by default to `beyond` times follow-up."""
     if until is None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Column, Data
 from sm_cure.design import frames
 from sm_cure.design.matrices import evaluate
 from sm_cure.design.response import Outcome
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _rows_by(results: FittedModel, by: Any) -> dict[Any, Array]:
+def _rows_by(results: FittedModel, by: Column | None) -> dict[Hashable, Array]:
     study = results.internals.problem.study
     if by is None:
         return {"all": np.ones(len(study.frame), bool)}
@@ -57,7 +58,7 @@ def _kaplan_meier(ax: Axes, outcome: Outcome, **style: Any) -> None:
 
 def survival(
     results: FittedModel,
-    by: Any = None,
+    by: Column | None = None,
     *,
     until: float | None = None,
     kaplan_meier: bool = True,
@@ -164,7 +165,7 @@ def baseline(
 
 
 def recurrences(
-    results: FittedModel | CureModel, order: Any = None, *, last: int = 4, ax: Axes | None = None
+    results: FittedModel | CureModel, order: Column | None = None, *, last: int = 4, ax: Axes | None = None
 ) -> Figure:
     """Kaplan-Meier curves of the first, second and later gaps between a patient's events.
 
@@ -217,7 +218,12 @@ def recurrences(
 
 
 def risk_groups(
-    results: FittedModel, new: Any, *, until: float | None = None, alpha: float = 0.05, ax: Axes | None = None
+    results: FittedModel,
+    new: Data | pd.Series,
+    *,
+    until: float | None = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
 ) -> Figure:
     """One patient's chance of being in each latent class, as their time without an event grows.
 

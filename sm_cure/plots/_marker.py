@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from sm_cure._types import Data
 from sm_cure.design import frames
-from sm_cure.design.visits import JointStudy
+from sm_cure.design.joint_study import JointStudy
 from sm_cure.plots import _canvas as canvas
 from sm_cure.prediction.questions import read_times
 from sm_cure.results.joint import JointResults
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _fitted_subject(study: JointStudy, subject: Any, given: float | None) -> tuple[pd.DataFrame, ...]:
+def _fitted_subject(study: JointStudy, subject: object, given: float | None) -> tuple[pd.DataFrame, ...]:
     """A fitted subject's row, visits and covariate history."""
     rows = (study.frame[study.key].astype(object) == subject).to_numpy()
     if not rows.any():
@@ -34,10 +36,10 @@ def _fitted_subject(study: JointStudy, subject: Any, given: float | None) -> tup
 
 def marker(
     results: JointResults,
-    subject: Any,
+    subject: Hashable | Data | pd.Series,
     *,
-    visits: Any = None,
-    time_varying: Any = None,
+    visits: Data | None = None,
+    time_varying: Data | None = None,
     given: float | None = None,
     until: float | None = None,
     alpha: float = 0.05,
@@ -104,10 +106,10 @@ def marker(
 
     ax = canvas.axes(ax)
     canvas.band(ax, past, trajectory, "C0", "Trajectory")
-    values: Any = study.marker_values(seen) if len(seen) else []
+    values = study.marker_values(seen) if len(seen) else np.zeros(0)
     ax.plot(seen[study.time].to_numpy(float), values, "o", color="C0", mfc="white", ms=5, label="Visits")
     ax.axvline(given, color=canvas.GREY, lw=0.8)
-    right: Any = ax.twinx()
+    right = ax.twinx()
     canvas.band(
         right, future, survival, "C1", "Survival", not results.internals.problem.model.baseline.has_density
     )

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from sm_cure._types import Column, ResidualKind
 from sm_cure.design import frames
 from sm_cure.design.response import Outcome
 from sm_cure.estimation.kaplan_meier import KaplanMeier
@@ -21,7 +22,11 @@ _BINS, _MOST_LEVELS = 10, 60
 
 
 def residuals(
-    results: FittedModel, kind: str = "cox_snell", against: Any = None, *, ax: Axes | None = None
+    results: FittedModel,
+    kind: ResidualKind = "cox_snell",
+    against: Column | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Figure:
     """Check the fit as a whole with Cox-Snell residuals, or a covariate's form with the other kinds.
 
@@ -60,7 +65,9 @@ def residuals(
     return canvas.finish(ax, results, "Cox-Snell residual", "Cumulative hazard of the residuals")
 
 
-def _scatter(results: FittedModel, values: Any, kind: str, against: Any, ax: Axes | None) -> Figure:
+def _scatter(
+    results: FittedModel, values: pd.Series, kind: str, against: Column | None, ax: Axes | None
+) -> Figure:
     study = results.internals.problem.study
     column, levels = frames.plain(pd.Series(study.table.per_row(against, "against"))), []
     if column.dtype == "category" or column.dtype == bool:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Data, Settings, Times, Weights
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import Note
 from sm_cure.inference.posterior_sample import PREDICTION_DRAWS
@@ -53,7 +52,12 @@ class ClassCountRequests(Requests):
         )
 
     def each_row(
-        self, new: Any, which: str, times: Any, options: Options, with_missingness: bool = False
+        self,
+        new: Data | None,
+        which: str,
+        times: Times | None,
+        options: Options,
+        with_missingness: bool = False,
     ) -> Task:
         _refuse_one_class(which, options)
         *fewer, most = self.each
@@ -68,11 +72,11 @@ class ClassCountRequests(Requests):
 
     def populations(
         self,
-        new: Any,
+        new: Data | None,
         which: str,
-        times: Any,
-        at: Any,
-        weights: Any,
+        times: Times | None,
+        at: Settings,
+        weights: Weights | None,
         options: Options,
         within: Array | None = None,
     ) -> list[Task]:

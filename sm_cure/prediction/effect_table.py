@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ _GROUPS_AT_ONCE = 500
 
 def effect_index(problem: Problem) -> pd.MultiIndex:
     """Labels for all terms' effects, each term's in the order (effect, group)."""
-    labels: list[tuple[Any, ...]] = []
+    labels: list[tuple[Hashable, ...]] = []
     for effect in problem.model.effects:
         factor, sample = effect.factor, problem.sample
         if effect.kind == "ar1":

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array, Data, PerRow
-from sm_cure.design.visits import MARKER, JointStudy
+from sm_cure.design.joint_study import MARKER, JointStudy
 from sm_cure.inference.empirical_bayes import posterior_moments
 from sm_cure.prediction.delta import standard_errors
 from sm_cure.prediction.effects import FittedLikelihood

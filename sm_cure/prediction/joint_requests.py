@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Data, PerRow, Times
 from sm_cure.design import frames
+from sm_cure.design.joint_study import MARKER, Histories, JointStudy
 from sm_cure.design.predictors import build
-from sm_cure.design.visits import MARKER, UNMEASURED, Histories, JointStudy, last_times, owners, rows_of
+from sm_cure.design.visits import UNMEASURED, last_times, owners, rows_of
 from sm_cure.exceptions import issue, listing
 from sm_cure.prediction import clusters
 from sm_cure.prediction.effects import ClusterEffects, Effects
@@ -38,7 +38,7 @@ class JointRequests(Requests):
         return ["effects", "visits", "time_varying"]
 
     def _histories(
-        self, new: Any, options: Options, given: Array | None, with_marker: bool = False
+        self, new: Data | None, options: Options, given: Array | None, with_marker: bool = False
     ) -> tuple[Histories, Array | None]:
         """The patients with their visits up to `given`; and `given`, which defaults to their last visits."""
         study, visits, changes = self.study, options.get("visits"), options.get("time_varying")
@@ -65,7 +65,7 @@ class JointRequests(Requests):
         frames.require(late & (not fitted), found.visits.index, "A visit is later than given")
         return replace(found, visits=found.visits[~late]), given
 
-    def _fitted_subjects(self, source: pd.DataFrame, changes: Any, as_fitted: bool) -> Histories:
+    def _fitted_subjects(self, source: pd.DataFrame, changes: Data | None, as_fitted: bool) -> Histories:
         """Rows that name fitted subjects. Their visits stay as they were observed, whatever the rows now say."""
         study, key = self.study, self.study.key
         if key not in source:
@@ -162,7 +162,12 @@ class JointRequests(Requests):
         return 50 if self.study.time_varying else 2000
 
     def each_row(
-        self, new: Any, which: str, times: Any, options: Options, with_missingness: bool = False
+        self,
+        new: Data | None,
+        which: str,
+        times: Times | None,
+        options: Options,
+        with_missingness: bool = False,
     ) -> Task:
         question, mode = (
             self._question(self._source(new), which, times, options),
@@ -195,7 +200,7 @@ class JointRequests(Requests):
         self,
         frame: pd.DataFrame,
         fitted: bool,
-        settings: list[dict[str, Any]],
+        settings: list[dict[str, object]],
         weights: Array,
         entry: Array | None,
         options: Options,
@@ -213,7 +218,12 @@ class JointRequests(Requests):
         return populations
 
     def marker_trajectory(
-        self, new: Any, times: Array, visits: Any, given: Any, time_varying: Any
+        self,
+        new: Data | None,
+        times: Array,
+        visits: Data | None,
+        given: PerRow | None,
+        time_varying: Data | None,
     ) -> tuple[pd.Index, Linearised, Array]:
         """The patients' labels, and the mean and variance of their marker's level at each time."""
         study, options = self.study, {"visits": visits, "time_varying": time_varying}

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sm_cure._types import Array, Arrays
-from sm_cure.design.visits import MARKER
+from sm_cure.design.joint_study import MARKER
 from sm_cure.integration.derivatives import sum_by
 from sm_cure.integration.leaves import take
 from sm_cure.integration.nodes import normal_rule, outermost, product_rule

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from sm_cure._types import Array, Arrays
-from sm_cure.design.visits import Timeline
+from sm_cure.design.timeline import Timeline
 from sm_cure.integration.leaves import take
 from sm_cure.integration.objective import Point
 from sm_cure.integration.parts import Term

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array
+from sm_cure._types import Array, PerRow, Times
 from sm_cure.design import frames
 from sm_cure.design.study import Study
 from sm_cure.design.table import column
@@ -126,7 +126,7 @@ def _per_patient(values: Array, size: int, argument: str) -> Array:
     return values.reshape(len(values), -1)
 
 
-def _background(study: Study, new: pd.DataFrame, rates: Any, times: Array) -> Array:
+def _background(study: Study, new: pd.DataFrame, rates: PerRow, times: Array) -> Array:
     if isinstance(rates, pd.DataFrame) and rates.shape[1] > 1:
         rates = _by_time(rates, new, times)
     rates = np.atleast_1d(np.asarray(by_row(study, new, rates, "background_hazard"), float))
@@ -138,14 +138,19 @@ def _background(study: Study, new: pd.DataFrame, rates: Any, times: Array) -> Ar
     return rates
 
 
-def read_given(study: Study, new: pd.DataFrame, given: Any) -> Array | None:
+def read_given(study: Study, new: pd.DataFrame, given: PerRow | None) -> Array | None:
     if given is None:
         return None
     return _per_patient(read_times(by_row(study, new, given, "given"), "given"), len(new), "given")
 
 
 def read_question(
-    study: Study, model: RowModel, new: pd.DataFrame, which: Any, times: Any, options: Mapping[str, Any]
+    study: Study,
+    model: RowModel,
+    new: pd.DataFrame,
+    which: str,
+    times: Times | None,
+    options: Mapping[str, Any],
 ) -> Question:
     which = choose("which", which, ["cure", *CURVES, *CROSSINGS])
     given, q, rates, bandwidth = (options.get(name) for name in OPTIONS)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Data, Settings, Times, Weights
 from sm_cure.design import formula, frames
 from sm_cure.design.matrices import evaluate
 from sm_cure.design.predictors import Predictor, build
@@ -56,10 +56,10 @@ class Requests:
     def _keywords(self) -> list[str]:
         return ["effects", "risk_class"] if self.model.classes else ["effects"]
 
-    def _source(self, new: Any) -> pd.DataFrame:
+    def _source(self, new: Data | None) -> pd.DataFrame:
         return self.study.frame if new is None else frames.as_frame(new, "new")
 
-    def _question(self, source: pd.DataFrame, which: str, times: Any, options: Options) -> Question:
+    def _question(self, source: pd.DataFrame, which: str, times: Times | None, options: Options) -> Question:
         refuse_unknown(options, ["new", "which", "times", *OPTIONS, *self._keywords()], "predict")
         if which == "class_probability" and "risk_class" not in options:
             raise ValueError("which='class_probability' needs a CureLatentClass fit and risk_class=.")
@@ -103,7 +103,12 @@ class Requests:
         return RowPatients(model, arrays, completion, effects, averaged)
 
     def each_row(
-        self, new: Any, which: str, times: Any, options: Options, with_missingness: bool = False
+        self,
+        new: Data | None,
+        which: str,
+        times: Times | None,
+        options: Options,
+        with_missingness: bool = False,
     ) -> Task:
         """A prediction for each row. `with_missingness` lets a gap's being missing tell of its value."""
         study, model, source = self.study, self.model, self._source(new)
@@ -152,18 +157,18 @@ class Requests:
         question = Question("cumulative_hazard", outcome.time[:, None], entry)
         return replace(task, question=question, posterior_mean=posterior_mean)
 
-    def baseline_distribution(self, times: Any) -> Task:
+    def baseline_distribution(self, times: Times) -> Task:
         patient = BaselinePatient(self.model, self.study.predictors["latency"].matrix)
         question = Question("distribution", read_times(times, "times")[None])
         return Task(question, pd.Index(["baseline"]), lambda rows: patient)
 
     def populations(
         self,
-        new: Any,
+        new: Data | None,
         which: str,
-        times: Any,
-        at: Any,
-        weights: Any,
+        times: Times | None,
+        at: Settings,
+        weights: Weights | None,
         options: Options,
         within: Array | None = None,
     ) -> list[Task]:
@@ -194,7 +199,7 @@ class Requests:
             for setting, population in zip(settings, populations)
         ]
 
-    def _weights(self, frame: pd.DataFrame, weights: Any, fitted: bool) -> Array:
+    def _weights(self, frame: pd.DataFrame, weights: Weights | None, fitted: bool) -> Array:
         if weights is None:
             return self.study.outcome.weights if fitted else np.ones(len(frame))
         if isinstance(weights, Mapping):
@@ -236,7 +241,7 @@ class Requests:
         self,
         frame: pd.DataFrame,
         fitted: bool,
-        settings: list[dict[str, Any]],
+        settings: list[dict[str, object]],
         weights: Array,
         entry: Array | None,
         options: Options,
@@ -272,13 +277,13 @@ class Requests:
         return populations
 
     def _set(
-        self, frame: pd.DataFrame, setting: dict[str, Any], predictors: list[Predictor], fitted: bool
+        self, frame: pd.DataFrame, setting: dict[str, object], predictors: list[Predictor], fitted: bool
     ) -> pd.DataFrame:
         """The checked rows, with the setting's values."""
         return frame if fitted and not setting else self.study.read_new(frame.assign(**setting), predictors)
 
 
-def _settings(at: Any, known: Collection[str]) -> list[dict[str, Any]]:
+def _settings(at: Mapping[str, Any], known: Collection[str]) -> list[dict[str, object]]:
     """Every combination of the values in `at`."""
     if not isinstance(at, Mapping) or not all(np.size(levels) for levels in at.values()):
         raise ValueError(
@@ -301,7 +306,7 @@ def _settings(at: Any, known: Collection[str]) -> list[dict[str, Any]]:
     return settings
 
 
-def _label(setting: Mapping[str, Any]) -> pd.Index:
+def _label(setting: Settings) -> pd.Index:
     if not setting:
         return pd.Index(["average"])
     index = pd.MultiIndex.from_tuples([tuple(setting.values())], names=list(setting))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_cure.design.visits import MARKER
+from sm_cure.design.joint_study import MARKER, JointStudy
 from sm_cure.likelihood.structures import Mixture, PromotionTime
 from sm_cure.likelihood.transforms import HAZARDS
 from sm_cure.r import _scales, _session
@@ -71,12 +71,12 @@ def _features(rows: Rows) -> dict[str, tuple[bool, str]]:
     }
 
 
-def _refuse(condition: Any, package: str, what: str) -> None:
+def _refuse(condition: object, package: str, what: str) -> None:
     if condition:
         raise ValueError(f"Cannot compare {what} with {package}.")
 
 
-def _accept(rows: Rows, package: str, baselines: Any, *allowed: str) -> None:
+def _accept(rows: Rows, package: str, baselines: Collection[str], *allowed: str) -> None:
     """Refuse whatever is not listed, so that R never fits some other model."""
     for name, (present, words) in _features(rows).items():
         _refuse(present and name not in allowed, package, words)
@@ -87,7 +87,7 @@ def _accept(rows: Rows, package: str, baselines: Any, *allowed: str) -> None:
         )
 
 
-def _call(function: str, package: str, **arguments: Any) -> tuple[dict[str, Any], list[str]]:
+def _call(function: str, package: str, **arguments: object) -> tuple[dict[str, Any], list[str]]:
     source = (resources.files("sm_cure.r") / "peers.R").read_text(encoding="utf-8")
     packages = ["survival", package]
     fit, said = _session.run(f"{source}\ndo.call(chosen, given)", packages, chosen=function, given=arguments)
@@ -100,6 +100,7 @@ def _within(key: str, coef: Values) -> Values:
 
 def smcure(rows: Rows) -> Refit:
     _accept(rows, "smcure", ["cox"], "mixture")
+    assert isinstance(rows.model.structure, Mixture)
     if rows.model.structure.link != "logit":
         raise ValueError(
             f"Cannot compare link={rows.model.structure.link!r} with smcure: its E-step always uses the "
@@ -267,6 +268,7 @@ def _weibull(rows: Rows, coef: Values) -> tuple[Values, float]:
 
 def _longi_penal(rows: Rows) -> Refit:
     visits, owner, study = rows.sample.visits, rows.sample.visit_owner, rows.study
+    assert isinstance(study, JointStudy) and visits is not None and owner is not None
     _refuse(len(np.unique(owner)) < len(rows.outcome), "frailtypack", "subjects without visits")
     _refuse(not rows.columns[MARKER], "frailtypack", "a marker model without covariates")
     marker = visits[f"{MARKER}.y"] * study.spread + study.location

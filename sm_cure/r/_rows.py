@@ -6,13 +6,13 @@ optimisers can start from neutral values whatever the data's own units.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from sm_cure.design.visits import MARKER
+from sm_cure._types import Arrays
+from sm_cure.design.joint_study import MARKER
 from sm_cure.r._scales import Values
+from sm_cure.results.fitted import CureResults
 
 _PREFIXES = {"incidence": "z", "latency": "x", MARKER: "m"}
 
@@ -20,7 +20,7 @@ _PREFIXES = {"incidence": "z", "latency": "x", MARKER: "m"}
 class Rows:
     """`frame` goes to R. `columns` lists each submodel's generated names, without its intercept."""
 
-    def __init__(self, results: Any) -> None:
+    def __init__(self, results: CureResults) -> None:
         problem = results.internals.problem
         self.study, self.model, self.sample = problem.study, problem.model, problem.sample
         self.outcome = outcome = self.sample.outcome
@@ -37,7 +37,7 @@ class Rows:
         self.offsets = [key for key in self.matrices if self.study.predictors[key].offsets]
         self._clusters = results.internals.state.clusters
 
-    def design(self, key: str, arrays: Any) -> dict[str, Any]:
+    def design(self, key: str, arrays: Arrays) -> Arrays:
         return dict(zip(self.columns[key], arrays[key].T[self.matrices[key].intercept :]))
 
     @property
@@ -51,7 +51,9 @@ class Rows:
             upper = np.where(outcome.event, time, outcome.upper / self.unit)
             columns["lower"] = np.where((time == 0) & np.isfinite(upper), np.nan, time)
             columns["upper"] = np.where(np.isfinite(upper), upper, np.nan)
-        columns["background"] = 0.0 if outcome.background is None else outcome.background * self.unit
+        columns["background"] = (
+            np.zeros(len(time)) if outcome.background is None else outcome.background * self.unit
+        )
         columns["shift"] = sum(sample.arrays[f"{key}.offset"] for key in self.offsets) + np.zeros(len(time))
         columns["unit"] = np.arange(len(time)) + 1 if self._clusters is None else self._clusters[sample.order]
         for key in self.matrices.keys() - {MARKER}:

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.numdiff import approx_fprime
 
+from sm_cure._types import Array, Numbers
+
 Values = dict[str, float]
 
 
 def delta(
-    function: Callable[[Values], Values], coef: Mapping[str, float], vcov: Any = None
+    function: Callable[[Values], Values], coef: Mapping[str, float], vcov: Array | None = None
 ) -> tuple[Values, Values]:
     """`function` of R's estimates, and its standard errors if `vcov`, in the order of `coef`, is given."""
     values = function(dict(coef))
     if vcov is None:
         return values, {}
 
-    def flat(x: Any) -> Any:
+    def flat(x: Array) -> Array:
         return np.array(list(function(dict(zip(coef, x))).values()))
 
     slopes = approx_fprime(np.array(list(coef.values()), float), flat, centered=True).reshape(len(values), -1)
@@ -96,7 +97,7 @@ def from_survreg(coef: Values, baseline: str) -> Values:
     return found if baseline == "exponential" else found | {"baseline_log_shape": -log_scale}
 
 
-def breslow_constant(time: Any, event: Any, weights: Any = 1.0) -> float:
+def breslow_constant(time: Array, event: Array, weights: Numbers = 1.0) -> float:
     """What turns a Breslow partial log-likelihood into the full one."""
     deaths = pd.Series(np.asarray(event) * weights).groupby(np.asarray(time)).sum()
     return float(np.sum(deaths[deaths > 0] * (np.log(deaths[deaths > 0]) - 1)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class RError(ValueError):
 
 
 @functools.cache
-def _robjects() -> Any:
+def _robjects() -> ModuleType:
     try:
         with warnings.catch_warnings():  # rpy2 remarks on each environment variable that R redefines
             warnings.simplefilter("ignore")
@@ -79,7 +80,7 @@ def _to_python(value: Any) -> Any:
     return items[0] if len(items) == 1 and not is_list else items
 
 
-def run(code: str, packages: Sequence[str] = (), /, **objects: Any) -> tuple[Any, list[str]]:
+def run(code: str, packages: Sequence[str] = (), /, **objects: object) -> tuple[Any, list[str]]:
     """The value of `code`, evaluated silently among `objects`, and the warnings that it raised."""
     r = _robjects()
     for package in packages:

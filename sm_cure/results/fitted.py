@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,8 +26,8 @@ from sm_cure.results.base import FittedModel
 from sm_cure.results.bootstrap import BootstrapResults
 from sm_cure.results.interface import Model
 
-Matrix = Array | pd.DataFrame | pd.Series | Sequence[object]
-Restriction = str | Matrix
+Matrix: TypeAlias = Array | pd.DataFrame | pd.Series | Sequence[object]
+Restriction: TypeAlias = str | Matrix
 """A hypothesis in words, or a matrix R, or a pair (R, q) for R @ params = q."""
 _METHODS = {"ml": "Maximum likelihood", "reml": "EM-REML", "mcem": "Monte Carlo EM"}
 
@@ -330,7 +330,7 @@ class CureResults(FittedModel, LikelihoodModelResults):
             Print it, or call `as_html()` or `as_latex()`.
         """
         state, problem = self.internals.state, self.internals.problem
-        facts = self.model.internals.facts() | {
+        facts: dict[str, object] = self.model.internals.facts() | {
             "Method": _METHODS.get(state.method, f"Maximum likelihood ({state.method})")
         }
         facts |= {"Converged": state.converged, "Covariance type": state.cov_type} | summary.data_facts(

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_cure.design import formula
+from sm_cure.design.joint_study import JointStudy
 from sm_cure.design.linked import linked_columns
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.study import Study
-from sm_cure.design.visits import JointStudy
 from sm_cure.estimation.problem import Problem
 from sm_cure.likelihood.structures import Mixture, Transformed
 from sm_cure.likelihood.transforms import HAZARDS, ODDS

@@ -57,7 +57,7 @@ def block(title: str, frame: pd.DataFrame) -> Block:
     return Block(title, [["", *frame.columns], *rows])
 
 
-def opening(title: str, facts: dict[str, Any]) -> Block:
+def opening(title: str, facts: dict[str, object]) -> Block:
     cells = [[f"{name}:", str(value)] for name, value in facts.items()]
     half = -(-len(cells) // 2)
     return Block(
@@ -65,7 +65,7 @@ def opening(title: str, facts: dict[str, Any]) -> Block:
     )
 
 
-def data_facts(problem: Problem) -> dict[str, Any]:
+def data_facts(problem: Problem) -> dict[str, object]:
     study, outcome = problem.study, problem.study.outcome
     facts = {
         "No. rows": len(outcome),

@@ -26,7 +26,7 @@ def generator(seed: Seed) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(count("seed", seed, 0), spawn_key=(_STREAM,)))
 
 
-def number(argument: str, value: Any, least: float = -np.inf, most: float = np.inf) -> float:
+def number(argument: str, value: object, least: float = -np.inf, most: float = np.inf) -> float:
     """Return `value` if it is a finite number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
         raise ValueError(f"{argument} must be a finite number, not {value!r}.")
@@ -36,7 +36,7 @@ def number(argument: str, value: Any, least: float = -np.inf, most: float = np.i
     return float(value)
 
 
-def positive(argument: str, value: Any) -> float:
+def positive(argument: str, value: float) -> float:
     """Return `value` if it is a finite number above 0."""
     if number(argument, value) <= 0:
         raise ValueError(f"{argument} must be positive, not {value!r}.")

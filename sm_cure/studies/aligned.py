@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array, Arrays
+from sm_cure.design.joint_study import JointStudy
 from sm_cure.design.predictors import build
 from sm_cure.design.study import Study
-from sm_cure.design.visits import JointStudy, owners
+from sm_cure.design.visits import owners
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.results.fitted import CureResults
 from sm_cure.studies.comparable import outcome_rows, same_numbers

@@ -9,9 +9,9 @@ import pandas as pd
 
 from sm_cure._types import Array
 from sm_cure.design.incomplete import Column
+from sm_cure.design.joint_study import JointStudy
 from sm_cure.design.response import Outcome
 from sm_cure.design.study import Study
-from sm_cure.design.visits import JointStudy
 from sm_cure.exceptions import listing
 from sm_cure.results.base import FittedModel
 

@@ -17,6 +17,7 @@ from sm_cure.likelihood.effects import BLOCK
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture, Transformed
 from sm_cure.results.fitted import CureResults
+from sm_cure.results.posterior import BayesResults
 from sm_cure.studies.aligned import held_values
 from sm_cure.studies.comparable import require_comparable, same_units
 from sm_cure.studies.nesting import Nesting, nest
@@ -38,7 +39,7 @@ def _breslow_level(model: RowModel) -> Hashable:
     return model.structure.horizon, model.baseline.beyond
 
 
-def _information_criteria(fits: list[CureResults]) -> dict[str, Any]:
+def _information_criteria(fits: list[CureResults]) -> dict[str, object]:
     models = [fit.internals.problem.model for fit in fits]
     llf, df = np.array([fit.llf for fit in fits]), np.array([fit.df_modelwc for fit in fits])
     converged = np.array([fit.converged for fit in fits])
@@ -70,7 +71,7 @@ def _information_criteria(fits: list[CureResults]) -> dict[str, Any]:
     }
 
 
-def _posterior_criteria(fits: list[Any]) -> dict[str, Any]:
+def _posterior_criteria(fits: list[BayesResults]) -> Mapping[str, object]:
     columns = {name: [getattr(fit, name) for fit in fits] for name in ("dic", "p_dic", "lpml", "converged")}
     if all(same_units(fits[0].internals.problem.study, fit.internals.problem.study) for fit in fits[1:]):
         return columns

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from sm_cure._types import BaselineName
 from sm_cure.combinations import Feature
 from sm_cure.design.formula import sides
-from sm_cure.design.visits import JointStudy
+from sm_cure.design.joint_study import JointStudy
 from sm_cure.likelihood.structures import PromotionTime
 from sm_cure.models.base import CureModel
 from sm_cure.models.mixture import CureMixture, MixtureSpecification
 from sm_cure.models.promotion import PromotionPart
 from sm_cure.models.specification import baseline_class
+from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
 from sm_cure.studies.evidence import model_of
 from sm_cure.studies.grids import quiet_fit
@@ -59,7 +60,7 @@ def _right_side(model: CureModel, baseline: str) -> str:
 def _still_fixed(fitted: CureResults, tested: CureModel) -> dict[str, float]:
     """The fit's fixed values that mean the same in the `tested` model."""
     ours, theirs = fitted.internals.problem.model, tested.internals.problem.model
-    same_scale = _source(fitted.model) == "latency" and ours.baseline.effect == theirs.baseline.effect
+    same_scale = _source(model_of(fitted)) == "latency" and ours.baseline.effect == theirs.baseline.effect
     same_baseline = same_scale and type(ours.baseline) is type(theirs.baseline)
     kept = {}
     for name, block, kind in zip(theirs.layout.names, theirs.layout.blocks, theirs.layout.kinds):
@@ -101,7 +102,7 @@ def _design_effect(fitted: CureResults, alternative: CureResults, names: list[st
     )[0]
 
 
-def cure_test(model: Any, baseline: str | None = None) -> LikelihoodRatioTest:
+def cure_test(model: CureModel | FittedModel, baseline: BaselineName | None = None) -> LikelihoodRatioTest:
     """The likelihood-ratio test of a cure fraction against `cure=False`.
 
     The alternative is a mixture with one cure fraction for everyone: under the null, incidence coefficients

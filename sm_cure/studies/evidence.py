@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sm_cure._types import Column
 from sm_cure.design import grouping
 from sm_cure.design.response import Outcome
 from sm_cure.exceptions import issue, proportion
@@ -18,16 +19,17 @@ from sm_cure.inference.follow_up.plateau import Plateau
 from sm_cure.inference.follow_up.risk_set import entries
 from sm_cure.inference.follow_up.windows import late_windows
 from sm_cure.models.base import CureModel
+from sm_cure.results.base import FittedModel
 
 
-def model_of(fitted: Any) -> CureModel:
+def model_of(fitted: CureModel | FittedModel) -> CureModel:
     model = getattr(fitted, "model", fitted)
     if not isinstance(model, CureModel):
         raise ValueError(f"Pass a model or its results, not a {type(fitted).__name__}.")
     return model
 
 
-def _groups(fitted: Any, by: Any) -> dict[Any, Outcome]:
+def _groups(fitted: CureModel | FittedModel, by: Column | None) -> dict[Hashable, Outcome]:
     study = model_of(fitted).internals.problem.study
     if by is None:
         return {"all": study.outcome}
@@ -37,7 +39,7 @@ def _groups(fitted: Any, by: Any) -> dict[Any, Outcome]:
     return {level: study.outcome.take(groups.codes == at) for at, level in enumerate(groups.categories)}
 
 
-def outcomes_by(fitted: Any, by: Any) -> dict[Any, Outcome]:
+def outcomes_by(fitted: CureModel | FittedModel, by: Column | None) -> dict[Hashable, Outcome]:
     """The outcome of a model's rows, whole or split by a column or an array, for Kaplan-Meier curves."""
     if model_of(fitted).internals.problem.study.outcome.upper is not None:
         raise ValueError("The Kaplan-Meier estimate needs exact or right-censored times, not Interval(...).")
@@ -59,7 +61,7 @@ def _limits(found: Plateau, group: Outcome, everyone: Outcome, alpha: float) -> 
     return min(float(lower), 1.0), min(float(upper), 1.0)
 
 
-def plateau(model: Any, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+def plateau(model: CureModel | FittedModel, by: Column | None = None, alpha: float = 0.05) -> pd.DataFrame:
     """The height of the survival curve after its last drop: a cure rate that needs no model, if follow-up suffices.
 
     Parameters
@@ -128,7 +130,7 @@ class FollowUpTest:
     windows: pd.DataFrame
 
 
-def follow_up_test(model: Any, ratio: float = 0.5) -> FollowUpTest:
+def follow_up_test(model: CureModel | FittedModel, ratio: float = 0.5) -> FollowUpTest:
     """Test the null hypothesis that follow-up is too short: that the hazard has not died away by its end.
 
     Under the null, the hazard in each of the last half, quarter and tenth of follow-up is at least `ratio`

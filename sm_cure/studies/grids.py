@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from sm_cure import workers
+from sm_cure._types import Data, EvalEnv, TransformName
+from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.exceptions import WARNINGS, issue
-from sm_cure.likelihood.transforms import Logarithmic, as_transform
+from sm_cure.likelihood.transforms import Logarithmic, Transform, as_transform
 from sm_cure.models.base import CureModel
 from sm_cure.models.joint import CureJoint
 from sm_cure.models.promotion import CurePromotionTime
@@ -20,6 +22,8 @@ from sm_cure.results.fitted import CureResults
 from sm_cure.studies.comparison import compare_models
 
 COMPLETE_CASES = "complete cases"
+
+Label = TypeVar("Label", bound=Hashable)
 
 
 def quiet_fit(options: dict[str, Any], model: CureModel) -> Any:
@@ -31,8 +35,11 @@ def quiet_fit(options: dict[str, Any], model: CureModel) -> Any:
 
 
 def _fit_all(
-    models: dict[Any, CureModel], options: Any, n_jobs: int | None, progress: bool | None
-) -> dict[Any, CureResults]:
+    models: dict[Label, CureModel],
+    options: Mapping[str, object] | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> dict[Label, CureResults]:
     states = workers.run(quiet_fit, dict(options or {}), list(models.values()), n_jobs, "Models", progress)
     issue(
         (category, f"{name}: {text}") for name, state in zip(models, states) for category, text in state.notes
@@ -53,7 +60,7 @@ class TransformGrid:
     """
 
     table: pd.DataFrame
-    results: dict[Any, CureResults]
+    results: dict[TransformName | Transform, CureResults]
 
     @property
     def best(self) -> CureResults:
@@ -69,9 +76,9 @@ class TransformGrid:
 
 def compare_transforms(
     model: CurePromotionTime | CureJoint,
-    transforms: Sequence[Any] | None = None,
+    transforms: Sequence[TransformName | Transform] | None = None,
     *,
-    fit_options: Mapping[str, Any] | None = None,
+    fit_options: Mapping[str, object] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> TransformGrid:
@@ -154,14 +161,14 @@ class Sensitivity:
 def sensitivity(
     model_class: type[CureModel],
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    covariates: Any,
-    missingness: Mapping[str, Any] | None = None,
-    fit_options: Mapping[str, Any] | None = None,
+    covariates: CovariateModels,
+    missingness: Mapping[str, MissingnessModels | None] | None = None,
+    fit_options: Mapping[str, object] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    eval_env: Any = 0,
+    eval_env: EvalEnv = 0,
     **options: Any,
 ) -> Sensitivity:
     """Fit every pairing of a covariate model with a missingness model, and the complete cases.

@@ -13,8 +13,8 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design.incomplete import CELL
+from sm_cure.design.joint_study import MARKER
 from sm_cure.design.matrices import Matrix
-from sm_cure.design.visits import MARKER
 from sm_cure.estimation.newton import Constraint
 from sm_cure.exceptions import listing
 from sm_cure.likelihood.effects import BLOCK
@@ -23,6 +23,7 @@ from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.results.fitted import CureResults
 from sm_cure.studies.aligned import Aligned, alignments
+from sm_cure.studies.evidence import model_of
 from sm_cure.studies.nested_baselines import Rewritten, rewrite
 from sm_cure.studies.nested_effects import TOLERANCE, NestedEffects, NotNestedError, agree
 
@@ -166,7 +167,7 @@ class Nesting:
         found = rewrite(inner, params[inner.index], outer)
         if found is None:
             names = [
-                side.fit.model.internals.specification.baseline for side in (self.null, self.alternative)
+                model_of(side.fit).internals.specification.baseline for side in (self.null, self.alternative)
             ]
             raise NotNestedError(f"{names[0]!r} is no case of {names[1]!r}")
         held = [place for place, at in enumerate(outer.index) if at in self.alternative.fixed]

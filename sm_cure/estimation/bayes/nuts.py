@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from sm_cure._types import Array
 from sm_cure.estimation.bayes.posterior import Plan, Posterior
 
 
-def extra(name: str) -> Any:
+def extra(name: str) -> ModuleType:
     """A module of the `bayes` extra."""
     try:
         with warnings.catch_warnings():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -17,6 +16,7 @@ from sm_cure.estimation.problem import Problem
 from sm_cure.integration.integrals.gaps import GAPS
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
+from sm_cure.priors import Priors
 
 NODE_ERROR = 0.03
 """The error in the log-likelihood that is allowed across the posterior; it reweights draws by about that share."""
@@ -41,7 +41,9 @@ class Posterior:
     theta as the log of its gap to the next.
     """
 
-    def __init__(self, problem: Problem, priors: Any, prior_only: bool, plan: Plan | None = None) -> None:
+    def __init__(
+        self, problem: Problem, priors: Priors | None, prior_only: bool, plan: Plan | None = None
+    ) -> None:
         self.prior, self.prior_only = JointPrior(problem, priors), prior_only
         if prior_only and not self.prior.proper:
             raise ValueError("prior_only=True needs proper priors, not Flat or Jeffreys.")
@@ -49,7 +51,10 @@ class Posterior:
         self.sds = np.flatnonzero([kind == "sd" for kind in model.layout.kinds])
         self.theta = model.classes.log_theta if model.classes else np.zeros(0, int)
         self.logged = np.append(self.sds, self.theta[:-1])
-        self.likelihood, self.readapt = problem.likelihood(plan and plan.levels), bool(plan and plan.readapt)
+        self.likelihood, self.readapt = (
+            problem.likelihood(plan.levels if plan else None),
+            bool(plan and plan.readapt),
+        )
         if plan:
             self.likelihood.adapt(Point(self.to_x(plan.mode)), 0.01)
 
@@ -85,7 +90,7 @@ class Posterior:
             value = self.prior.log_density(x)[0] + (
                 0 if self.prior_only else self.at(x).evaluate(Point(x), 0).value
             )
-        return value if np.isfinite(value) else -np.inf
+        return float(value) if np.isfinite(value) else -np.inf
 
     def unit_batches(self, xs: Array) -> Iterator[Array]:
         """As `Likelihood.unit_batches`, with nodes fit for each row of `xs`; zeros if it is switched off."""

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from sm_cure import priors
-from sm_cure._types import Array
+from sm_cure._types import Array, Numbers
 from sm_cure.estimation.bayes.propriety import refuse_improper
 from sm_cure.estimation.bayes.standard import Standard
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import suggestion
 from sm_cure.likelihood.families import Normal as NormalFamily
-from sm_cure.priors import Prior
+from sm_cure.priors import Prior, Priors
 
 _POSITIVE_KINDS = ("log", "sd")
 _GROUPS = {"membership": "class", "covariates": "covariate_", "missingness": "missingness_"}
@@ -44,7 +43,7 @@ def log_chance_ordered(gammas: list[priors.Gamma]) -> float:
 class JointPrior:
     """Defaults apply on the standardised scale, so they do not depend on units; the user's apply on theirs."""
 
-    def __init__(self, problem: Problem, given: Any) -> None:
+    def __init__(self, problem: Problem, given: Priors | None) -> None:
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(
                 f"priors must be a dict, such as {{'incidence': priors.Normal(0, 2)}}, not {given!r}."
@@ -74,7 +73,7 @@ class JointPrior:
         self.constant += np.log(self.layout.scale[list(self.chosen)]).sum()
         self.constant -= self.standard.log_slopes[list(self.defaults)].sum()
 
-    def _select(self, key: str, prior: Any) -> Array:
+    def _select(self, key: str, prior: Prior) -> Array:
         layout, model = self.layout, self.problem.model
         if not isinstance(prior, Prior) or isinstance(prior, priors.TruncatedPoisson):
             raise ValueError(
@@ -170,7 +169,7 @@ class JointPrior:
                 groups.setdefault((prior, prior._positive and self.layout.kinds[at] == "log"), []).append(at)
         return [(np.array(index), prior, logged, user) for (prior, logged), index in groups.items()]
 
-    def log_density(self, x: Array) -> tuple[Any, Array]:
+    def log_density(self, x: Array) -> tuple[Numbers, Array]:
         """The log density of `x`, or of each of its rows, normalised if the prior is proper; and one's gradient."""
         # Each pair is for the standardised scale, then the user's.
         values = self.standard.from_internal(x), self.layout.to_user(x)

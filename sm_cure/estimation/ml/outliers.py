@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sm_cure._types import Array, Arrays
+from sm_cure.design.joint_study import JointStudy
 from sm_cure.design.matrices import complete_rows
 from sm_cure.design.predictors import Predictor
-from sm_cure.design.visits import JointStudy
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -32,7 +32,7 @@ class _Adapter(LikelihoodModel):
         return -self.profile.local(params).reduced.information
 
 
-STATSMODELS_OPTIONS: dict[str, dict[str, Any]] = {
+STATSMODELS_OPTIONS: dict[str, dict[str, object]] = {
     "bfgs": {"gtol": 1e-8, "norm": np.inf},
     "lbfgs": {"pgtol": 1e-9, "factr": 10.0, "m": 20, "maxfun": 15000},
     "cg": {"gtol": 1e-8, "norm": np.inf},
