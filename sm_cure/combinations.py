@@ -136,6 +136,11 @@ EXCLUSIONS = (
 )
 
 
+def with_implied(features: Set[Feature]) -> set[Feature]:
+    """These features, and those that they cannot be had without."""
+    return {*features, F.RANDOM} if features & {F.NESTED, F.AR1, F.REML} else {*features}
+
+
 def refusal(used: Set[Feature], spelt: dict[Feature, str] | None = None) -> str | None:
     """Why these features cannot go together, or None if they can. `spelt` has the caller's own words for some."""
     words = {feature: feature.value for feature in Feature} | (spelt or {})

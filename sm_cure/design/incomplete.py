@@ -206,7 +206,9 @@ class Incomplete:
         by_cell = formula.quoted(CELL) if len(labels) > 1 else "1"
         separate = model.covariance == "separate" and len(labels) > 1
         for at, column in enumerate(continuous):
-            earlier = [f"{by_cell}:" * separate + formula.quoted(other.name) for other in continuous[:at]]
+            earlier = [
+                (f"{by_cell}:" if separate else "") + formula.quoted(other.name) for other in continuous[:at]
+            ]
             side = formula.RightSide(
                 " + ".join([means.fixed if model.means else by_cell, *earlier]), means.offsets
             )

@@ -120,7 +120,10 @@ class Study:
 
     def _predictor(self, key: str, fixed: str, offsets: tuple[str, ...] = (), **options: bool) -> Predictor:
         frame = self._learning_frame(key)
-        title, absorbed = key.split("|")[0] + " random-effects" * ("|" in key), options.pop("absorbed", False)
+        title, absorbed = (
+            key.split("|")[0] + (" random-effects" if "|" in key else ""),
+            options.pop("absorbed", False),
+        )
         signature = (fixed, id(frame), *options.items())
         matrix = self._matrices.get(signature)
         if absorbed and matrix is not None and matrix.intercept:

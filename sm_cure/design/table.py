@@ -151,7 +151,15 @@ def read_table(
     namespace |= {name: namespace[name].iloc[positions].reset_index(drop=True) for name in beside}
     one_two = function == "Surv" and coded_one_two(response[-1], everything, namespace)
     return Table(
-        frame, namespace, positions, len(source), one_two, {"rows": int(gaps.sum())}, notes, {}, source
+        frame=frame,
+        namespace=namespace,
+        positions=positions,
+        length=len(source),
+        one_two=one_two,
+        dropped={"rows": int(gaps.sum())},
+        notes=notes,
+        others={},
+        source=source,
     )
 
 

@@ -1,4 +1,19 @@
-"""The information matrix of a Cox baseline, solved in linear time, and its elimination."""
+"""The information matrix of a Cox baseline, solved in linear time, and its elimination.
+
+Let the baseline have the jumps h_1 ... h_K at its event times, with d_k events at each, and let A_k = h_1 + ... + h_k.
+The log-likelihood is
+
+    l = sum over k of d_k log(A_k - A_(k-1)) + the rows' terms, each of which holds one A_k.
+
+So in the A_k, rather than the jumps, minus the Hessian is tridiagonal. Each jump is a spring of stiffness d_k / h_k**2
+between A_(k-1) and A_k, and the rows add to the diagonal. With p parameters, write the whole information and score as
+
+    | P   C' |    | g |     P: (p, p)    C: (K, p)    T: (K, K)
+    | C   T  |    | a |
+
+Eliminating the baseline leaves the information P - C' T^-1 C and the score g - C' T^-1 a. At the maximum, that is the
+curvature of the profile likelihood (Murphy and van der Vaart 2000). It costs O(K p^2), where a dense T costs O(K^3).
+"""
 
 from __future__ import annotations
 
@@ -37,6 +52,7 @@ class Tridiagonal:
         return lapack.dpttrs(self.pivots, self.multipliers, padded, overwrite_b=True)[0][:-1]
 
     def inverse_diagonal(self) -> Array:
+        """1 / (the pivot from the top + the pivot from the bottom - the diagonal): Meurant (1992)."""
         backward = lapack.dpttrf(self.diagonal[::-1], self.beside[::-1])[0][::-1]
         return (1 / (self.pivots + backward - self.diagonal))[:-1]
 
@@ -45,7 +61,11 @@ class StepInformation:
     """Minus the Hessian in the baseline's cumulative values; a normalised baseline's last one is fixed at 1.
 
     The events give a tridiagonal matrix, of the given `stiffness` per jump, and the rows add to its diagonal.
-    Only clusters couple distant values.
+    Only clusters couple distant values, through the variance of their scores over the nodes:
+
+        T = tridiagonal(`diagonal`, `beside`) - `coupling` - the sum, over `factors` (F, w), of F' diag(w) F
+
+    `size` is K, or K - 1 for a normalised baseline, and each F has the shape (nodes of all clusters, size).
     """
 
     def __init__(self, out: Derivatives, stiffness: Array, size: int) -> None:
@@ -123,7 +143,8 @@ class Reduced:
     """The score and information in the parameters, once any Cox baseline follows them to its best values.
 
     A step d in the parameters goes with the step `drift - response @ d` in the cumulative baseline, and
-    `remaining` is that baseline's own share of the Newton decrement.
+    `remaining` is that baseline's own share of the Newton decrement. In the terms of this module's equations,
+    `steps` is T, `response` is T^-1 C, `drift` is T^-1 a, and `remaining` is a' T^-1 a.
     """
 
     score: Array
@@ -143,13 +164,15 @@ class Reduced:
 
 def reduce(out: Derivatives, baseline: Baseline, jumps: Array | None, exact: bool = False) -> Reduced:
     """Eliminate the baseline by a Schur complement, stiffening it if its own block is indefinite."""
-    size = len(baseline.jump_times) - baseline.normalised
+    size = len(baseline.jump_times) - (1 if baseline.normalised else 0)
     if jumps is None or not size:
         return Reduced(out.score, -out.hessian)
     counts = baseline.steps.counts
     if not exact:  # the curvature in the logs of the jumps, where that is the larger
         expected = -np.cumsum(out.step_score[:0:-1])[::-1] * jumps
-        counts = np.maximum(counts, expected + baseline.normalised * (counts.sum() - expected.sum()) * jumps)
+        if baseline.normalised:  # the Lagrange multiplier of the jumps' sum
+            expected = expected + (counts.sum() - expected.sum()) * jumps
+        counts = np.maximum(counts, expected)
     right = np.empty((size, len(out.score) + 1), order="F")
     np.negative(out.step_cross[1 : size + 1], out=right[:, :-1])
     right[:, -1] = (out.step_score[1:] + differences(baseline.steps.counts / jumps))[:size]
@@ -162,5 +185,13 @@ def reduce(out: Derivatives, baseline: Baseline, jumps: Array | None, exact: boo
         removed = right.T @ solved
         information = -out.hessian - (removed[:-1, :-1] + removed[:-1, :-1].T) / 2
         score = out.score - removed[:-1, -1]
-        return Reduced(score, information, steps, solved[:, :-1], solved[:, -1], removed[-1, -1], damping > 0)
+        return Reduced(
+            score,
+            information,
+            steps,
+            response=solved[:, :-1],
+            drift=solved[:, -1],
+            remaining=removed[-1, -1],
+            damped=damping > 0,
+        )
     return Reduced(out.score, -out.hessian, remaining=np.inf, damped=True)

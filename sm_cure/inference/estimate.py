@@ -132,7 +132,15 @@ class Estimate:
         critical, likelihood = intervals.critical(alpha), self.new_likelihood()
         reach = critical * np.sqrt(max(self.state.covariance[at, at], 0))
         return [
-            profile_limit(likelihood, self.point, self.state.llf, self.fixed, at, side * reach, critical)
+            profile_limit(
+                likelihood,
+                self.point,
+                top=self.state.llf,
+                fixed=self.fixed,
+                at=at,
+                reach=side * reach,
+                critical=critical,
+            )
             for side in (-1, 1)
         ]
 

@@ -31,7 +31,8 @@ def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Not
                 if effect.index[j, j] not in held:
                     none = np.linalg.norm(root[j]) < ZERO_SD
                     what = "variance 0" if none else "a correlation of 1 or -1"
-                    what += ", which leaves its rho undetermined" * (effect.angle not in (None, *held))
+                    if effect.angle not in (None, *held):
+                        what += ", which leaves its rho undetermined"
                     problems.append(f"{effect.label}_{name} has {what}")
         if (
             effect.angle not in (None, *explained, *held)
@@ -40,13 +41,13 @@ def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Not
             explained.add(effect.angle)
             problems.append(
                 f"{effect.label}_ar1 has rho = {rho:.0f}"
-                + ", as if the frailty were constant" * bool(rho > 0)
+                + (", as if the frailty were constant" if rho > 0 else "")
             )
     text = (
         f"A variance component is on its boundary: {'; '.join(problems)}. The other estimates can be used; "
         "they are those of the simpler model that this implies. The component's own standard error cannot test it."
     )
-    return [("BoundaryWarning", text)] * bool(problems), explained
+    return ([("BoundaryWarning", text)] if problems else []), explained
 
 
 def _class_notes(likelihood: Likelihood, x: Array) -> tuple[list[Note], set[int]]:
@@ -66,7 +67,7 @@ def _class_notes(likelihood: Likelihood, x: Array) -> tuple[list[Note], set[int]
         f"The latent classes are on a boundary: {'; '.join(problems)}. Standard errors are unreliable there. "
         "Try fewer classes, or fit_bayes."
     )
-    return [("BoundaryWarning", text)] * bool(problems), set(classes.log_theta[theta < 1e-4].tolist())
+    return ([("BoundaryWarning", text)] if problems else []), set(classes.log_theta[theta < 1e-4].tolist())
 
 
 def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
@@ -88,7 +89,7 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
     elif undetermined and fit.converged:
         missingness = any(layout.blocks[at].startswith("missingness") for at in undetermined)
         text = (
-            f"The {'missingness ' * missingness}model is not identified: the likelihood is flat in {names}. "
+            f"The {'missingness ' if missingness else ''}model is not identified: the likelihood is flat in {names}. "
             "Simplify the model, or hold them at chosen values with fit(fixed=...)."
         )
         notes.append(("BoundaryWarning", text))

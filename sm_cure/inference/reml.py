@@ -45,7 +45,11 @@ class _WithEffects(Covariance):
 
 
 class RemlCovariance:
-    """Louis's covariance of the coefficients, baseline and effects, and REML's of the variance parameters."""
+    """Louis's covariance of the coefficients, baseline and effects, and REML's of the variance parameters.
+
+    The first is the inverse M^-1 of `reml.system`. The second is the inverse of tr(P G_j P G_k) / 2, carried to the
+    Cholesky entries by the delta method. The two sets are taken as independent.
+    """
 
     def __init__(self, observed: ObservedInformation) -> None:
         state, knots = observed.state, observed.knots
@@ -68,6 +72,9 @@ class RemlCovariance:
         self.with_effects = _WithEffects(state, self.system, self.covariance)
 
     def predicted(self) -> list[Predicted]:
+        """With V = M^-1: the effects b move with the coefficients f by V_bf V_ff^-1, and vary about that by
+        V_bb - V_bf V_ff^-1 V_fb. For each term, `with_fixed` is V_bf, of shape (groups, effects, coefficients).
+        """
         state, system, found = self.state, self.system, []
         for places, mean in zip(state.components.places, state.effects()):
             roots = [state.root[column] for column in places.T]

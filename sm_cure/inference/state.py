@@ -122,7 +122,7 @@ def _few_clusters(problem: Problem, wanted: CovarianceRequest) -> list[Note]:
         f"The robust covariance rests on only {number} clusters, for {size} coefficients, so its standard errors "
         "can be far too small. Use cov_type='nonrobust', with the clusters as a term of the model."
     )
-    return [("BoundaryWarning", text)] * (number <= max(size, 5))
+    return [("BoundaryWarning", text)] if number <= max(size, 5) else []
 
 
 def _latency_centre(problem: Problem) -> Array:

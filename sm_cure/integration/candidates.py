@@ -2,6 +2,15 @@
 
 Discrete gaps are enumerated. For each choice of them, up to three continuous gaps get adaptive
 Gauss-Hermite nodes, and more get adaptive quasi-Monte Carlo nodes.
+
+A row with gaps contributes the integral of its complete-data likelihood over them. That becomes a weighted sum over
+candidates c, as in Ibrahim's (1990) method of weights:
+
+    L = sum over c of w_c f(outcome | x_c) p(x_c) p(which values are missing | x_c)
+
+A discrete choice has w_c = 1. A continuous gap is placed at m + S z_c on its working scale, where z_c is a standard
+normal node of weight v_c, and m and S S' are the row's posterior mean and covariance (Naylor and Smith 1982). Then
+w_c = v_c |S| J / phi(z_c), where J is the Jacobian from the working scale to the natural one.
 """
 
 from __future__ import annotations
@@ -46,8 +55,16 @@ class Candidates:
 
     Attributes
     ----------
-    row, log_weight, working : ndarray
-        Each candidate's row, its log quadrature weight, and its values on the columns' working scales.
+    row, log_weight : ndarray, (candidates,)
+        Each candidate's row, and log w_c.
+    working : ndarray, (candidates, modelled columns)
+        Its values on the columns' working scales.
+    possible : ndarray, (candidates,)
+        False where a term is undefined or a cell is a structural zero. The weight is then 0.
+    starts : ndarray, (rows + 1,)
+        Where each row's candidates begin.
+    arrays : dict
+        The designs, with a record for each candidate.
     """
 
     def __init__(self, gaps: Gaps, level: int = 0, seed: int = 0, previous: Candidates | None = None) -> None:

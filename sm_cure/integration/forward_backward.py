@@ -2,6 +2,21 @@
 
 The chain lives on Gauss-Hermite nodes, and its transition is Mehler's expansion: the n-th Hermite function
 is multiplied by rho**n. That stays exact as rho reaches 1 or -1, where a gridded normal kernel would fail.
+
+A chain's likelihood is that of a hidden Markov model (Rabiner 1989, section III):
+
+    L = r' E_1 K E_2 K ... K E_m r
+
+Here E_j is the diagonal matrix of row j's likelihood at each node, r holds the square roots of the quadrature
+weights, and K = B' diag(rho**n) B, where B is the orthogonal matrix of `hermite_basis` and rho = sin(angle).
+The forward message to row j is a_j = K E_(j-1) a_(j-1), from a_1 = r. The backward one is b_j = K E_(j+1) b_(j+1),
+from b_m = r. The posterior of row j's node is the product a_j E_j b_j / L.
+
+The gradient of log L is the posterior mean of the rows' scores, plus the terms in dK. Its Hessian follows from
+Louis's (1982) identity, E[H] + E[s s'] - E[s] E[s]', where s is the chain's total score.
+
+Arrays have the shape (rows, outer nodes, nodes) unless they say otherwise. The outer nodes are those of any other
+effect, which the chain is conditional on.
 """
 
 from __future__ import annotations
@@ -34,7 +49,19 @@ def _transitions(size: int, angle: float, steps: int = 1) -> Array:
 
 
 class OverChain(NodeSum):
-    """Integrates the inner node axis along each group's rows, which are in order."""
+    """Integrates the inner node axis along each group's rows, which are in order.
+
+    Attributes
+    ----------
+    emission : ndarray
+        The diagonal of E_j, scaled so that L = 1 and no message underflows. `value` has the logs of the scales.
+    before : ndarray
+        The forward message a_j.
+    root : ndarray, (nodes,)
+        The vector r.
+    kernels : ndarray, (3, nodes, nodes)
+        K, and its first two derivatives in the angle.
+    """
 
     def __init__(self, part: Part, group: Array, angle: float, angle_index: int) -> None:
         self.part, self.group, self.angle, self.angle_index = part, group, angle, angle_index
@@ -170,6 +197,8 @@ class OverChain(NodeSum):
     def _add_score_products(self, weight: Array, out: Derivatives) -> None:
         """Add E[s s'] for each chain's total score s, by carrying the forward message's derivative along.
 
+        With s_j the score of row j, s s' = M + M', where M = sum over j of s_j (s_j / 2 + the earlier rows' s)'.
+        `carried` is the forward message weighted by those earlier scores: (chains, directions, outer nodes, nodes).
         With a Cox baseline, each place so far adds a column to that derivative, for its row's own step.
         """
         inner, angle, size = self._scores[0], self.angle_index, len(out.score)
@@ -178,11 +207,11 @@ class OverChain(NodeSum):
         carried: Array = np.zeros(0)
         for k, rows in enumerate(self.places):
             own = np.moveaxis(inner.dense[rows], 3, 1)
-            columns = np.append(np.arange(size), [size + k] * cox).astype(int)
+            columns = np.append(np.arange(size), size + k) if cox else np.arange(size)
             if cox:
                 own = np.concatenate([own, inner.entries()[0][rows, None]], axis=1)
             ahead = self._ahead[rows] * weight[rows]
-            tangent = np.zeros((len(rows), size + cox * (k + 1), *ahead.shape[1:]))
+            tangent = np.zeros((len(rows), size + k + 1 if cox else size, *ahead.shape[1:]))
             with_angle = np.zeros(tangent.shape[:2])
             if k:
                 carried, after = carried[: len(rows)], self._after(rows - 1)

@@ -56,11 +56,11 @@ def require_fit(results: object, plot: str) -> None:
 def literal(text: object) -> str:
     """Text that matplotlib neither reads as mathematics nor leaves out of a legend."""
     text = f"{text:g}" if isinstance(text, float) else str(text)
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def level(results: FittedModel, alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}% {'credible ' * hasattr(results, 'draws')}interval"
+    return f"{100 * (1 - alpha):g}% {'credible ' if hasattr(results, 'draws') else ''}interval"
 
 
 def trouble(results: FittedModel | None) -> list[str]:

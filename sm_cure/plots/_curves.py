@@ -111,7 +111,9 @@ def survival(
     tables = [_group_curve(results, rows, grid, alpha, warn=until is not None) for rows in groups.values()]
     ax = canvas.axes(ax)
     for at, ((level, rows), table) in enumerate(zip(groups.items(), tables)):
-        name = f"{by} = " * isinstance(by, str) + (f"{level:g}" if isinstance(level, float) else str(level))
+        name = f"{level:g}" if isinstance(level, float) else str(level)
+        if isinstance(by, str):
+            name = f"{by} = {name}"
         canvas.band(ax, grid, table.iloc[: len(grid)], f"C{at}", "Fitted" if by is None else name, steps)
         if kaplan_meier:
             _kaplan_meier(ax, outcome.take(rows), color=f"C{at}", lw=0.8, gid="kaplan-meier")
@@ -125,7 +127,8 @@ def survival(
     ax.set_ylim(0, 1.02)
     ax.legend(fontsize="small", ncols=1 + (len(groups) > 2))
     what = "Survival" if outcome.background is None else "Relative survival"
-    what += " from first entry" * (outcome.entry is not None)
+    if outcome.entry is not None:
+        what += " from first entry"
     return canvas.finish(
         ax, results, canvas.time_name(results), f"{what}, with {canvas.level(results, alpha)}"
     )
@@ -258,7 +261,8 @@ def risk_groups(
     }
     ax = canvas.axes(ax)
     for k, table in tables.items():
-        canvas.band(ax, grid, table, f"C{k - 1}", f"Class {k}" + " (lowest risk)" * (k == 1 < len(tables)))
+        name = "Class 1 (lowest risk)" if k == 1 and len(tables) > 1 else f"Class {k}"
+        canvas.band(ax, grid, table, f"C{k - 1}", name)
     canvas.mark_follow_up(ax, results, grid)
     ax.set_ylim(-0.02, 1.02)
     ax.legend(fontsize="small")

@@ -153,7 +153,7 @@ def sensitivity(
             f"plots.sensitivity needs the result of sm_cure.sensitivity, not a {type(grid).__name__}."
         )
     table = pd.concat(
-        _coefficient_table(fit, alpha).assign(label=f"{name}{' (warned)' * bool(canvas.trouble(fit))}")
+        _coefficient_table(fit, alpha).assign(label=f"{name}{' (warned)' if canvas.trouble(fit) else ''}")
         for name, fit in grid.results.items()
     )
     known = list(table.index[table["block"].isin(["incidence", "latency"])].unique())
@@ -247,5 +247,7 @@ def random_effects(
     ax.set_ylim(low, high)
     if named:
         ax.set_xticks(x, [canvas.literal(level) for level in table.index], rotation=90, size="x-small")
-    label = f"{submodel} {term}\n{'fixed + ' * add_fixed}random effect\n{canvas.level(results, alpha)}"
+    label = (
+        f"{submodel} {term}\n{'fixed + ' if add_fixed else ''}random effect\n{canvas.level(results, alpha)}"
+    )
     return canvas.finish(ax, results, f"{factor}, in order of {sort}", label)

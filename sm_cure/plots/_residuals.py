@@ -102,5 +102,5 @@ def _scatter(
         against if isinstance(against, str) else getattr(against, "name", None) or "",
         len(x) - len(rows),
     )
-    name = str(name) + f" ({lost} rows missing or infinite, not shown)" * bool(lost)
+    name = f"{name} ({lost} rows missing or infinite, not shown)" if lost else str(name)
     return canvas.finish(ax, results, name, f"{kind.capitalize()} residual")

@@ -91,7 +91,9 @@ def _call(function: str, package: str, **arguments: object) -> tuple[dict[str, A
     source = (resources.files("sm_cure.r") / "peers.R").read_text(encoding="utf-8")
     packages = ["survival", package]
     fit, said = _session.run(f"{source}\ndo.call(chosen, given)", packages, chosen=function, given=arguments)
-    return fit, said + ["its optimiser did not converge"] * (not fit.get("converged", True))
+    if not fit.get("converged", True):
+        said.append("its optimiser did not converge")
+    return fit, said
 
 
 def _within(key: str, coef: Values) -> Values:

@@ -8,7 +8,7 @@ import pandas as pd
 from sm_cure._types import Array
 from sm_cure.exceptions import proportion
 from sm_cure.inference.intervals import table
-from sm_cure.prediction.intervals import Estimates
+from sm_cure.prediction.intervals import Bounds, Estimates
 from sm_cure.prediction.tasks import Task
 
 
@@ -22,10 +22,12 @@ class Prediction:
         per patient and, for a curve, a column per time.
     """
 
-    def __init__(self, found: Estimates, index: pd.Index, times: Array | None, name: str) -> None:
-        self._found, self._index, self._times = found, index, times
-        self.predicted = labelled(found.value, index, times, name)
-        self.se = labelled(found.std_err, index, times, name)
+    def __init__(
+        self, estimate: Array, std_err: Array, bounds: Bounds, index: pd.Index, times: Array | None, name: str
+    ) -> None:
+        self._found, self._index, self._times = Estimates(estimate, std_err, bounds), index, times
+        self.predicted = labelled(estimate, index, times, name)
+        self.se = labelled(std_err, index, times, name)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The `lower` and `upper` columns of `summary_frame`."""
@@ -64,4 +66,4 @@ def for_tasks(found: Estimates, tasks: list[Task]) -> Prediction:
     """The answers to some tasks, which stand one below another, with their labels."""
     first, *others = tasks
     index = first.index.append([task.index for task in others])
-    return Prediction(found, index, first.times, first.question.which)
+    return Prediction(found.value, found.std_err, found.bounds, index, first.times, first.question.which)

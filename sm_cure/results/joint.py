@@ -65,7 +65,7 @@ class JointResults(CureResults):
             raise ValueError("marker_trajectory needs times=.")
         grid = read_times(times, "times")
         index, found = self.internals.marker_trajectory(new, grid, visits, given, time_varying)
-        return Prediction(found, index, grid, "marker")
+        return Prediction(found.value, found.std_err, found.bounds, index, grid, "marker")
 
     def variance_tests(self) -> pd.DataFrame:
         """Wald tests that each variance is 0, against the 50:50 mixture of chi-squared(0) and chi-squared(1).

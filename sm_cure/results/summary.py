@@ -169,7 +169,7 @@ class CureSummary(Summary):
             return re.sub(".", lambda match: _LATEX.get(match.group(), match.group()), words)
 
         def row(cells: list[str], header: bool) -> str:
-            return " & ".join(map(text, cells)) + r" \\" + "\n\\midrule" * header
+            return " & ".join(map(text, cells)) + r" \\" + ("\n\\midrule" if header else "")
 
         tables = [
             f"\\begin{{center}}\n\\textbf{{{text(part.title)}}}\\par\\smallskip\n"

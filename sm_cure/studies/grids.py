@@ -148,7 +148,7 @@ class Sensitivity:
     def table(self) -> pd.DataFrame:
         """A row per model: each coefficient as "estimate (SE)", starred if p < 0.05; the rows used; convergence."""
         cells = self.estimates.apply(
-            lambda row: f"{row.estimate:.3g} ({row.std_err:.2g}){'*' * bool(row.pvalue < 0.05)}", axis=1
+            lambda row: f"{row.estimate:.3g} ({row.std_err:.2g}){'*' if row.pvalue < 0.05 else ''}", axis=1
         )
         table = cells.unstack().reindex(index=list(self.results), columns=cells.index.unique("parameter"))
         fits = self.results.values()

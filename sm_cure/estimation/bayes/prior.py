@@ -197,7 +197,9 @@ class JointPrior:
         words = []
         for at, kind in enumerate(self.layout.kinds):
             if at in self.chosen:
-                words.append(str(self.chosen[at]) + " on exp" * (self.chosen[at]._positive and kind == "log"))
+                words.append(
+                    str(self.chosen[at]) + (" on exp" if self.chosen[at]._positive and kind == "log" else "")
+                )
             else:
                 words.append(f"{self.defaults[at]}, standardised")
         return words

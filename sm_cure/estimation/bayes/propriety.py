@@ -19,7 +19,7 @@ def _reason(problem: Problem, flat: list[int]) -> str | None:
         return "the likelihood of a mixture stays positive as the incidence runs to infinity (Cho et al., section 2.3)"
     if any(block == "theta" or block.startswith("class") for block in blocks):
         return "the likelihood stays positive as a class empties or all in it are cured (Kim, Xi and Chen, Theorem 1)"
-    if not blocks <= {"incidence", "latency", *(["baseline"] * piecewise)}:
+    if not blocks <= {"incidence", "latency", *(["baseline"] if piecewise else [])}:
         return "only outcome coefficients and piecewise log hazards may be flat"
     plain = not (model.covariates or model.effects) and outcome.entry is None and outcome.background is None
     if not plain or getattr(model.structure, "transform", HAZARDS) != HAZARDS:

@@ -76,13 +76,13 @@ def monte_carlo_em(
     return Fit(
         likelihood,
         mean,
-        converged,
-        iteration,
-        "mcem",
-        local.flat_directions(),
-        local,
-        integration_error,
-        details,
+        converged=converged,
+        iterations=iteration,
+        method="mcem",
+        flat=local.flat_directions(),
+        local=local,
+        integration_error=integration_error,
+        details=details,
     )
 
 

@@ -136,7 +136,14 @@ def maximise(
             break
     converged = optimum.converged and settled
     return Fit(
-        likelihood, point, converged, used, "newton", optimum.local.flat_directions(), optimum.local, error
+        likelihood,
+        point,
+        converged=converged,
+        iterations=used,
+        method="newton",
+        flat=optimum.local.flat_directions(),
+        local=optimum.local,
+        integration_error=error,
     )
 
 

@@ -62,4 +62,13 @@ def by_statsmodels(
         if likelihood.levels == levels:
             break
     converged = local.concave and local.decrement < 1e-5
-    return Fit(likelihood, local.point, converged, iterations, method, local.flat_directions(), local, error)
+    return Fit(
+        likelihood,
+        local.point,
+        converged=converged,
+        iterations=iterations,
+        method=method,
+        flat=local.flat_directions(),
+        local=local,
+        integration_error=error,
+    )

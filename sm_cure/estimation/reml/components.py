@@ -2,6 +2,10 @@
 
 The variance parameters `psi` sit where the Cholesky entries sit in `x`: variances and covariances, and for an
 AR(1) term its marginal variance and rho. All are on the internal scale.
+
+The covariance G of the long vector is (effects, effects) and sparse. A plain term repeats its small matrix for each
+group. An AR(1) term of marginal variance v has G[i, j] = v rho**|i - j| within a subject, and its Cholesky factor is
+L[i, j] = sqrt(v) rho**(i - j) c_j, where c_j is 1 for a subject's first row and sqrt(1 - rho**2) after that.
 """
 
 from __future__ import annotations
@@ -152,6 +156,8 @@ class Components:
             n, m = len(self.inner), self.inner[-1] + 1
             ends = 1.0 * (np.diff(self.inner, prepend=-1) != 0) + (np.diff(self.inner, append=m) != 0)
             selectors = (1.0 * (left == right), 0.5 * (abs(left - right) == 1), (left == right) * ends[left])
+            # An AR(1) precision is ((1 + rho**2) I - rho N - rho**2 E) / the innovation variance, where N marks
+            # neighbours and E the ends of each chain. Then rho is one Newton step toward the root of a cubic.
             b1, b2, b3 = (expected(self._spread(term, selector)) for selector in selectors)
             innovation = ((1 + rho**2) * b1 - 2 * rho * b2 - rho**2 * b3) / n
             cubic = np.poly1d([(n - m) * (b1 - b3), (2 * m - n) * b2, n * b3 - (n + m) * b1, n * b2])

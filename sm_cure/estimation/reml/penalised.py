@@ -1,4 +1,16 @@
-"""The penalised likelihood at given variances: its E-step, Breslow step and Newton step."""
+"""The penalised likelihood at given variances: its E-step, Breslow step and Newton step.
+
+Equation numbers are those of Tawiah, McLachlan and Ng (2019). The effects are L u, where L L' is their covariance, so
+that the penalty is u'u / 2 and stays finite when a variance reaches 0. With g a row's chance of being uncured, d its
+event and A the cumulative baseline at its time, the complete-data log-likelihood is
+
+    sum over rows of  g log(pi(xi)) + (1 - g) log(1 - pi(xi)) + d (eta + log(jump)) - g A exp(eta),  less u'u / 2.
+
+The rows' three scalars are stacked as one vector of length 3 n: every xi, then every eta, then every A. So `linear`,
+which maps (u, beta) to them, has the shape (3 n, effects + coefficients), and the rows' information is (3 n, 3 n) with
+five bands. The observed information is the complete one less g (1 - g) v v' for each row, where v is the gradient of
+the row's log odds of being uncured (Louis 1982).
+"""
 
 from __future__ import annotations
 

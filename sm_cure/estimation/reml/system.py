@@ -1,4 +1,13 @@
-"""The penalised likelihood's information in (effects, coefficients, baseline), without a dense inverse."""
+"""The penalised likelihood's information in (effects, coefficients, baseline), without a dense inverse.
+
+The innermost factor's effects come first. Different groups share no rows, so their block D is block-diagonal. The few
+other unknowns (outer effects, coefficients and the baseline's knots) make a border of order b:
+
+    M = | D   S |     M^-1 = | D^-1  0 | + R (E - S' D^-1 S)^-1 R',    R = | -D^-1 S |
+        | S'  E |            | 0     0 |                                   |  I      |
+
+In `Bordered`, D^-1 is `local` (sparse), R is `reach` (sparse), and the inverse in the middle is `border`, (b, b).
+"""
 
 from __future__ import annotations
 
@@ -84,7 +93,15 @@ class Knots:
 
 
 class Projection:
-    """REML's projection P, in the space of the effects: the sparse `near`, less far @ border @ far'."""
+    """REML's projection P, in the space of the effects: the sparse `near`, less far @ border @ far'.
+
+    With Z the `design`, W the rows' `weight` and J the `jacobian` of the predictors in all the unknowns,
+
+        P = Z' W Z - Z' W J M^-1 J' W Z,    of shape (effects, effects).
+
+    If G_j is the derivative of the effects' covariance in a variance parameter, and g the log-likelihood's gradient
+    in the effects, that parameter's REML score is (g' G_j g - tr(P G_j)) / 2 (Harville 1977).
+    """
 
     def __init__(
         self, design: sparse.csr_array, weight: sparse.sparray, jacobian: sparse.csr_array, system: Bordered
