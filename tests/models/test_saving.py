@@ -18,7 +18,7 @@ from variants import fitted, mixture, plain
 import sm_cure
 from sm_cure.models import record
 
-FIXTURES = Path(__file__).parent / "saved"
+FIXTURES = Path(__file__).parent.parent / "saved"
 KEPT = [
     "mixture tail",
     "promotion phph",

@@ -16,6 +16,7 @@ LAYERS = [
     ["likelihood"],
     ["integration"],
     ["estimation"],
+    ["inference"],
     ["prediction"],
     ["results"],
     ["models"],

@@ -1,0 +1,111 @@
+"""The table of combinations is true: what it excludes is refused, and all the rest has the right likelihood.
+
+Every model and baseline is tried with every feature, and the mixture with every pair of features.
+"""
+
+import itertools
+
+import numpy as np
+import pytest
+from variants import PLAIN, joint_variant, quietly
+
+from sm_cure import CureJoint, CureLatentClass, CureMixture, CurePromotionTime, Piecewise
+from sm_cure.combinations import BASELINES, MODELS, refusal, with_implied
+from sm_cure.combinations import Feature as F
+
+CLASSES = dict(zip(MODELS, (CureMixture, CurePromotionTime, CureLatentClass, CureJoint)))
+BASELINE = dict(zip(BASELINES, ("cox", Piecewise(2), "weibull")))
+FEATURES = [feature for feature in F if feature not in (*MODELS, *BASELINES)]
+FITTING = {F.REML, F.SAMPLER, F.BAYES, F.FIXED, F.ROBUST}
+JOINT, AT = joint_variant(48, changing=True), np.arange(48)
+ROWS = PLAIN.iloc[:48].assign(
+    id=AT // 2, enum=AT % 2 + 1, site=AT // 12, gappy=PLAIN.x[:48].mask(AT % 8 == 0)
+)
+
+
+def build(used):
+    """The model that a user would write for these features."""
+    (model,), (baseline,) = used & {*MODELS}, used & {*BASELINES}
+    data, options, right = ROWS, {"baseline": BASELINE[baseline]}, "gappy" if F.COVARIATES in used else "x"
+    if model is F.JOINT:
+        data = ROWS.assign(id=JOINT.data.id, time=JOINT.data.time, event=JOINT.data.event)
+        data = data.assign(entry=data.time / 2, lower=data.time, upper=data.time.where(data.event == 1))
+        options |= {"longitudinal": "y ~ t + (1 | id)", "visits": JOINT.options["visits"], "time": "t"}
+        right += " + dose" if F.TIME_VARYING in used else ""
+    left = "Surv(entry, time, event)" if F.ENTRY in used else "Surv(time, event)"
+    left = "Interval(lower, upper)" if F.INTERVAL in used else left
+    terms = {F.NESTED: "(1 | site)", F.AR1: "ar1(enum | id)", F.RANDOM: "(1 | id)"}
+    if F.AR1 in used:
+        del terms[F.RANDOM]
+    right = " + ".join([right, *(term for feature, term in terms.items() if feature in used)])
+    keywords = {
+        F.WEIGHTS: {"weights": "w"},
+        F.BACKGROUND: {"background_hazard": "background"},
+        F.LATENCY: {"latency": "~ trt"},
+        F.NO_CURE: {"cure": False},
+        F.THRESHOLD: {"cure_threshold": data.time[data.event == 1].max() + 0.1},
+        F.COVARIATES: {"covariates": ["gappy ~ 1"]},
+        F.TIME_VARYING: {"time_varying": JOINT.options["time_varying"]},
+    }
+    for feature in used & keywords.keys():
+        options |= keywords[feature]
+    return quietly(CLASSES[model].from_formula, f"{left} ~ {right}", data, **options)
+
+
+def fit(model, used):
+    """A few steps of the fit that these features ask for."""
+    if F.BAYES in used:
+        return quietly(model.fit_bayes, draws=8, chains=1, seed=0, tune=20)
+    options = {"method": "ml"}
+    if F.REML in used:
+        options = {"method": "reml"}
+    elif F.SAMPLER in used:
+        options = {"method": "mcem", "samples": 4, "burn_in": 1}
+    if F.FIXED in used:
+        options["fixed"] = {model.exog_names[0]: 0.1}
+    return quietly(model.fit, maxiter=1, cov_type="HC0" if F.ROBUST in used else "nonrobust", **options)
+
+
+def combinations():
+    singles = itertools.product(MODELS, BASELINES, FEATURES)
+    found = [with_implied({*features}) for features in singles]
+    for pair in itertools.combinations(FEATURES, 2):
+        baseline = F.COX if F.REML in pair else F.PARAMETRIC
+        found.append(with_implied({F.MIXTURE, baseline, *pair}))
+    for used in found:
+        if F.SAMPLER in used and not used & {F.COVARIATES, F.RANDOM}:  # it needs something to sample
+            used.add(F.RANDOM)
+    return {
+        " ".join(sorted(feature.name for feature in used)): used for used in found if can_be_written(used)
+    }
+
+
+def can_be_written(used):
+    one_outcome, one_method = not used >= {F.ENTRY, F.INTERVAL}, len(used & {F.REML, F.SAMPLER, F.BAYES}) < 2
+    if F.BAYES in used and used & {F.FIXED, F.ROBUST}:
+        return False
+    return one_outcome and one_method and not used >= {F.LATENCY, F.NO_CURE}
+
+
+ALL = combinations()
+EXCLUDED = [name for name, used in ALL.items() if refusal(used)]
+ALLOWED = [name for name in ALL if name not in EXCLUDED]
+
+
+@pytest.mark.parametrize("name", EXCLUDED)
+def test_excluded(name):
+    words = "not support|cannot|needs|no meaning|has no argument|supports one|takes random|covers"
+    with pytest.raises(ValueError, match=words):
+        fit(build(ALL[name]), ALL[name])
+
+
+@pytest.mark.parametrize("name", ALLOWED)
+def test_allowed(name):
+    used, model = ALL[name], build(ALL[name])
+    assert model.internals.problem.features >= used - FITTING
+    params = fit(model, used).params.to_numpy()
+    direction = np.random.default_rng(0).normal(size=len(params))
+    direction /= np.sqrt(abs(np.diag(model.hessian(params))) + 1)
+    rise = model.loglike(params + 1e-4 * direction) - model.loglike(params - 1e-4 * direction)
+    # Moving nodes leave a difference of the order of the quadrature error.
+    assert rise / 2e-4 == pytest.approx(model.score(params) @ direction, abs=2e-3)
