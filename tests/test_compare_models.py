@@ -188,3 +188,33 @@ def test_lpml_needs_the_same_clusters_and_a_likelihood():
     assert table.lpml.isna().all() and table.dic.notna().all()
     with pytest.raises(ValueError, match="prior_only"):
         compare_models(sampled("1"), sampled("1", prior_only=True))
+
+
+def test_a_frailty_that_heavy_ties_hide_is_found_again_or_warned_of():
+    data = simulate.promotion_time(300, clusters=60, random={"Intercept": 0.3}, seed=0)
+    data = in_three_periods(data, 1.0)
+    frail, other = (
+        quietly(promotion(f"Surv(time, event) ~ x{term}", data, transform="odds").fit)
+        for term in (" + (1 | cluster)", "")
+    )
+    assert frail.params.iloc[-1] < 1e-3
+    x, member = data.x.to_numpy()[:, None], pd.get_dummies(data.cluster).to_numpy(float)
+
+    def loglike(theta):
+        odds = np.exp(theta[0] * x + (0.5 + theta[1]) * NODES[:, None, None]) * np.cumsum(np.exp(theta[2:]))
+        return np.log(WEIGHTS @ np.exp(np.log(chances(data, 1 / (1 + odds))) @ member)).sum()
+
+    hazards = quietly(promotion("Surv(time, event) ~ x", data).fit)
+    assert exact_llf(frail, hazards) > exact_llf(other, hazards) + 0.1
+    assert exact_llf(frail, hazards) == pytest.approx(highest(loglike, 5), abs=1e-3)
+    with pytest.warns(UserWarning, match="heavily tied"):
+        compare_models(frail, other)
+
+
+def test_fits_that_dropped_different_patients_are_refused_though_their_outcomes_agree():
+    data = in_three_periods(plain(), 1.0)
+    first, second = data.index[(data.time == 1) & (data.event == 1)][:2]
+    data = data.assign(x=data.x.drop(first), trt=data.trt.drop(second))
+    fits = [quietly(quietly(mixture, f"Surv(time, event) ~ {term}", data).fit) for term in ("x", "trt")]
+    with pytest.raises(ValueError, match="differ in their rows"):
+        compare_models(fits)

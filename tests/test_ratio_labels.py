@@ -50,13 +50,15 @@ def test_a_plain_label_is_given_just_where_it_holds(baseline, transform, cure, l
         ("~ size", {"x"}),
         ("~ offset(x)", {"x"}),
         ("~ trt:x", {"trt", "x"}),
+        ("~ product", {"trt", "x"}),
         ("~ (0 + trt | site)", {"trt"}),
         ("~ w + (1 | site)", set()),
     ],
 )
 def test_a_variable_of_the_latency_under_any_spelling(latency, changed):
+    data = DATA.assign(product=DATA.trt * DATA.x)
     fit = quietly(
-        promotion("Surv(time, event) ~ trt + x", DATA, latency=latency, baseline="weibull").fit, maxiter=1
+        promotion("Surv(time, event) ~ trt + x", data, latency=latency, baseline="weibull").fit, maxiter=1
     )
     for name in ("trt", "x"):
         assert fit.ratios().kind[f"incidence_{name}"] == (

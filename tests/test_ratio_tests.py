@@ -96,6 +96,18 @@ NESTED = {
     "a spline with gaps": (modelled("x", ["x ~ 1"]), modelled("bs(x, df=3)", ["x ~ 1"]), 2, 0),
     "ordered levels": (*(modelled("k", [Covariate(f"k ~ {z}", "cumulative_logit")]) for z in "1z"), 1, 0),
     "levels": (*(modelled("k", [Covariate(f"k ~ {z}", "multinomial")]) for z in "1z"), 2, 0),
+    "a logistic as a multinomial": (
+        modelled("trt", ["trt ~ 1"]),
+        modelled("trt", [Covariate("trt ~ z", "multinomial")]),
+        1,
+        0,
+    ),
+    "a chain in a general location model": (
+        modelled("x", ["trt ~ 1", "x ~ 1"]),
+        modelled("x", GeneralLocation(["trt"], ["x"], covariance="separate")),
+        2,
+        0,
+    ),
     "separate covariances": (
         *(modelled("x", GeneralLocation(["trt"], ["x"], covariance=each)) for each in ("common", "separate")),
         1,
@@ -302,3 +314,25 @@ def test_cure_test_respects_clusters():
     thrice = cure_test(copies.fit(cov_type="cluster", cov_kwds={"groups": "index"}), "lognormal")
     assert thrice.statistic == pytest.approx(3 * once.statistic)
     assert np.log(thrice.pvalue) == pytest.approx(np.log(once.pvalue))
+
+
+@pytest.mark.parametrize(
+    ("build", "own", "fixed", "tested", "same_as"),
+    [
+        (promotion, "weibull", {"incidence_x": 0.5}, "weibull", ("offset(x / 2)", "weibull")),
+        (promotion, "weibull", {"incidence_x": 0}, "lognormal", ("1", "lognormal")),
+        (mixture, "cox", {"latency_x": 0}, "lognormal", ("1", "lognormal")),
+        (mixture, "weibull", {"baseline_log_shape": 0}, "weibull_aft", ("x", "exponential")),
+    ],
+)
+def test_cure_test_keeps_fixed_values_that_mean_the_same(build, own, fixed, tested, same_as):
+    held = quietly(build("Surv(time, event) ~ x", DATA, baseline=own).fit, fixed=fixed)
+    null, cured = (quietly(rows(*same_as, cure=cure)) for cure in (False, "~ 1"))
+    assert cure_test(held, tested).statistic == pytest.approx(2 * (cured.llf - null.llf))
+
+
+@pytest.mark.parametrize(("term", "groups"), [("C(z)", "z"), ("I(site == 3)", "site")])
+def test_no_robust_test_of_what_rests_on_single_clusters(term, groups):
+    alternative = quietly(rows(f"x + {term}"), cov_type="cluster", cov_kwds={"groups": groups})
+    with pytest.raises(ValueError, match="rests on one or two clusters"):
+        likelihood_ratio_test(rows("x")(), alternative)

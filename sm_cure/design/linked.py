@@ -25,8 +25,28 @@ def _is_function(values: Array, of: Array, few_levels: bool) -> bool:
     return few_levels or int(np.count_nonzero(np.diff(np.sign(rise[rise != 0])))) <= 1
 
 
+def _factors_of_products(frame: pd.DataFrame, names: Collection[str], others: Collection[str]) -> set[str]:
+    """Those of `names` that, times a column of either set, give one of `others`: a stored interaction."""
+    numeric = [name for name in {*names, *others} if name in frame and frame[name].dtype.kind in "biuf"]
+    columns, found = frame[numeric].astype(float).dropna().to_numpy(), set()
+    for name in {*names} & {*numeric}:
+        for other in {*others} & {*numeric} - {name}:
+            own, product = columns[:, numeric.index(name)], columns[:, numeric.index(other)]
+            partners = np.array([each != other for each in numeric])
+            for rows in (slice(_FIRST_ROWS), slice(None)):
+                matches = np.isclose(
+                    own[rows, None] * columns[rows][:, partners], product[rows, None], atol=0
+                )
+                partners[partners] = matches.all(axis=0)
+                if not partners.any():
+                    break
+            else:
+                found.add(name)
+    return found
+
+
 def linked_columns(frame: pd.DataFrame, names: Collection[str], others: Collection[str]) -> set[str]:
-    """Those of `names` that are among `others`, or that determine one of them or are determined by it."""
+    """Those of `names` that are among `others`, that determine one or are determined by it, or are its factor."""
     found = {*names} & {*others}
     if not others or found == {*names}:
         return found
@@ -46,4 +66,4 @@ def linked_columns(frame: pd.DataFrame, names: Collection[str], others: Collecti
             # The first rows settle nearly every pair.
             if related(name, other, slice(_FIRST_ROWS)) and related(name, other, slice(None)):
                 found.add(name)
-    return found
+    return found if found == {*names} else found | _factors_of_products(frame, names, others)

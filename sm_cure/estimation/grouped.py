@@ -20,6 +20,7 @@ from sm_cure.likelihood.structures import Mixture
 _LOG_INFINITE_JUMP = 140.0
 _GAIN = 1e-4
 """A rise in the log-likelihood of less than this is none."""
+_SMALL_SD = 0.1
 _FAR = 5.0
 """A coefficient beyond this, on the internal scale, may be on a plateau that only Breslow's likelihood favours."""
 
@@ -106,7 +107,9 @@ def grouped_maximum(
     model, outcome = problem.model, problem.sample.outcome
     assert model.cox is not None
     constraint, points = Constraint(model.layout, fixed), [point]
-    if np.max(abs(point.x[constraint.free]), initial=0) > _FAR:
+    # The likelihood is level in an SD at 0, so a search from there would never leave it.
+    stuck = any(model.layout.kinds[at] == "sd" and abs(point.x[at]) < _SMALL_SD for at in constraint.free)
+    if stuck or np.max(abs(point.x[constraint.free]), initial=0) > _FAR:
         points.append(starts.start(problem.likelihood(levels, seed)))
     normalised = model.cox.normalised and not _mass_is_free(problem, fixed)
 

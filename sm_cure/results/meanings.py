@@ -117,7 +117,8 @@ def _promotion_incidence(problem: Problem) -> _Meaning:
         "theta ratio" if shared else _intensity_ratio(problem, "incidence", moves)
         for shared, moves in zip(_also_in(study, "incidence", "latency"), _moves(study, matrix))
     ]
-    ratio = _common(ratios, matrix, _intensity_ratio(problem, "incidence"), "theta ratio")
+    general = "intensity ratio" if "intensity ratio" in ratios else "theta ratio"
+    ratio = _common(ratios, matrix, _intensity_ratio(problem, "incidence"), general)
     return _regression(f"Incidence: log {ratio}; positive = more uncured, fewer cures", matrix, ratios)
 
 

@@ -11,6 +11,7 @@ from sm_cure._types import Array
 from sm_cure.design.incomplete import Column
 from sm_cure.design.response import Outcome
 from sm_cure.design.study import Study
+from sm_cure.design.table import Table
 from sm_cure.design.visits import JointStudy
 from sm_cure.exceptions import listing
 from sm_cure.results.common import FittedModel
@@ -66,11 +67,20 @@ def _marker(study: Study) -> Array:
     return np.sort(study.marker_values(study.visits)) if isinstance(study, JointStudy) else np.zeros(0)
 
 
+def _other_rows_of_one_table(first: Table, second: Table) -> bool:
+    """Tied outcomes can hide that two fits dropped different patients."""
+    if first.source is None or second.source is None:
+        return False
+    same_rows = np.array_equal(np.sort(first.positions), np.sort(second.positions))
+    return not same_rows and first.source.equals(second.source)
+
+
 def _difference(first: FittedModel, second: FittedModel) -> str | None:
     """The first thing that makes the two likelihoods of different things."""
     studies = first._problem.study, second._problem.study
     models = first._problem.model, second._problem.model
-    if not same_numbers(*(_sorted_rows(outcome_rows(study.outcome)) for study in studies)):
+    same_outcomes = same_numbers(*(_sorted_rows(outcome_rows(study.outcome)) for study in studies))
+    if not same_outcomes or _other_rows_of_one_table(studies[0].table, studies[1].table):
         return "rows, outcome or weights"
     if (models[0].cox is None) != (models[1].cox is None):
         return (

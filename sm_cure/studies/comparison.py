@@ -13,6 +13,7 @@ from sm_cure._types import Array
 from sm_cure.estimation.grouped import grouped_maximum
 from sm_cure.estimation.newton import FLAT, Constraint, Local
 from sm_cure.estimation.profile import Profile
+from sm_cure.exceptions import issue
 from sm_cure.likelihood.effects import BLOCK
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture, Transformed
@@ -29,14 +30,32 @@ from sm_cure.studies.ratio_test import (
     ratio_test,
 )
 
+_HEAVY_TIES = 0.2
+
 
 def _breslow_level(model: RowModel) -> Hashable:
-    """Cox fits that agree in this make Breslow's approximation to the same hazard, so its error cancels."""
+    """Cox fits that agree in this make Breslow's approximation to the same hazard, so much of its error cancels."""
     assert model.cox is not None
     if isinstance(model.structure, Transformed):
         return model.structure.transform
     assert isinstance(model.structure, Mixture)
     return model.structure.horizon, model.cox.exponential_tail
+
+
+def _warn_of_heavy_ties(fits: list[CureResults]) -> None:
+    """Breslow's likelihood takes heavily tied times for less varied than they are, which hides a random effect."""
+    model, outcome = fits[0]._problem.model, fits[0]._problem.sample.outcome
+    if model.cox is None or not any(fit._problem.model.effects for fit in fits):
+        return
+    counts, at_risk = model.cox.counts, model.cox.at_risk(outcome.time, outcome.weights)
+    share = counts @ ((counts - 1) / at_risk) / counts.sum()
+    if share > _HEAVY_TIES:
+        text = (
+            f"The times are heavily tied: a typical event shares its time with {share:.0%} of those at risk. Breslow's "
+            "approximation then shrinks variances toward 0, so this comparison can miss a real random effect. Fit "
+            "Interval(lower, upper) with a piecewise baseline instead."
+        )
+        issue([("UserWarning", text)])
 
 
 def _information_criteria(fits: list[CureResults]) -> dict[str, Any]:
@@ -57,6 +76,8 @@ def _information_criteria(fits: list[CureResults]) -> dict[str, Any]:
             llf = np.array([maximum.llf for maximum in exact])
             df += [maximum.extra_jump for maximum in exact]
             converged &= [maximum.converged for maximum in exact]
+        elif len(fits) > 1:
+            _warn_of_heavy_ties(fits)
     size = fits[0]._problem.study.outcome.weights.sum()
     return {
         "llf": llf,
@@ -209,6 +230,7 @@ def likelihood_ratio_test(null: CureResults, alternative: CureResults) -> Likeli
             "highest maximum. Refit it with start_params near the null's estimates."
         )
     _require_defined(nesting)
+    _warn_of_heavy_ties([null, alternative])
     robust = null.cov_type in ROBUST or alternative.cov_type in ROBUST
     effects = _robust_effects(nesting) if robust and gain > NO_GAIN else ()
     return ratio_test(gain, nesting.df, nesting.n_boundary, effects)

@@ -48,19 +48,40 @@ def _right_side(model: CureModel, baseline: str) -> str:
     return f"{right} + 1"
 
 
+def _fixed_slope(fitted: CureResults, term: str, effect: str) -> float | None:
+    """The value at which the fit holds a term's coefficient, if that means the same for a log `effect` ratio."""
+    model, source, fixed = fitted._problem.model, _source(fitted.model), fitted._state.fixed
+    names = {f"{source}_{term}", f"latency_{term}"} & {*model.layout.names}
+    if not names or not names <= fixed.keys():
+        return None
+    if not any(fixed[name] for name in names):  # no effect is none on any scale
+        return 0.0
+    own_effect = "hazard" if source == "incidence" else model.baseline.effect
+    return fixed[f"{source}_{term}"] if names == {f"{source}_{term}"} and own_effect == effect else None
+
+
 def _still_fixed(fitted: CureResults, tested: CureModel) -> dict[str, float]:
     """The fit's fixed values that mean the same in the `tested` model."""
     ours, theirs = fitted._problem.model, tested._problem.model
-    same_scale = _source(fitted.model) == "latency" and ours.baseline.effect == theirs.baseline.effect
-    same_baseline = same_scale and type(ours.baseline) is type(theirs.baseline)
+    in_latency, fixed = _source(fitted.model) == "latency", fitted._state.fixed
+    same_scale = in_latency and ours.baseline.effect == theirs.baseline.effect
+    families = {getattr(side.baseline, "name", None) for side in (ours, theirs)}
     kept = {}
     for name, block, kind in zip(theirs.layout.names, theirs.layout.blocks, theirs.layout.kinds):
-        if block == "baseline" or (block == "latency" and kind == "intercept"):
-            keeps_meaning = same_baseline
+        value = fixed.get(name)
+        if block == "baseline":
+            keeps_meaning = in_latency and (len(families) == 1 or families == {"weibull", "weibull_aft"})
+        elif block == "latency" and kind == "intercept":
+            keeps_meaning = same_scale and len(families) == 1
+        elif block == "latency":
+            keeps_meaning, value = (
+                True,
+                _fixed_slope(fitted, name.removeprefix("latency_"), theirs.baseline.effect),
+            )
         else:
             keeps_meaning = same_scale or block.startswith(("covariate_", "missingness_"))
-        if keeps_meaning and name in fitted._state.fixed:
-            kept[name] = fitted._state.fixed[name]
+        if keeps_meaning and value is not None:
+            kept[name] = value
     return kept
 
 

@@ -25,6 +25,7 @@ from sm_cure.likelihood.structures import Mixture
 from sm_cure.results.fitted import CureResults
 from sm_cure.studies.aligned import Aligned, alignments
 from sm_cure.studies.nested_baselines import Rewritten, rewrite
+from sm_cure.studies.nested_covariates import family_difference, matching_covariates
 from sm_cure.studies.nested_effects import TOLERANCE, NestedEffects, NotNestedError, agree
 
 _STEP = 1e-4
@@ -64,7 +65,7 @@ def _family_predictors(side: Aligned, family: Family) -> dict[str, _Linear]:
     return {title: mean}
 
 
-def _predictors(side: Aligned) -> dict[str, _Linear]:
+def _predictors(side: Aligned, with_covariates: bool) -> dict[str, _Linear]:
     """Every regression of a model, by the name that an error gives it."""
     model, predictors, found = side.model, side.study.predictors, {}
     for key, index in model.coefficients.items():
@@ -74,16 +75,16 @@ def _predictors(side: Aligned) -> dict[str, _Linear]:
         found[f"membership of class {k}"] = _Linear.of(
             side, "membership", predictors["membership"].matrix, index
         )
-    for family in [*model.covariates, *model.missingness]:
+    for family in [*model.covariates, *model.missingness] if with_covariates else model.missingness:
         found |= _family_predictors(side, family)
     return found
 
 
-def _plain_parameters(model: RowModel) -> Array:
+def _plain_parameters(model: RowModel, with_covariates: bool) -> Array:
     """The parameters that mean the same in any two models that have them."""
     found = list(model.classes.log_theta) if model.classes else []
     found += [model.marker.log_sd] if model.marker else []
-    for family in sorted(model.covariates, key=lambda family: family.key):
+    for family in sorted(model.covariates if with_covariates else [], key=lambda family: family.key):
         found += list(family.gaps) if isinstance(family, CumulativeLogit) else []
     return np.array(found, int)
 
@@ -119,13 +120,14 @@ class Nesting:
     def __init__(self, null: Aligned, alternative: Aligned) -> None:
         self.null, self.alternative = null, alternative
         self._require_same_tail()
-        self._require_same_families()
-        self._effects, self._inner = NestedEffects(null, alternative), _predictors(null)
+        self._difference = family_difference(null, alternative)
+        alike = self._difference is None
+        self._effects, self._inner = NestedEffects(null, alternative), _predictors(null, alike)
         baseline = alternative.model.baseline
         absorbs = not baseline.has_intercept and not any(at in alternative.fixed for at in baseline.index)
         self._spans = {
             title: _Span(predictor, alternative.fixed, constant=absorbs and title == "latency")
-            for title, predictor in _predictors(alternative).items()
+            for title, predictor in _predictors(alternative, alike).items()
         }
         self._constraint = Constraint(null.model.layout, null.fixed)
         self._anywhere = self._constraint.restore(
@@ -143,20 +145,6 @@ class Nesting:
             stretch.append(np.where(cured[-1], 1.0, cox.stretch(outcome.time) if cox else 1.0))
         if not (np.array_equal(cured[0], cured[1]) and np.allclose(stretch[0], stretch[1])):
             raise NotNestedError("fits with other tails or cure thresholds are not nested")
-
-    def _require_same_families(self) -> None:
-        inner, outer = (
-            {family.key: family for family in side.model.covariates} for side in (self.null, self.alternative)
-        )
-        if inner.keys() != outer.keys():
-            raise NotNestedError("only one of the two has a general location model")
-        for key, family in inner.items():
-            name, other = family.response.name.strip("()"), outer[key]
-            if family.name != other.name:
-                raise NotNestedError(f"its model for {name} is {other.name}, and the null's is {family.name}")
-            same_values = agree(self.null.arrays[f"{key}.y"], self.alternative.arrays[f"{key}.y"])
-            if not same_values or len(family.response.levels) != len(other.response.levels):
-                raise NotNestedError(f"its {name} has other values or levels, or its levels in another order")
 
     def _baseline(self, params: Array) -> Rewritten:
         inner, outer = self.null.model.baseline, self.alternative.model.baseline
@@ -192,7 +180,11 @@ class Nesting:
         effects = self._effects.place(x, baseline.slope)
         found = effects * model.layout.scale
         found[model.baseline.index] = baseline.params
-        found[_plain_parameters(model)] = params[_plain_parameters(self.null.model)]
+        alike = self._difference is None
+        found[_plain_parameters(model, alike)] = params[_plain_parameters(self.null.model, alike)]
+        if self._difference is not None:
+            positions, matched = matching_covariates(self.null, x, self.alternative, self._difference)
+            found[positions] = matched[positions]
         settled = set(self._effects.undefined(effects))
         for title, inner in self._inner.items():
             span, values = self._spans[title], inner.columns @ params[inner.index] + inner.offset

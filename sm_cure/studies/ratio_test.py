@@ -8,9 +8,10 @@ import numpy as np
 from scipy import linalg, stats
 
 from sm_cure._types import Array
-from sm_cure.estimation.covariance import Sandwich
+from sm_cure.estimation.covariance import Clusters, Sandwich
 from sm_cure.estimation.newton import Constraint, Local
 from sm_cure.estimation.problem import Problem
+from sm_cure.integration.derivatives import sum_by
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.results.fitted import CureResults
@@ -18,6 +19,7 @@ from sm_cure.results.state import unit_clusters
 from sm_cure.studies.aligned import held_values
 
 ROBUST = "HC0", "cluster"
+_LEAST_DESIGN_EFFECT, _LEAST_CLUSTERS = 1e-3, 2.0
 NO_GAIN = 1e-6
 """A rise in the log-likelihood of no more than this is none."""
 
@@ -81,6 +83,16 @@ def _require_whole_units(problem: Problem, clusters: Array) -> None:
         )
 
 
+def _effective_clusters(influence: Array, clusters: Clusters) -> float:
+    """In effect, how many clusters inform the worst-informed direction (Carter, Schnepel and Steigerwald 2017).
+
+    `influence` is (units, directions). With h each cluster's share of its squares, the number is 1 / sum(h**2).
+    """
+    assert clusters.codes is not None
+    shares = sum_by(clusters.codes, clusters.codes.max() + 1, influence**2) / np.sum(influence**2, axis=0)
+    return float(1 / np.max(np.sum(shares**2, axis=0)))
+
+
 def design_effects(
     fit: CureResults, restrictions: Array, clusters: Array | None, factor: float
 ) -> tuple[float, ...]:
@@ -106,5 +118,14 @@ def design_effects(
             "alternative, so it has no sandwich variance."
         )
     robust = Sandwich(local, likelihood, unit_clusters(problem, clusters, factor)).params
-    ratios = linalg.eigvalsh(tested @ robust @ tested.T, tested @ local.covariance() @ tested.T)
+    ratios, directions = linalg.eigh(tested @ robust @ tested.T, tested @ local.covariance() @ tested.T)
+    bearing = np.inf
+    if clusters is not None:
+        influence = Sandwich(local, likelihood, Clusters()).influence @ tested.T @ directions
+        bearing = _effective_clusters(influence, unit_clusters(problem, clusters, factor))
+    if ratios[0] < _LEAST_DESIGN_EFFECT or bearing < _LEAST_CLUSTERS:
+        raise ValueError(
+            "A robust test has no answer here: a tested parameter rests on one or two clusters, whose residuals "
+            "cannot show its variance. Make the clusters a random term, or use cov_type='nonrobust'."
+        )
     return tuple(ratios[::-1].tolist())
