@@ -241,14 +241,14 @@ FURTHER = {
     "few large clusters": Mixture(SURV + " + (1 | cluster)", FEW_CLUSTERS, cure=False, spacing=0.25),
     "few large clusters, reml": Mixture(SURV + " + (1 | cluster)", FEW_CLUSTERS, {"method": "reml"}),
     "nested weibull": Mixture(
-        GAPS + " + (1 | id)", hierarchy(), cure="~ trt + (1 | inst)", baseline="weibull", spacing=0.35
+        GAPS + " + (1 | id)", hierarchy(), cure="~ trt + (1 | inst)", baseline="weibull", spacing=0.3
     ),
     "joint no cure": with_missing_markers(joint_variant(40, truth=STRONG, cure=False, changing=True)),
     "joint lognormal": with_missing_markers(
         joint_variant(truth=STRONG, baseline="lognormal", latency="~ z1")
     ),
     "bayes frailty": sampled(
-        Mixture(SURV + " + (1 | cluster)", clustered(80, 8), cure="~ trt", baseline="weibull", spacing=0.25)
+        Mixture(SURV + " + (1 | cluster)", clustered(80, 8), cure="~ trt", baseline="weibull", spacing=0.12)
     ),
 }
 VARIANTS = MODELS | BAYES | FURTHER

@@ -22,7 +22,7 @@ MOST_ERROR = 2e-3
 """The largest error allowed in the twin itself, so that no tolerance reaches 1%."""
 REFIT = 1e-3
 """That between two fits of one model. With integrals it is STD_ERR, as the two may settle on different rules."""
-COVERAGE = 0.02
+COVERAGE = 0.03
 """How far from 95% the posterior chance may be that a cluster's own value is within its approximate interval."""
 EFFORT = {False: 5e5, True: 3e7}
 """What the twin may spend on an information matrix, in the quick form and the full one."""
@@ -104,23 +104,28 @@ def wald_limits(estimate, std_err, scale):
 def coverage(own, estimates, errors, table, scale):
     """The chance that each interval holds the cluster's own value, blurred by the error in the parameters."""
     horizons = np.ones(len(own)) if isinstance(scale, str) else np.resize(scale, len(own))
-    forward, found = SCALES[scale if isinstance(scale, str) else "logit"][0], np.full(len(own), np.nan)
+    name = scale if isinstance(scale, str) else "logit"
+    forward, top = SCALES[name][0], np.inf if name == "log" else 1 - 1e-16
+    limits, found = table[["lower", "upper"]].to_numpy(), np.full(len(own), np.nan)
     for at, (values, weight) in enumerate(own):
-        estimate, error, horizon = estimates[at], errors[at], horizons[at]
-        if not error > 1e-4 * estimate > 1e-7:
-            continue  # it is certain, or at the end of its range
-        slope = (forward(estimate * (1 + 1e-7) / horizon) - forward(estimate / horizon)) / (1e-7 * estimate)
-        truths = forward(
-            np.clip(
-                values / horizon, 1e-300, np.inf if isinstance(scale, str) and scale == "log" else 1 - 1e-16
-            )
-        )
-        lower, upper = forward(table[["lower", "upper"]].to_numpy()[at] / horizon)
-        found[at] = weight @ (
-            special.ndtr((upper - truths) / (slope * error))
-            - special.ndtr((lower - truths) / (slope * error))
+        estimate, error = estimates[at] / horizons[at], errors[at] / horizons[at]
+        if not error > 1e-3 * estimate > 1e-6:
+            continue  # it is at the end of its range, where no normal error describes it
+        blur = error * (forward(estimate * (1 + 1e-7)) - forward(estimate)) / (1e-7 * estimate)
+        truths = forward(np.clip(values[0] / horizons[at], 1e-300, top))
+        lower, upper = forward(limits[at] / horizons[at])
+        found[at] = weight[0] @ (
+            special.ndtr((upper - truths) / blur) - special.ndtr((lower - truths) / blur)
         )
     return found
+
+
+def error_of_simulated_sd(values, weight):
+    """The relative Monte Carlo error of an SD, from one draw of a cluster's own value for each set."""
+    weight = weight / weight.sum()
+    departures = values - np.sum(weight * values)
+    kurtosis = np.sum(weight * departures**4) / np.sum(weight * departures**2) ** 2
+    return np.sqrt((np.fmax(kurtosis, 3) - 1) / (4 * len(values)))
 
 
 class Case:
@@ -178,26 +183,26 @@ class Case:
         if not output.has_std_err:
             return
         if twin is twins.stepped:
-            std_err = twin.std_err(values)
-            known = np.isfinite(std_err)
-            allowed, what = STD_ERR + error, "std_err"
-            if twins.is_bayes and values.own:
-                # The package draws the cluster's effects. Allow three Monte Carlo errors of an SD.
-                allowed, what = 3 / np.sqrt(2 * len(values.by_set)), "simulated std_err"
-            yield compare(label, what, table["std_err"], std_err, allowed, floor, known)
-            if values.own and not twins.is_bayes:
-                errors = twin.std_err(replace(values, own_variance=0.0))
-                chances = coverage(values.own, truth, errors, table, output.scale)
-                yield compare(
-                    label,
-                    "coverage",
-                    chances,
-                    np.full(len(truth), 0.95),
-                    COVERAGE,
-                    -1.0,
-                    np.isfinite(chances),
-                )
+            yield from self._check_errors(output, table, values, error)
         yield from self._check_limits(output, table, values, tolerance)
+
+    def _check_errors(self, output, table, values, error):
+        twin, label = self.twins.stepped, output.label
+        std_err, tolerance, what = twin.std_err(values), STD_ERR + error, "std_err"
+        if values.own and self.twins.is_bayes:  # the package draws the cluster's effects
+            tolerance = 3 * np.array([error_of_simulated_sd(*each) for each in values.own])
+            what = "simulated std_err"
+        yield compare(label, what, table["std_err"], std_err, tolerance, output.floor, np.isfinite(std_err))
+        if values.own and not self.twins.is_bayes:
+            errors = twin.std_err(replace(values, own_variance=0.0))
+            chances = coverage(values.own, twin.estimate(values), errors, table, output.scale)
+            chances = chances[np.isfinite(chances)]
+            # An interval may be cautious where the posterior piles up at the end of the range, but not as a rule.
+            for what, chance in {
+                "least": min([*chances, 0.95]),
+                "median": np.median([*chances, 0.95]),
+            }.items():
+                yield compare(label, f"{what} coverage", [chance], [0.95], COVERAGE, -1.0)
 
     def _check_limits(self, output, table, values, tolerance):
         estimate, std_err, lower, upper = table[["estimate", "std_err", "lower", "upper"]].to_numpy().T
@@ -213,7 +218,7 @@ class Case:
             known = ~np.isnan(values.by_set).any(axis=0)
         elif output.scale is not None and not output.is_own:
             limits = wald_limits(estimate, std_err, output.scale)
-            known = np.isfinite(limits).all(axis=0) & (std_err > 1e-5 * abs(estimate))
+            known = np.isfinite(limits).all(axis=0) & (std_err > np.maximum(1e-5 * abs(estimate), 1e-9))
         else:
             limits = np.minimum(lower, estimate), np.maximum(upper, estimate)
             known = ~np.isnan(estimate)

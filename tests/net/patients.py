@@ -211,8 +211,8 @@ class Patients:
         return value
 
     def _columns_at(self, t):
-        """A changing covariate's value holds from just after its time until the next."""
-        columns, changes = self.columns | {"t": t}, self.design.changes
+        """A changing covariate's value holds from just after its time until the next. Time stops with follow-up."""
+        columns, changes = self.columns | {"t": np.minimum(t, self.design.time.max())}, self.design.changes
         if changes is not None:
             ids = self.columns["id"].ravel()
             per_subject = len(changes) // changes["id"].nunique()
@@ -235,19 +235,18 @@ class Patients:
         """The integral of exp(predictor) against F over a cell in which the predictor hardly moves."""
         middle = stop if self.design.steps is not None else (start + stop) / 2
         mass = self._clock(stop)[0] - self._clock(start)[0]
-        return np.where(mass == 0, 0, self._rate(np.minimum(middle, self._edges[-1])) * mass)
+        return np.where(mass == 0, 0, self._rate(middle) * mass)
 
     @functools.cached_property
     def _edges(self):
-        design = self.design
-        edges = np.append(0, design.steps if design.steps is not None else [design.time.max()])
-        if design.steps is None and design.changes is not None:
-            edges = np.union1d(
-                edges, design.changes["t"][design.changes["id"].isin(self.columns["id"].ravel())]
-            )
-        if self.design.trajectory and self.design.steps is None:
-            edges = np.union1d(edges, 3 * self.design.time.max() * np.linspace(0, 1, 200) ** 2)
-        return edges if self.design.steps is not None else np.append(edges, edges[-1] * 1.001)
+        design, end = self.design, self.design.time.max()
+        if design.steps is not None:
+            return np.append(0, design.steps)
+        edges = end * np.linspace(0, 1, 100 if design.trajectory else 2) ** 2
+        if design.changes is not None:
+            own = design.changes["id"].isin(self.columns["id"].ravel())
+            edges = np.union1d(edges, design.changes["t"][own])
+        return edges
 
     @functools.cached_property
     def _accrued_to_edges(self):

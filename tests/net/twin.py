@@ -18,7 +18,7 @@ class Values:
     """Quantities under each parameter set: (set, quantity).
 
     `own_variance` is the posterior variance of a cluster's own values. NaN means no standard error is defined.
-    `own` then has, for each quantity, the posterior draws of that value under the first set, and their weights.
+    `own` then has, for each quantity, the posterior draws of that value and their weights: (set, draw).
     """
 
     by_set: np.ndarray
@@ -117,7 +117,9 @@ class Twin:
             return Values(values)
         own, weight = self._own_values(curve, which, times, parts)
         return Values(
-            values, _moments(own, weight).own_variance, own=[(each, weight[0, :, 0]) for each in own[0].T]
+            values,
+            _moments(own, weight).own_variance,
+            own=[(own[:, :, at], weight[:, :, 0]) for at in range(own.shape[2])],
         )
 
     def _own_values(self, curve, which, times, parts):
@@ -400,7 +402,7 @@ class Twins:
         design = self.design
         lattices = 0 if design.is_reml else len(design.effects) + (design.ar1 is not None)
         records = len(self.first.unseen.completed(design.rows))
-        cells = len(self.first.design.breaks) + 200 * (design.steps is None) if design.trajectory else 1
+        cells = len(self.first.design.breaks) + 100 * (design.steps is None) if design.trajectory else 1
         return records * (10.5 / self.variant.spacing) ** lattices * cells
 
     def _log_likelihoods(self, steps, names):

@@ -6,6 +6,7 @@ import pandas as pd
 
 from sm_cure import workers
 from tests.net import checks
+from tests.net.predictions import is_slow
 from tests.net.wordings import laws_for
 from tests.variants import SPELLINGS, VARIANTS
 from validation.report import Check, Section
@@ -20,7 +21,11 @@ def examine(full: bool, name: str) -> pd.DataFrame:
     few = checks.Case(variant, fit, turn)
     every = checks.Case(variant, fit, turn, full=True) if full else few
     found = {"twin": [finding for group in every.outputs for finding in every.against_twin(group)]}
-    found |= {law: few.under_laws([law], list(few.outputs)) for law in laws_for(variant)}
+    laws = laws_for(variant)
+    found["all laws together"] = few.under_laws(laws, list(few.outputs))
+    if full and not is_slow(few.twins.design, fit):
+        groups = [group for group in few.outputs if group not in ("refits", "plots")]
+        found |= {law: few.under_laws([law], groups) for law in laws}
     spellings = [changes for own, changes in SPELLINGS.values() if own == name]
     found["two spellings"] = [finding for changes in spellings for finding in few.spelt(changes)]
     rows = [
