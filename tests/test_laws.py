@@ -1,6 +1,7 @@
 """Two ways to say the same thing give the same estimates, standard errors and limits.
 
-Here each variant is refitted once, under all the laws together. validation/studies/twin.py takes them one by one.
+Here each variant is refitted once, under all the laws together, and most compare every other output.
+validation/studies/twin.py compares them all, and takes the laws one by one.
 The saved copy of a Bayesian fit is tested there, and in test_every_method.py.
 """
 
@@ -18,8 +19,10 @@ IN_FULL = ["mixture tail", "mixture entry", "few large clusters"]
     "name", [name for name, variant in VARIANTS.items() if "draws" not in variant.fitting]
 )
 def test_weights_unit_expressions_order_and_saving_change_nothing(name):
-    groups = [*GROUPS, "refits", "plots"] if name in IN_FULL else GROUPS
-    wrong = failures(case(name).under_laws(laws_for(VARIANTS[name]), groups))
+    groups, share = GROUPS, slice(list(VARIANTS).index(name) % 2, None, 2)
+    if name in IN_FULL:
+        groups, share = [*GROUPS, "refits", "plots"], slice(None)
+    wrong = failures(case(name).under_laws(laws_for(VARIANTS[name]), groups, share))
     assert not wrong, wrong
 
 

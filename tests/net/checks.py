@@ -225,19 +225,21 @@ class Case:
         for what, found, truth in zip(["lower", "upper"], [lower, upper], limits):
             yield compare(output.label, what, found, truth, np.maximum(tolerance, 1e-4), output.floor, known)
 
-    def under_laws(self, laws, groups):
-        """Apply these laws together, and compare with the fit that results."""
-        return self._against(restated(self.variant, self.fit, laws), groups)
+    def under_laws(self, laws, groups, share=slice(None)):
+        """Apply these laws together, and compare that `share` of the groups' outputs with the new fit's."""
+        outputs = [output for group in groups for output in self.outputs[group]]
+        return self._against(restated(self.variant, self.fit, laws), outputs[share])
 
     def spelt(self, changes):
         """Another spelling has other parameters, and so only what is said of patients is compared."""
-        return self._against(Wording.plain(self.variant, **changes), ["predictions", "fitted rows"])
+        outputs = self.outputs["predictions"] + self.outputs["fitted rows"]
+        return self._against(Wording.plain(self.variant, **changes), outputs)
 
-    def _against(self, wording, groups):
+    def _against(self, wording, outputs):
         with silence():
             fit = wording.fit(self.fit)
         tolerance, findings = REFIT if self.twins.is_exact else STD_ERR, []
-        for output in [output for group in groups for output in self.outputs[group]]:
+        for output in outputs:
             own, other = self.answer(output), _ask(output, fit, wording)
             if isinstance(own, Exception) or isinstance(other, Exception):
                 # A refusal must not depend on the wording either.

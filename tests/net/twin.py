@@ -163,7 +163,6 @@ class Twin:
         if ahead:
             sd, rho = self.model.ar1()
             draws = replace(draws, effects=effects | {design.ar1: effects[design.ar1] * rho**ahead})
-        if ahead and not design.is_reml:
             innovation = replace(design.ar1, term="Intercept", factor="innovation")
             draws = self.unseen.with_normal(draws, innovation, sd * np.sqrt(1 - rho ** (2 * ahead))).likely()
         return draws, unnamed

@@ -58,12 +58,13 @@ def run(full: bool, n_jobs: int) -> Section:
         "shares nothing with the package. It draws the random effects, gaps and classes on a randomly shifted "
         "lattice, conditions by importance weights, and averages. Its standard errors are the delta method by "
         "finite differences, or the spread over posterior draws; under a Cox baseline they use its own information "
-        "matrix, where that is affordable. Each quantity is asked for each kind of patient and population, with "
-        "and without `given`. A comparison is of one column of one table, and errors are relative. The twin's own "
+        "matrix, where that is affordable. Each quantity is asked for each kind of patient and population, half "
+        "of them with `given`; Bayesian and time-varying fits are asked three for each kind. A comparison is of one column of one table, and errors are relative. The twin's own "
         "error is the difference between two lattices.",
         _summary(twin, twin["what"]),
         "The laws refit each model in other words, and compare every estimate, standard error and limit. They ask "
-        "for each quantity once, and add the tests and profile limits. Bayesian fits take only the saved copy.",
+        "one quantity for each kind of patient. All laws together also take the tests, profile limits and plots. "
+        "Bayesian fits take only the saved copy.",
         _summary(laws, laws["kind"]),
         *(f"Failed: `{text}`" for text in findings["text"][~findings["passed"]].head(20)),
     ]
