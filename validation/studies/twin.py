@@ -6,6 +6,7 @@ import pandas as pd
 
 from sm_cure import workers
 from tests.net import checks
+from tests.net.predictions import is_slow
 from tests.net.wordings import laws_for
 from tests.variants import SPELLINGS, VARIANTS
 from validation.report import Check, Section
@@ -20,7 +21,11 @@ def examine(full: bool, name: str) -> pd.DataFrame:
     few = checks.Case(variant, fit, turn)
     every = checks.Case(variant, fit, turn, full=True) if full else few
     found = {"twin": [finding for group in every.outputs for finding in every.against_twin(group)]}
-    found |= {law: few.under_laws([law], list(few.outputs)) for law in laws_for(variant)}
+    laws = laws_for(variant)
+    found["all laws together"] = few.under_laws(laws, list(few.outputs))
+    if full and not is_slow(few.twins.design, fit):
+        groups = [group for group in few.outputs if group not in ("refits", "plots")]
+        found |= {law: few.under_laws([law], groups) for law in laws}
     spellings = [changes for own, changes in SPELLINGS.values() if own == name]
     found["two spellings"] = [finding for changes in spellings for finding in few.spelt(changes)]
     rows = [
@@ -53,12 +58,13 @@ def run(full: bool, n_jobs: int) -> Section:
         "shares nothing with the package. It draws the random effects, gaps and classes on a randomly shifted "
         "lattice, conditions by importance weights, and averages. Its standard errors are the delta method by "
         "finite differences, or the spread over posterior draws; under a Cox baseline they use its own information "
-        "matrix, where that is affordable. Each quantity is asked for each kind of patient and population, with "
-        "and without `given`. A comparison is of one column of one table, and errors are relative. The twin's own "
+        "matrix, where that is affordable. Each quantity is asked for each kind of patient and population, half "
+        "of them with `given`; Bayesian and time-varying fits are asked three for each kind. A comparison is of one column of one table, and errors are relative. The twin's own "
         "error is the difference between two lattices.",
         _summary(twin, twin["what"]),
         "The laws refit each model in other words, and compare every estimate, standard error and limit. They ask "
-        "for each quantity once, and add the tests and profile limits. Bayesian fits take only the saved copy.",
+        "one quantity for each kind of patient. All laws together also take the tests, profile limits and plots. "
+        "Bayesian fits take only the saved copy.",
         _summary(laws, laws["kind"]),
         *(f"Failed: `{text}`" for text in findings["text"][~findings["passed"]].head(20)),
     ]
