@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -38,17 +37,9 @@ class Aligned:
     def study(self) -> Study:
         return self.fit.internals.problem.study
 
-    @cached_property
+    @property
     def fixed(self) -> dict[int, float]:
-        return held_values(self.fit)
-
-
-def held_values(fit: CureResults) -> dict[int, float]:
-    """The values of `fixed=`, by position."""
-    return {
-        fit.internals.problem.model.layout.position(name): value
-        for name, value in fit.internals.state.fixed.items()
-    }
+        return self.fit.internals.fixed
 
 
 def _columns(study: Study) -> dict[object, pd.Series]:

@@ -19,7 +19,6 @@ from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture, Transformed
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.posterior import BayesResults
-from sm_cure.studies.aligned import held_values
 from sm_cure.studies.comparable import require_comparable, same_units
 from sm_cure.studies.nesting import Nesting, nest
 from sm_cure.studies.ratio_test import (
@@ -27,7 +26,6 @@ from sm_cure.studies.ratio_test import (
     ROBUST,
     LikelihoodRatioTest,
     design_effects,
-    estimate_of,
     ratio_test,
 )
 
@@ -70,8 +68,8 @@ def _information_criteria(fits: list[CureResults]) -> dict[str, object]:
             exact = [
                 grouped_maximum(
                     fit.internals.problem,
-                    estimate_of(fit),
-                    held_values(fit),
+                    fit.internals.point,
+                    fit.internals.fixed,
                     fit.internals.state.levels,
                     fit.internals.state.seed,
                 )
@@ -154,7 +152,7 @@ def _level_directions(fit: CureResults, params: Array, jumps: Array | None) -> i
     held = {at: params[at] for at, block in enumerate(layout.blocks) if block in (BLOCK, "association")}
     profile = Profile(fit.internals.problem.likelihood(state.levels, state.seed), jumps)
     point = profile.point(layout.to_internal(params))
-    out, constraint = profile.likelihood.evaluate(point, 2), Constraint(layout, held | held_values(fit))
+    out, constraint = profile.likelihood.evaluate(point, 2), Constraint(layout, held | fit.internals.fixed)
     return int(np.sum(abs(Local(profile.likelihood, point, out, constraint, exact=True).curvatures) < FLAT))
 
 
@@ -163,7 +161,7 @@ def _require_defined(nesting: Nesting) -> None:
     null, alternative = nesting.null.fit, nesting.alternative.fit
     if null.converged and null.internals.problem.model.classes is None:
         return
-    at_null = _level_directions(alternative, nesting.rewrite(estimate_of(null).x), None)
+    at_null = _level_directions(alternative, nesting.rewrite(null.internals.point.x), None)
     lost = at_null - _level_directions(null, null.internals.state.params, null.internals.state.jumps)
     if lost > 0:
         raise ValueError(

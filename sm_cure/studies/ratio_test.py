@@ -8,15 +8,11 @@ import numpy as np
 from scipy import linalg, stats
 
 from sm_cure._types import Array
-from sm_cure.estimation.newton import Constraint, Local
 from sm_cure.estimation.problem import Problem
 from sm_cure.inference.covariance import Clusters, Sandwich
 from sm_cure.inference.state import unit_clusters
 from sm_cure.integration.derivatives import sum_by
-from sm_cure.integration.likelihood import Likelihood
-from sm_cure.integration.objective import Point
 from sm_cure.results.fitted import CureResults
-from sm_cure.studies.aligned import held_values
 
 ROBUST = "HC0", "cluster"
 _LEAST_DESIGN_EFFECT, _LEAST_CLUSTERS = 1e-3, 2.0
@@ -64,19 +60,6 @@ def ratio_test(gain: float, df: int, n_boundary: int, effects: tuple[float, ...]
     return LikelihoodRatioTest(statistic, pvalue, df, n_boundary, effects)
 
 
-def estimate_of(fit: CureResults) -> Point:
-    return Point(
-        fit.internals.problem.model.layout.to_internal(fit.internals.state.params), fit.internals.state.jumps
-    )
-
-
-def likelihood_of(fit: CureResults) -> Likelihood:
-    """A fit's likelihood, with its nodes at the estimate."""
-    likelihood = fit.internals.problem.likelihood(fit.internals.state.levels, fit.internals.state.seed)
-    likelihood.adapt(estimate_of(fit), 1e-4)
-    return likelihood
-
-
 def _require_whole_units(problem: Problem, clusters: Array) -> None:
     units = problem.study.units()[0]
     if len(np.unique(np.column_stack([units, clusters]), axis=0)) > units.max() + 1:
@@ -103,7 +86,7 @@ def design_effects(
     V and R are the model-based and the sandwich covariance of `fit`, and C, the `restrictions`, has a row for
     each tested function of its `params`. `clusters` labels its rows; with None, each unit is a cluster.
     """
-    problem, likelihood, point = fit.internals.problem, likelihood_of(fit), estimate_of(fit)
+    problem, likelihood, point = fit.internals.problem, fit.internals.likelihood, fit.internals.point
     if clusters is not None:
         _require_whole_units(problem, clusters)
     number = likelihood.unit_weights().sum() if clusters is None else clusters.max() + 1
@@ -111,8 +94,7 @@ def design_effects(
         raise ValueError(
             f"A robust test of {len(restrictions)} parameters needs more than {number:g} clusters."
         )
-    constraint = Constraint(problem.model.layout, held_values(fit))
-    local = Local(likelihood, point, likelihood.evaluate(point, 2), constraint, exact=True)
+    local = fit.internals.local
     tested = linalg.orth((restrictions @ problem.model.layout.jacobian(point.x)).T).T
     if np.max(abs(tested @ local.flat_directions()), initial=0) > 0.01:
         raise ValueError(

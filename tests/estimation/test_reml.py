@@ -34,7 +34,7 @@ class Dense:
         )
         self.hazard = self.followed @ self.jumps * self.risk
         waiting = np.exp(-self.hazard * np.maximum(gap / last, 1)) * (
-            (gap <= last) | (fit.model._options["tail"] == "exponential")
+            (gap <= last) | (fit.model.internals.specification.tail == "exponential")
         )
         self.g = np.where(self.event, 1, self.chance * waiting / (1 - self.chance + self.chance * waiting))
         lag, same = abs(data.enum.to_numpy()[:, None] - data.enum.to_numpy()), patient @ patient.T

@@ -22,7 +22,7 @@ class Direct:
         self.fit, self.p, self.table = fit, fit.params, fit.model.internals.table
         root = self.p[self.p.index.str.startswith("random")].to_numpy()
         self.b = np.array([[root[0], 0], root[1:]]) @ U
-        self.trajectory = fit.model._options["association"] == "trajectory"
+        self.trajectory = fit.model.internals.specification.association == "trajectory"
 
     def marker(self, visits):
         t, y = visits[["t"]].to_numpy(), visits[["y"]].to_numpy()
@@ -43,7 +43,7 @@ class Direct:
 
     def total(self, subject, stop):
         """The accumulated intensity, and the baseline's density or jump at `stop`."""
-        if self.fit.model._options["baseline"] == "cox":
+        if self.fit.model.internals.specification.baseline == "cox":
             table = self.fit.baseline[self.fit.baseline.time <= stop]
             times, mass, density = table.time.to_numpy(), table.jump.to_numpy(), table.jump.iloc[-1:].sum()
         else:

@@ -29,7 +29,7 @@ def build(used):
     data, options, right = ROWS, {"baseline": BASELINE[baseline]}, "gappy" if F.COVARIATES in used else "x"
     if model is F.JOINT:
         data = ROWS.assign(id=JOINT.data.id, time=JOINT.data.time, event=JOINT.data.event)
-        data = data.assign(entry=data.time / 2, lower=data.time, upper=data.time.where(data.event == 1))
+        data = data.assign(entry=data.time / 2, lower=data.time / 2, upper=data.time.where(data.event == 1))
         options |= {"longitudinal": "y ~ t + (1 | id)", "visits": JOINT.options["visits"], "time": "t"}
         right += " + dose" if F.TIME_VARYING in used else ""
     left = "Surv(entry, time, event)" if F.ENTRY in used else "Surv(time, event)"
@@ -38,6 +38,8 @@ def build(used):
     if F.AR1 in used:
         del terms[F.RANDOM]
     right = " + ".join([right, *(term for feature, term in terms.items() if feature in used)])
+    if model is F.MIXTURE and F.RANDOM in used and F.LATENCY not in used:
+        options["cure"] = "~ 1"  # each random term once, which keeps the integrals small
     keywords = {
         F.WEIGHTS: {"weights": "w"},
         F.BACKGROUND: {"background_hazard": "background"},
@@ -94,7 +96,7 @@ ALLOWED = [name for name in ALL if name not in EXCLUDED]
 
 @pytest.mark.parametrize("name", EXCLUDED)
 def test_excluded(name):
-    words = "not support|cannot|needs|no meaning|has no argument|supports one|takes random|covers"
+    words = "not support|cannot|needs|no meaning|takes no argument|supports one|takes random|covers"
     with pytest.raises(ValueError, match=words):
         fit(build(ALL[name]), ALL[name])
 
@@ -102,7 +104,7 @@ def test_excluded(name):
 @pytest.mark.parametrize("name", ALLOWED)
 def test_allowed(name):
     used, model = ALL[name], build(ALL[name])
-    assert model.internals.problem.features >= used - FITTING
+    assert model.internals.problem.features >= used - FITTING - {*MODELS}
     params = fit(model, used).params.to_numpy()
     direction = np.random.default_rng(0).normal(size=len(params))
     direction /= np.sqrt(abs(np.diag(model.hessian(params))) + 1)

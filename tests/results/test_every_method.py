@@ -60,8 +60,8 @@ def test_each_public_member_works_or_refuses(name):
         "cured_probability",
         "standardize",
     }
-    assert ("random_effects" in refused) == ("|" not in str(fit.model._options))
-    assert ("impute" in refused) == (fit.model._options.get("covariates") is None)
+    assert ("random_effects" in refused) == ("|" not in str(fit.model.internals.specification))
+    assert ("impute" in refused) == (fit.model.internals.specification.covariate_models()[0] is None)
 
 
 @EVERY
