@@ -1,1 +1,1 @@
-"""Layer 1: formulas and tables in, checked arrays out."""
+"""Formulas and tables in, checked arrays out."""

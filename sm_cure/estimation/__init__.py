@@ -1,1 +1,1 @@
-"""Layer 4: optimisers, covariance estimators and samplers."""
+"""Finding an estimate, or drawing from a posterior."""

@@ -1,1 +1,1 @@
-"""Layer 3: sums and integrals over what is not observed."""
+"""Sums and integrals over what is not observed."""

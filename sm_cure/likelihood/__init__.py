@@ -1,1 +1,1 @@
-"""Layer 2: the log-likelihood of one row, with two derivatives."""
+"""The log-likelihood of one row, with two derivatives."""

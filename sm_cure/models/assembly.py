@@ -11,6 +11,7 @@ from sm_cure.design import frames
 from sm_cure.design.joint_study import MARKER, JointStudy
 from sm_cure.design.response import Outcome
 from sm_cure.design.study import Study
+from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
 from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.effects import Effect
@@ -21,15 +22,13 @@ from sm_cure.likelihood.structures import PromotionTime, Structure
 from sm_cure.models.specification import Specification
 
 
-def _data_features(study: Study) -> set[Feature]:
-    outcome = study.outcome
+def data_features(table: Table, outcome: Outcome) -> set[Feature]:
     present = {
         Feature.WEIGHTS: bool((outcome.weights != 1).any()),
         Feature.ENTRY: outcome.entry is not None,
         Feature.INTERVAL: outcome.upper is not None,
         Feature.BACKGROUND: outcome.background is not None,
-        Feature.COVARIATES: study.incomplete is not None,
-        Feature.TIME_VARYING: "time_varying" in study.table.others,
+        Feature.TIME_VARYING: "time_varying" in table.others,
     }
     return {feature for feature, is_present in present.items() if is_present}
 
@@ -94,7 +93,7 @@ def assemble(
     threshold: float = np.inf,
     n_classes: int = 0,
 ) -> Problem:
-    features = frozenset(specification.features() | _data_features(study))
+    features = frozenset(specification.features() | data_features(study.table, study.outcome))
     combinations.require(features)
     _refuse_late_events(study, threshold)
     layout, matrices = Layout(), {key: predictor.matrix for key, predictor in study.predictors.items()}

@@ -18,11 +18,13 @@ from sm_cure.design import formula as formulas
 from sm_cure.design import frames
 from sm_cure.design.formula import RightSide
 from sm_cure.design.joint_study import MARKER, JointStudy
+from sm_cure.design.response import read_outcome
 from sm_cure.design.study import Submodel
 from sm_cure.design.table import Table, needed_columns, read_table
 from sm_cure.design.visits import add_long_tables, refuse_duplicates
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import choose
+from sm_cure.models.assembly import data_features
 from sm_cure.models.promotion import PromotionPart
 from sm_cure.models.specification import (
     Source,
@@ -109,6 +111,11 @@ class JointSpecification(PromotionPart):
 
     def assemble(self, table: Table) -> Problem:
         trajectory = choose("association", self.association, ["effects", "trajectory"]) == "trajectory"
+        # First, because the visits are checked against exit times that only right-censored data have.
+        outcome = read_outcome(
+            *formulas.response_call(self.outcome), table.frame, table.namespace, table.one_two
+        )
+        combinations.require(self.features() | data_features(table, outcome))
         study = JointStudy(table, self.outcome, self.submodels(), self.marker, self.time, trajectory)
         effects = sum(len(part.predictor.matrix.names) for part in study.random)
         if effects > 3:

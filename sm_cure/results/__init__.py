@@ -1,1 +1,1 @@
-"""Layer 5: estimates on the user's scale, predictions and summaries."""
+"""The objects that users hold, and their summaries."""
