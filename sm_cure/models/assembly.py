@@ -94,6 +94,8 @@ def assemble(
     n_classes: int = 0,
 ) -> Problem:
     features = frozenset(specification.features() | data_features(study.table, study.outcome))
+    if study.incomplete is not None:
+        features |= {Feature.COVARIATES}
     combinations.require(features)
     _refuse_late_events(study, threshold)
     layout, matrices = Layout(), {key: predictor.matrix for key, predictor in study.predictors.items()}
