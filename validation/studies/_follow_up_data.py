@@ -69,7 +69,13 @@ class Trial:
         return data.assign(leaves=self.end * shares[self.censoring])
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
-        """The arguments of `from_formula`."""
+        """The arguments of `from_formula`, for a sample with the five events that every baseline can take."""
+        while True:
+            arguments = self._sample(rng)
+            if arguments["data"]["event"].sum() >= 5:
+                return arguments
+
+    def _sample(self, rng: np.random.Generator) -> dict[str, Any]:
         late = self.form in ("Delayed entry", "Age as the time scale")
         data, left, options = self._cohort(self.n * (4 if late else 1), rng), "Surv(time, event)", {}
         if self.form == "Background hazard":
@@ -84,7 +90,8 @@ class Trial:
         if late:
             latest = min(_time_when(self.latency, self.covariates, 0.5), self.end / 2)
             data["entry"] = rng.uniform(-0.25, 1, len(data)).clip(0) * latest
-            data, left = data[data["entry"] < data["time"]][: self.n].copy(), "Surv(entry, time, event)"
+            enters = data["time"] - data["entry"] > 1e-12 * self.end  # still apart once 50 years are added
+            data, left = data[enters][: self.n].copy(), "Surv(entry, time, event)"
         if self.form == "Age as the time scale":
             data[["entry", "time"]] = 50 + 30 * data[["entry", "time"]] / self.end
         if self.form == "Intervals":
