@@ -59,7 +59,8 @@ def run(full: bool, n_jobs: int) -> Section:
         "lattice, conditions by importance weights, and averages. Its standard errors are the delta method by "
         "finite differences, or the spread over posterior draws; under a Cox baseline they use its own information "
         "matrix, where that is affordable. Each quantity is asked for each kind of patient and population, half "
-        "of them with `given`; Bayesian and time-varying fits are asked three for each kind. A comparison is of one column of one table, and errors are relative. The twin's own "
+        "of them with `given`; Bayesian and time-varying fits are asked three for each kind. "
+        "A comparison is of one column of one table, and errors are relative. The twin's own "
         "error is the difference between two lattices.",
         _summary(twin, twin["what"]),
         "The laws refit each model in other words, and compare every estimate, standard error and limit. They ask "
