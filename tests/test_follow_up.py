@@ -285,3 +285,26 @@ def test_rates_that_grow_over_a_lifetime_are_in_the_right_unit(scale):
     assert time @ rate > 1.3 * len(time)  # the rates at exit overstate the deaths
     data = {"entry": entry, "time": entry + time, "event": np.ones(2000)}
     assert "background_hazard" not in str(notes(model(ENTRY, data, background_hazard=rate).fit))
+
+
+@pytest.mark.parametrize("baseline", ["cox", "lognormal"])
+def test_one_arm_with_short_follow_up(baseline):
+    long, short = trial(0, 0.4, 10), trial(1, 0.4, 0.6)
+    fast = trial(1, 0.4, 0.6, stats.expon(scale=0.05))
+
+    def said(other, **options):
+        data = pd.concat([long.assign(arm="a"), other.assign(arm="b"), long.assign(arm="c")])
+        return notes(CureMixture.from_formula(f"{SURV} ~ arm", data, baseline=baseline, **options).fit)
+
+    assert "One level of arm is followed only until time 0.59" in said(short)["FollowUpWarning"]
+    assert "FollowUpWarning" not in said(short, latency="~ 1")
+    assert "FollowUpWarning" not in said(fast)
+
+
+def test_background_deaths_long_after_a_plateau_do_not_put_it_in_doubt():
+    for seed in range(10):
+        rng, n = np.random.default_rng(seed), 2000
+        true = np.where(rng.random(n) < 0.7, np.inf, rng.exponential(1, n))
+        true, leaves = np.minimum(true, rng.exponential(1 / 0.08, n)), rng.uniform(15, 25, n)
+        data = pd.DataFrame({"time": np.minimum(true, leaves), "event": true <= leaves, "rate": 0.08})
+        assert not notes(model_of_form("background", data).fit)

@@ -27,6 +27,7 @@ CELLS = len(WIDTHS)
 
 MOST_EVENTS = 300
 """Larger samples are weighted down to this. No curve is exactly right, and small misfits must not decide."""
+_CLEARLY_FALLING, _CLEARLY_LEVEL = 0.01, 0.6
 GAP = 1.3
 """A time that is this many times the next longest stands apart from the rest."""
 
@@ -211,6 +212,13 @@ def _ends_steeply(outcome: Outcome, span: Span) -> bool:
     return bool(events > 0 and special.gammainc(events, share * outcome.n_events / 2) < 0.01)
 
 
+def _chance(outcome: Outcome, span: Span) -> float:
+    hazards, prior, plateau = _curves()
+    loglikes = _log_likelihoods(outcome, span, hazards)
+    posterior = prior * np.exp(np.maximum(loglikes - loglikes.max(), -100))
+    return float(posterior[plateau].sum() / posterior.sum())
+
+
 @dataclass(frozen=True)
 class Levelling:
     """The posterior `chance` that survival has levelled off by `end`, after which only a few are followed."""
@@ -224,7 +232,11 @@ class Levelling:
         span = Span.of(outcome)
         if span.end <= span.start or _ends_steeply(outcome, span):
             return cls(0.0, span.end)
-        hazards, prior, plateau = _curves()
-        loglikes = _log_likelihoods(outcome, span, hazards)
-        posterior = prior * np.exp(np.maximum(loglikes - loglikes.max(), -100))
-        return cls(float(posterior[plateau].sum() / posterior.sum()), span.end)
+        chance = _chance(outcome, span)
+        if outcome.background is not None and _CLEARLY_FALLING < chance <= 0.5:
+            # Background deaths can hide a late wave, so that none is ever ruled out. If none is seen either,
+            # a plateau that is clear by half time stands.
+            earlier = _chance(outcome, Span(span.start, (span.start + span.end) / 2))
+            if earlier > _CLEARLY_LEVEL:
+                chance = earlier
+        return cls(chance, span.end)

@@ -9,6 +9,7 @@ from sm_cure.design.response import Outcome
 from sm_cure.estimation import follow_up
 from sm_cure.estimation.background_check import Shortfall, shortfall
 from sm_cure.estimation.levelling import Levelling
+from sm_cure.estimation.short_groups import short_group
 from sm_cure.estimation.starts import row_arrays
 from sm_cure.exceptions import Note
 from sm_cure.integration.likelihood import Likelihood
@@ -68,6 +69,24 @@ def _reasons_in_data(likelihood: Likelihood, levelling: Levelling) -> list[str]:
     ]
 
 
+def _reasons_in_groups(likelihood: Likelihood) -> list[str]:
+    """A group with a latency and a cure rate of its own cannot borrow follow-up from the others."""
+    model, arrays = likelihood.model, row_arrays(likelihood)
+    if "incidence" not in model.coefficients or np.isfinite(model.threshold):
+        return []
+    first, terms = model.coefficients["incidence"][:1], {}
+    for name, index in model.layout.terms.items():
+        term = name.removeprefix("incidence_")
+        if term not in (name, "Intercept") and f"latency_{term}" in model.layout.terms and len(index):
+            terms[term] = arrays["incidence"][:, index[0] - first[0] : index[-1] - first[0] + 1]
+    found = short_group(likelihood.sample.outcome, terms)
+    if found is None:
+        return []
+    return [
+        f"One level of {found[0]} is followed only until time {found[1]:.4g}, before its curve has levelled off."
+    ]
+
+
 def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[str]:
     """What the fitted curve shows. `end` is where follow-up runs out."""
     model, outcome = likelihood.model, likelihood.sample.outcome
@@ -95,7 +114,7 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
     if not likelihood.model.has_cure:
         return notes
     levelling = Levelling.of(outcome)
-    reasons = _reasons_in_data(likelihood, levelling)
+    reasons = _reasons_in_data(likelihood, levelling) or _reasons_in_groups(likelihood)
     if vanishes:
         reasons.append("The fitted cure fraction runs to 0.")
     with np.errstate(all="ignore"):
