@@ -97,7 +97,7 @@ def test_an_interrupt_is_not_counted_as_a_failed_replicate(monkeypatch):
         raise KeyboardInterrupt
 
     fit = fitted("mixture cox")
-    monkeypatch.setattr("sm_cure.results.bootstrap.estimate", interrupted)
+    monkeypatch.setattr("sm_cure.inference.bootstrap.estimate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.bootstrap(5)
 

@@ -53,7 +53,7 @@ def test_the_gradient_is_the_slope_in_a_random_direction(name):
     step, growth, jumps = rng.normal(size=len(fit.params)), 0.0, fit.internals.state.jumps
     if jumps is not None:
         growth = jumps * rng.normal(size=len(jumps))
-        growth -= fit.internals.problem.model.cox.normalised * jumps * growth.sum()
+        growth -= fit.internals.problem.model.baseline.normalised * jumps * growth.sum()
     up, down = (moved(fit, sign * STEP * step, sign * STEP * growth) for sign in (1, -1))
     for request in requests(fit):
         found = answer(fit, request, True)

@@ -53,6 +53,7 @@ def test_every_baseline_has_a_variant():
 
 def test_every_public_name_is_listed():
     members = {member for name in VARIANTS for member in dir(fitted(name)) if not member.startswith("_")}
+    members.remove("internals")
     functions = {name for name in sm_cure.__all__ if inspect.isfunction(getattr(sm_cure, name))}
     assert members | functions | {f"plots.{name}" for name in plots.__all__} == outputs.MEMBERS
 
