@@ -93,7 +93,7 @@ REFUSED = {
     "2197 cells, and the limit": lambda: mixture(SURV, WIDE, covariates=GeneralLocation(["v0", "v1", "v2"])),
     "nothing to sample": lambda: mixture(SURV, DATA).fit(method="mcem"),
     "no argument 'max_iter'.*Did you mean 'maxiter'": lambda: mixture(SURV, DATA).fit(max_iter=5),
-    "no argument 'n_starts'": lambda: mixture(SURV, DATA).fit(n_starts=5),
+    "no argument 'n_starts'": lambda: mixture(SURV, DATA).fit(method="bfgs", n_starts=5),
     "no argument 'groups'": lambda: mixture(SURV, DATA).fit(cov_kwds={"groups": "site"}),
     "cov_type='HC3' is not one of": lambda: mixture(SURV, DATA).fit(cov_type="HC3"),
     "start_params must be 5 finite": lambda: mixture(SURV, DATA).fit([0, 0]),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,12 +22,26 @@ _ROUGH_TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class Settings:
-    """What every climb of one fit shares."""
+    """What every climb of one fit shares.
+
+    `n_starts` is None to let the search decide. `nested` marks the search of a submodel, on behalf of a fit.
+    """
 
     constraint: Constraint
     maxiter: int
     tolerance: float
     tick: Tick = int
+    seed: int = 0
+    n_starts: int | None = None
+    nested: bool = False
+
+    def holding(self, held: Mapping[int, float]) -> Settings:
+        """The settings for the submodel in which more parameters are `held`, at values on the user's scale."""
+        constraint = Constraint(self.constraint.layout, {**held, **self.constraint.values})
+        return replace(self, constraint=constraint, tolerance=1e-8, n_starts=None, nested=True)
+
+    def maximise(self, likelihood: Likelihood, point: Point) -> Fit:
+        return maximise(likelihood, point, self.constraint, self.maxiter, self.tolerance, self.tick)
 
 
 class Climbs:
@@ -41,13 +55,11 @@ class Climbs:
         The distinct places at which climbs have ended.
     values : list of float
         How high each start got.
-    limit : int or None
-        The most starts to try; any more are ignored.
     """
 
-    def __init__(self, first: Fit, settings: Settings, limit: int | None = None) -> None:
+    def __init__(self, first: Fit, settings: Settings) -> None:
         assert first.local is not None
-        self.first, self.settings, self.limit = first, settings, limit
+        self.first, self.settings = first, settings
         self.likelihood = given = first.likelihood
         if given.levels:
             self.likelihood = Likelihood(given.model, given.sample, seed=given.seed)
@@ -59,8 +71,18 @@ class Climbs:
         return max(self.ends, key=lambda end: end.local.value)
 
     @property
+    def top(self) -> float:
+        return self.best.local.value
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether two starts have reached the top."""
+        return sum(value > self.top - 0.01 for value in self.values) > 1
+
+    @property
     def spent(self) -> bool:
-        return self.limit is not None and len(self.values) >= self.limit
+        """Whether `n_starts` have been tried; any more are ignored."""
+        return self.settings.n_starts is not None and len(self.values) >= self.settings.n_starts
 
     def _known_end(self, local: Local) -> Optimum | None:
         """The earlier end on which the next Newton step would land, if there is one."""
@@ -79,6 +101,7 @@ class Climbs:
 
         def stop(local: Local) -> bool:
             hopeless = local.concave and local.value + 5 * local.decrement + 0.5 < floor
+            hopeless |= local.value < floor - 1e6 * (1 + abs(floor))  # it would take too long to come back
             arrived = constraint is self.settings.constraint and self._known_end(local) is not None
             return hopeless or arrived or out_of_range(self.likelihood.model, local.point.x)
 
@@ -88,7 +111,9 @@ class Climbs:
         tolerance = 0.01 if self.likelihood.adaptive else _ROUGH_TOLERANCE
         try:
             with np.errstate(all="ignore"):
-                return newton.run(point, min(maxiter, self.settings.maxiter), tolerance, self.settings.tick, stop)
+                return newton.run(
+                    point, min(maxiter, self.settings.maxiter), tolerance, self.settings.tick, stop
+                )
         except ValueError:  # the likelihood is not finite at this start
             return None
 
@@ -96,14 +121,13 @@ class Climbs:
         """Climb a submodel, in which more parameters are `held` at values on the user's scale."""
         if self.spent:
             return None
-        constraint = self.settings.constraint
-        return self._run(point, Constraint(constraint.layout, {**held, **constraint.values}), -np.inf, maxiter)
+        return self._run(point, self.settings.holding(held).constraint, -np.inf, maxiter)
 
     def climb(self, point: Point, maxiter: int = 60) -> Optimum | None:
         """Climb from `point`, and record the end."""
         if self.spent:
             return None
-        found = self._run(point, self.settings.constraint, self.best.local.value - CLOSE, maxiter)
+        found = self._run(point, self.settings.constraint, self.top - CLOSE, maxiter)
         if found is None:
             self.values.append(-np.inf)
             return None
@@ -114,14 +138,21 @@ class Climbs:
         self.values.append(end.local.value)
         return end
 
+    def ranked(self) -> list[Optimum]:
+        """The ends of the further climbs, highest first. Among equals the earliest leads, whatever the rounding."""
+        left, ranked = list(range(1, len(self.ends))), []
+        while left:
+            top = max(self.ends[at].local.value for at in left)
+            at = next(at for at in left if self.ends[at].local.value >= top - SAME)
+            ranked.append(self.ends[at])
+            left.remove(at)
+        return ranked
+
     def finish(self, end: Optimum) -> Fit:
         """The fit at `end`, to the full tolerance and with its quadrature checked."""
         if end is self.ends[0]:
             return self.first
-        settings = self.settings
-        left = max(settings.maxiter - end.iterations, 0)
-        fit = maximise(
-            self.likelihood.fresh(), end.point, settings.constraint, left, settings.tolerance, settings.tick
-        )
+        left = max(self.settings.maxiter - end.iterations, 0)
+        fit = replace(self.settings, maxiter=left).maximise(self.likelihood.fresh(), end.point)
         fit.iterations += end.iterations
         return fit

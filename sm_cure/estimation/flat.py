@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_cure.estimation.maximum import Fit
+from sm_cure.estimation.unbounded import above_the_start
 from sm_cure.likelihood.baselines import GeneralisedGamma
 
 
@@ -26,12 +27,14 @@ def _drifting(fit: Fit) -> dict[int, float]:
     if isinstance(baseline, GeneralisedGamma) and abs(q := x[baseline.index[1]]) > 15:
         return {int(baseline.index[0]): -1.0, int(baseline.index[1]): float(np.sign(q))}
     far = np.max(abs(x), initial=0)
-    if far < 30 or fit.iterations < 20:
+    if far < 30 or fit.iterations < 20 or not above_the_start(fit.likelihood, fit.point):
         return {}
     return {int(at): float(np.sign(x[at])) for at in np.flatnonzero(abs(x) > 0.2 * far)}
 
 
 def flat_parameters(fit: Fit) -> Flat:
+    if not fit.flat.size:
+        return Flat(_drifting(fit), [])
     layout, x = fit.likelihood.model.layout, fit.point.x
     to_user = layout.jacobian(x) / layout.scale[:, None]
     bounded = np.array([kind in ("sd", "loading", "rho") for kind in layout.kinds], bool)
@@ -45,3 +48,8 @@ def flat_parameters(fit: Fit) -> Flat:
         running = _drifting(fit)
     level = np.flatnonzero(np.linalg.norm(to_user @ fit.flat, axis=1) > 0.05)
     return Flat(running, [int(at) for at in level if at not in running])
+
+
+def is_finite(fit: Fit) -> bool:
+    """Whether `fit` is at a maximum, with no parameter running to infinity."""
+    return fit.converged and not flat_parameters(fit).running

@@ -161,7 +161,3 @@ def _revive_chain(likelihood: Likelihood, point: Point, constraint: Constraint) 
 def _canonical(likelihood: Likelihood, point: Point, constraint: Constraint) -> Array:
     x = likelihood.model.canonical(point.x)
     return x if np.allclose(constraint.restore(x), x, 1e-9, 1e-12) else point.x
-
-
-def confirmed(values: list[float]) -> bool:
-    return len(values) == 1 or sorted(values)[-2] > max(values) - 0.01

@@ -19,11 +19,15 @@ TOLERANCE = 1e-13
 FLAT = 1e-6
 """An eigenvalue of the information below this, on the internal scale, means a standard error over 1,000."""
 _STIFF = 1e8
-"""Stiffer parameters are measured in smaller units, or their rounding error would swamp the other eigenvalues."""
 Tick = Callable[[], object]
 """Called after each iteration, to move a progress bar."""
 Stop = Callable[["Local"], bool]
 """Says whether a climb should end at a point."""
+
+
+def softening(information: Array, stiff: float = _STIFF) -> Array:
+    """Smaller units for very stiff parameters, whose rounding error would swamp the other eigenvalues."""
+    return np.sqrt(stiff / np.maximum(abs(information.diagonal()), stiff))
 
 
 class Constraint:
@@ -78,8 +82,9 @@ class Local:
         self.point, self.value = point, out.value
         self.reduced = reduce(out, objective.model.cox, point.jumps, exact)
         basis, score, information = constraint.project(point.x, self.reduced)
-        if np.max(abs(np.diag(information)), initial=0) > _STIFF:
-            shrink = np.sqrt(_STIFF / np.maximum(abs(np.diag(information)), _STIFF))
+        stiff = max(_STIFF, 1e4 * abs(out.value))  # far from the top, every curvature is large
+        if abs(information.diagonal()).max(initial=0) > stiff:
+            shrink = softening(information, stiff)
             basis, score, information = basis * shrink, score * shrink, information * np.outer(shrink, shrink)
         self.curvatures, vectors = np.linalg.eigh(information)
         self.vectors, self.slopes = basis @ vectors, vectors.T @ score

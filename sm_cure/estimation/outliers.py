@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,8 +18,6 @@ from sm_cure.design.predictors import Predictor
 from sm_cure.design.visits import JointStudy
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from sm_cure.estimation.problem import Problem
 
 FAR = 200.0
@@ -113,7 +111,7 @@ class _Clipped(Predictor):
         vars(self).update(vars(predictor))
         self.columns = columns
 
-    def arrays(self, frame: pd.DataFrame, strict: bool, built: dict[int, Array]) -> Arrays:
+    def arrays(self, frame: Any, strict: bool, built: dict[int, Array]) -> Arrays:
         arrays = super().arrays(frame, strict, built)
         design = arrays[self.key] = arrays[self.key].copy(order="F")
         design[:, self.columns] = design[:, self.columns].clip(-_CLIPPED_AT, _CLIPPED_AT)
@@ -131,7 +129,12 @@ def clipped(problem: Problem) -> Problem:
 
 def outlying_coefficients(problem: Problem) -> list[int]:
     indices = _indices(problem)
-    return [int(at) for key, columns in problem.outlying.items() for index in indices[key] for at in index[columns]]
+    return [
+        int(at)
+        for key, columns in problem.outlying.items()
+        for index in indices[key]
+        for at in index[columns]
+    ]
 
 
 def log_risk(problem: Problem, params: Array, centre: Array) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design.study import Sample, Study
-from sm_cure.estimation import external, maximum, mirror, monte_carlo, outliers, search, starts
+from sm_cure.estimation import external, mirror, monte_carlo, outliers, search, starts
 from sm_cure.estimation.climbs import SAME, Settings
 from sm_cure.estimation.external import STATSMODELS_OPTIONS
 from sm_cure.estimation.maximum import Fit
@@ -143,7 +143,7 @@ def read_request(
     )
 
 
-def estimate(problem: Problem, request: Request, x: Array | None = None, *, searching: bool = False) -> Fit:
+def estimate(problem: Problem, request: Request, x: Array | None = None, searching: bool = False) -> Fit:
     """Fit from the default start and search for a higher maximum; or climb from `x`, on the internal scale.
 
     With `searching`, the search follows the climb from `x` too. The fit is on the internal scale of
@@ -170,19 +170,19 @@ def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, sea
     constraint, tolerance = Constraint(problem.model.layout, request.fixed), options.get("tol", TOLERANCE)
     maxiter, n_starts = 200 if request.maxiter is None else request.maxiter, options.get("n_starts")
     with progress_bar(None, None, "Newton steps", options.get("progress")) as bar:
-        settings = Settings(constraint, maxiter, tolerance, bar.update)
-        fit = maximum.maximise(likelihood, _first_point(likelihood, x), constraint, maxiter, tolerance, bar.update)
+        settings = Settings(constraint, maxiter, tolerance, bar.update, request.seed, n_starts)
+        fit = settings.maximise(likelihood, _first_point(likelihood, x))
         cut_short = request.maxiter is not None and fit.iterations >= maxiter and not fit.converged
         if n_starts is None and (cut_short or not searching):
             return fit
         if problem.outlying and x is None:
             tame = outliers.clipped(problem).likelihood(seed=request.seed)
-            bulk = maximum.maximise(tame, starts.start(tame), constraint, maxiter, 1e-4, bar.update)
-            bulk = search.highest(bulk, settings, request.seed, n_starts)
+            rough = settings.holding({})
+            bulk = search.highest(rough.maximise(tame, starts.start(tame)), rough)
             fit = search.past_outliers(fit, bulk.point.x, outliers.outlying_coefficients(problem), settings)
         if problem.model.missingness and x is None:
             fit = mirror.best_side(fit, constraint, maxiter, tolerance, bar.update)
-        return search.highest(fit, settings, request.seed, n_starts)
+        return search.highest(fit, settings)
 
 
 def _monte_carlo(problem: Problem, request: Request, x: Array | None) -> Fit:
@@ -215,9 +215,23 @@ def _statsmodels(problem: Problem, request: Request, x: Array | None) -> Fit:
     return fit
 
 
+def _without_random_terms(problem: Problem) -> tuple[Array, Array]:
+    """A start for REML that has dealt with outlying values: the parameters, and the chances of being uncured."""
+    model, sample = problem.model, replace(problem.sample, groups={}, levels={})
+    plain = replace(problem, model=replace(model, effects=[]), sample=sample)
+    fit = _maximum_likelihood(plain, Request("ml"), None, searching=True)
+    x = fit.point.x.copy()
+    for effect in model.effects:
+        effect.start(x)
+    return x, 1 - fit.likelihood.cured_chances(fit.point)
+
+
 def _reml(problem: Problem, request: Request, x: Array | None) -> Fit:
     model, options, outcome = problem.model, request.options, problem.sample.outcome
     likelihood = Likelihood(model, problem.sample, integrate=False)
+    uncured = starts.uncured_weights(outcome)[0] if model.has_cure else np.ones(len(outcome))
+    if x is None and problem.outlying:
+        x, uncured = _without_random_terms(problem)
     x = starts.start(likelihood).x if x is None else x.copy()
     if "start_rho" in options and not any(effect.angle is not None for effect in model.effects):
         raise ValueError("start_rho is given, but the model has no ar1(...) term.")
@@ -232,7 +246,6 @@ def _reml(problem: Problem, request: Request, x: Array | None) -> Fit:
             if not 0 < options["start_variance"] < np.inf:
                 raise ValueError(f"start_variance must be positive, not {options['start_variance']}.")
             x[np.diag(effect.index)] = np.sqrt(options["start_variance"] / (1 - rho**2)) / effect.scale
-    uncured = starts.uncured_weights(outcome)[0] if model.has_cure else np.ones(len(outcome))
     if "start_weight" in options:
         if not model.has_cure:
             raise ValueError(

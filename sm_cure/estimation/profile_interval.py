@@ -9,7 +9,7 @@ from scipy import optimize
 
 from sm_cure.estimation import mirror, search, starts
 from sm_cure.estimation.climbs import Settings
-from sm_cure.estimation.flat import flat_parameters
+from sm_cure.estimation.flat import flat_parameters, is_finite
 from sm_cure.estimation.maximum import Fit, maximise
 from sm_cure.estimation.newton import Constraint
 from sm_cure.integration.likelihood import Likelihood
@@ -23,7 +23,9 @@ _MAXITER, _TOLERANCE = 200, 1e-9
 class _Path:
     """The fits with one parameter held at a series of values, each started from the nearest before it."""
 
-    def __init__(self, likelihood: Likelihood, point: Point, top: float, fixed: dict[int, float], at: int) -> None:
+    def __init__(
+        self, likelihood: Likelihood, point: Point, top: float, fixed: dict[int, float], at: int
+    ) -> None:
         self.likelihood, self.top, self.fixed, self.at = likelihood, top, fixed, at
         self.layout = likelihood.model.layout
         self.visited = {float(self.layout.to_user(point.x)[at]): point}
@@ -42,8 +44,8 @@ class _Path:
         fit = maximise(likelihood, starts.start(likelihood), constraint, _MAXITER, _TOLERANCE)
         if likelihood.model.missingness:
             fit = mirror.best_side(fit, constraint, _MAXITER, _TOLERANCE, int)
-        fit = search.highest(fit, Settings(constraint, _MAXITER, _TOLERANCE), likelihood.seed)
-        return continued if search.is_finite(continued) and continued.value > fit.value else fit
+        fit = search.highest(fit, Settings(constraint, _MAXITER, _TOLERANCE, seed=likelihood.seed))
+        return continued if is_finite(continued) and continued.value > fit.value else fit
 
     def misses_a_maximum(self, value: float) -> bool:
         continued = self._continued(value)
@@ -61,7 +63,7 @@ class _Path:
         if fit.value > self.top + 0.01:
             # A path that rises to a limit at infinity just has no end. Another finite maximum is a fault.
             freed = maximise(self.likelihood.fresh(), fit.point, Constraint(self.layout, self.fixed))
-            if search.is_finite(freed):
+            if is_finite(freed):
                 raise ValueError(
                     f"Profiling {name} found a higher likelihood than the fit's at the value {value:.6g}. "
                     "Fit again with more n_starts."
@@ -100,7 +102,9 @@ def profile_limit(
         while True:
             outside = float(np.clip(inside + step, low, high))
             if excess(outside) > 0:
-                return float(optimize.brentq(excess, inside, outside, xtol=1e-7 * min(abs(step), abs(reach) or 1)))
+                return float(
+                    optimize.brentq(excess, inside, outside, xtol=1e-7 * min(abs(step), abs(reach) or 1))
+                )
             if outside in (low, high):
                 return outside
             if np.sign(reach) * (outside - estimate) > _FARTHEST * unit + max(-np.sign(reach) * estimate, 0):

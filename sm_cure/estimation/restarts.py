@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation import starts
 from sm_cure.estimation.climbs import Climbs
-from sm_cure.estimation.newton import Constraint, Newton, Optimum
+from sm_cure.estimation.newton import Constraint, Optimum
 from sm_cure.estimation.separation import Plane, best_planes
-from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import GeneralisedGamma
+from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.likelihood.tape import Tape, column
@@ -22,6 +20,13 @@ SURE = 25.0
 """An incidence predictor this far from 0 makes a row cured, or uncured, to rounding error."""
 _IN_REACH = 10.0
 """A limit that is lower than the best by more than this has no higher maximum near it."""
+_MOST_ROWS = 20_000
+"""Planes are not tried on more rows than this, where they would take too much memory."""
+
+
+def absent(effects: list[Effect]) -> dict[int, float]:
+    """The values that take these random terms out of a model."""
+    return {int(at): 0.0 for effect in effects for at in effect.index[effect.index >= 0]}
 
 
 class Directions:
@@ -37,10 +42,12 @@ class Directions:
 
     def __init__(self, design: Array, index: Array, weights: Array, constraint: Constraint, x: Array) -> None:
         self.basis = constraint.basis(x)[:, np.isin(constraint.free, index)]
+        # Rows far out would otherwise set the scale, and leave all the others alike.
+        weights = weights / np.maximum(abs(design).max(axis=1, initial=0) / 20, 1) ** 4
         self.design, self.index, self.shares = design, index, weights / weights.sum()
         moves = design @ self.basis[index]
         self._solve = np.linalg.pinv(moves * np.sqrt(self.shares)[:, None]) * np.sqrt(self.shares)
-        self.shifts = bool(np.allclose(moves @ self._solve.sum(axis=1), 1))
+        self.shifts = bool(np.allclose(moves @ self._solve.sum(axis=1), 1, atol=1e-3))
         centred = moves - self.shares @ moves if self.shifts else moves
         self.columns = np.zeros((len(design), 0))
         for move, size in zip(centred.T, np.sqrt(self.shares @ moves**2)):  # Gram and Schmidt
@@ -65,12 +72,20 @@ class Directions:
 
 
 class Restarts:
-    """Each public method makes a few climbs."""
+    """Each public method makes a few climbs.
 
-    def __init__(self, climbs: Climbs, seed: int) -> None:
+    Attributes
+    ----------
+    floor : float
+        The highest log-likelihood of any submodel climbed on the way. No fit below it may be reported.
+    planes : list
+        The planes tried, each with the end of its climb, best first.
+    """
+
+    def __init__(self, climbs: Climbs) -> None:
         self.climbs, self.likelihood, self.model = climbs, climbs.likelihood, climbs.likelihood.model
         self.outcome, self.arrays = self.likelihood.sample.outcome, starts.row_arrays(self.likelihood)
-        self.constraint, self.rng = climbs.settings.constraint, np.random.default_rng(seed)
+        self.constraint, self.rng = climbs.settings.constraint, np.random.default_rng(climbs.settings.seed)
         neutral = starts.start(self.likelihood)
         self.neutral = Point(self.constraint.restore(neutral.x), neutral.jumps)
         self.directions = {
@@ -78,6 +93,7 @@ class Restarts:
             for key, index in self.model.coefficients.items()
             if key in ("incidence", "latency")
         }
+        self.floor = -np.inf
         self.without_cure: Optimum | None = None
         self.planes: list[tuple[Plane, Optimum]] = []
 
@@ -90,17 +106,20 @@ class Restarts:
     def _through(self, point: Point, held: dict[int, float]) -> None:
         """Climb a submodel, and then the whole model from there."""
         if set(held) - set(self.constraint.values) and (top := self.climbs.within(point, held)):
+            self.floor = max(self.floor, top.local.value)
             self.climbs.climb(top.point)
 
     def no_cure(self) -> None:
         """The limit in which nobody is cured."""
+        point = starts.start(self.likelihood, nobody_cured=True)
+        # Under promotion time, theta grows as F shrinks: that start is part of the way, and Newton goes on or back.
         if isinstance(self.model.structure, Mixture):
-            if not self._must_be_cured().any():
-                x = starts.start(self.likelihood, nobody_cured=True).x
-                self.without_cure = self.climbs.climb(self._with_incidence(self._at(x), SURE))
-            return
-        # Under promotion time, theta grows as F shrinks. Start part of the way, and let Newton go on or back.
-        self.without_cure = self.climbs.climb(starts.start(self.likelihood, nobody_cured=True))
+            if self._must_be_cured().any():
+                return
+            point = self._with_incidence(point, SURE)
+        self.without_cure = self.climbs.climb(point)
+        if self.without_cure and not self.model.classes:
+            self.floor = max(self.floor, self.without_cure.local.value)
 
     def _must_be_cured(self) -> Array:
         assert isinstance(self.model.structure, Mixture)
@@ -130,9 +149,12 @@ class Restarts:
 
     def separating_planes(self, source: Optimum | None = None) -> None:
         """Limits in which the incidence is 0 or 1. The best planes and the latency are improved in turn."""
-        if not self.directions["incidence"].columns.size:
+        if not self.directions["incidence"].columns.size or len(self.outcome) > _MOST_ROWS:
             return
-        sources, tried = [source or self.without_cure or self.climbs.ends[0]], {plane.cured for plane, _ in self.planes}
+        sources, tried = (
+            [source or self.without_cure or self.climbs.ends[0]],
+            {plane.cured for plane, _ in self.planes},
+        )
         for turn in range(6):
             if not sources:
                 return
@@ -154,7 +176,7 @@ class Restarts:
     @property
     def limit_in_reach(self) -> bool:
         limits = [end for _, end in self.planes] + ([self.without_cure] if self.without_cure else [])
-        return any(end.local.value > self.climbs.best.local.value - _IN_REACH for end in limits)
+        return any(end.local.value > self.climbs.top - _IN_REACH for end in limits)
 
     def near_limits(self) -> None:
         """Finite maxima with a steep incidence lie near the best planes."""
@@ -167,7 +189,9 @@ class Restarts:
     def steeper(self) -> None:
         """The first fit, with a steeper incidence and fewer cured."""
         point = self.climbs.ends[0].point
-        self.climbs.climb(self._with_incidence(point, 1 + 3 * self.directions["incidence"].values(point.x).clip(-5, 5)))
+        self.climbs.climb(
+            self._with_incidence(point, 1 + 3 * self.directions["incidence"].values(point.x).clip(-5, 5))
+        )
 
     def one_part_at_a_time(self) -> None:
         """The submodels in which the covariates act only on who is cured, or only on when."""
@@ -180,52 +204,59 @@ class Restarts:
         for held in parts if all(parts) else []:
             self._through(self.neutral, held)
 
+    def fewer_classes(self) -> None:
+        """The submodel in which the first class is empty."""
+        assert self.model.classes is not None
+        for index in self.model.classes.membership[:1]:
+            kinds = self.model.layout.kinds
+            self._through(self.neutral, {int(at): -SURE if kinds[at] == "intercept" else 0.0 for at in index})
+
+    def scattered_classes(self, nobody_cured: bool = False) -> None:
+        """A random start for latent classes."""
+        centre = starts.start(self.likelihood, nobody_cured=True) if nobody_cured else self.neutral
+        self.climbs.climb(starts.scattered(centre, self.model, self.rng), 200)
+
     def gamma_shapes(self) -> None:
         """The generalised gamma's special cases, and its limits, in which the times have a sharp end."""
-        if not isinstance(self.model.baseline, GeneralisedGamma):
-            return
-        log_sigma, q = map(int, self.model.baseline.index)
-        for sign, path in ((1, (1.0, 3.0, 9.0, 27.0, 81.0)), (-1, (0.0, -1.0, -3.0, -9.0, -27.0, -81.0))):
-            point = self.neutral
-            for value in path if q not in self.constraint.values else ():
-                x = point.x.copy()
-                x[log_sigma] -= np.log(max(abs(value), 1) / max(abs(x[q]), 1))
-                top = self.climbs.within(Point(x), {q: value})
-                if top is None or (abs(value) > 1 and top.local.value < self.climbs.best.local.value - 3 * _IN_REACH / abs(value) - 1):
-                    break
-                point = top.point
-                if abs(value) in (1, 3) or top.local.value > self.climbs.best.local.value:
-                    if self.climbs.climb(point, 30) and abs(value) > 3:
-                        break
+        baseline = self.model.baseline
+        if isinstance(baseline, GeneralisedGamma) and baseline.index[1] not in self.constraint.values:
+            self._along_q([1.0, 3.0, 9.0, 27.0, 81.0])
+            self._along_q([0.0, -1.0, -3.0, -9.0, -27.0, -81.0])
 
-    def no_random_effects(self) -> None:
-        """The submodel without random terms. It has no integral over them, so it costs little at any size."""
-        model, sample, held = self.model, self.likelihood.sample, dict(self.constraint.values)
-        plain = Likelihood(replace(model, effects=[]), replace(sample, groups={}, levels={}))
-        for effect in model.effects:
-            held |= {int(at): 0.0 for at in effect.index[effect.index >= 0]}
-        newton = Newton(plain, Constraint(model.layout, held), adapting=plain.adaptive)
-        top = newton.run(self.neutral, min(40, self.climbs.settings.maxiter), 1e-3)
-        if top.local.value > self.climbs.best.local.value:
-            self.climbs.climb(top.point)
+    def _along_q(self, values: list[float]) -> None:
+        """Follow the profile in Q outward while it may still reach the top, and let go of Q on the way."""
+        (log_sigma, q), climbs, point = self.model.baseline.index, self.climbs, self.neutral
+        for value in values:
+            x, far = point.x.copy(), abs(value) > 3
+            x[log_sigma] -= np.log(max(abs(value), 1) / max(abs(x[q]), 1))  # the spread is about sigma |Q|
+            if (far and climbs.settings.nested) or not (end := climbs.within(Point(x), {int(q): value})):
+                return
+            point, height = end.point, end.local.value
+            if abs(value) > 1 and height < climbs.top - 1 - 30 / abs(value):
+                return
+            higher = height > climbs.top
+            if higher or abs(value) in (1, 3):
+                climbs.climb(point, 30)
+            if higher and far:
+                return
 
     def each_random_term(self) -> None:
         """The submodels that lack one random term, and a start with large variances."""
-        effects, point = self.model.effects, self.climbs.ends[0].point
+        effects, climbs = self.model.effects, self.climbs
         for effect in effects if len(effects) > 1 else []:
-            held = {int(at): 0.0 for at in effect.index[effect.index >= 0]}
-            if (top := self.climbs.within(point, held)) and top.local.value > self.climbs.best.local.value:
-                self.climbs.climb(top.point)
+            end = climbs.within(climbs.ends[0].point, absent([effect]))
+            if end and end.local.value > climbs.top:
+                climbs.climb(end.point)
         x = self.neutral.x.copy()
         for effect in effects:
             x[np.diag(effect.index)] = 2.0
-        self.climbs.climb(Point(x, self.neutral.jumps), 20)
+        climbs.climb(Point(x, self.neutral.jumps), 20)
 
     def scattered(self) -> None:
         """One random start."""
         model, rng, x = self.model, self.rng, self.neutral.x.copy()
         if model.classes:
-            self.climbs.climb(starts.scattered(self.neutral, model, rng), 200)
+            self.scattered_classes()
             return
         latency = self.directions["latency"]
         x = latency.moved(x, 0.7 * latency.random(rng))
@@ -237,7 +268,9 @@ class Restarts:
                 x = incidence.aimed(x, change - 0.7 * change[event].min())  # most events are likely uncured
             else:  # a larger theta can be offset by slower events
                 change = rng.choice([1, 3]) * (change + rng.exponential())
-                x = latency.moved(incidence.moved(x, change), change if model.baseline.effect == "time" else -change)
+                x = latency.moved(
+                    incidence.moved(x, change), change if model.baseline.effect == "time" else -change
+                )
         if model.baseline.shapes:
             x[model.baseline.index] += rng.normal(0, 0.4, len(model.baseline.index))
         for effect in model.effects:

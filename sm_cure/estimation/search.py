@@ -10,11 +10,11 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.estimation import starts
 from sm_cure.estimation.climbs import CLOSE, SAME, Climbs, Settings
-from sm_cure.estimation.flat import flat_parameters
-from sm_cure.estimation.maximum import Fit, confirmed, maximise
-from sm_cure.estimation.newton import Constraint
-from sm_cure.estimation.restarts import Restarts
+from sm_cure.estimation.flat import flat_parameters, is_finite
+from sm_cure.estimation.maximum import Fit
+from sm_cure.estimation.restarts import Restarts, absent
 from sm_cure.estimation.unbounded import Spike, find_spike
+from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import GeneralisedGamma, Gompertz
 from sm_cure.likelihood.rows import RowModel
@@ -26,7 +26,7 @@ _SMALL = 3000
 """Up to this many rows, the models most prone to several maxima are searched however firm they look."""
 _AFFORDABLE = 6000
 """The most rows times quadrature nodes at which a model with integrals is searched by default."""
-_CLASS_STARTS = 10
+_CLASS_STARTS, _NESTED_CLASS_STARTS, _SCATTERED = 10, 3, 4
 _MOST_FINISHED = 5
 
 
@@ -40,6 +40,10 @@ def _incidence_is_looser(fit: Fit, std_err: float) -> bool:
     return bool(weights @ (variances > std_err**2) > weights.sum() / 4)
 
 
+def _has_latency_terms(model: RowModel) -> bool:
+    return any(model.layout.kinds[at] == "coefficient" for at in model.coefficients["latency"])
+
+
 def _may_have_rivals(fit: Fit) -> bool:
     """Whether the cure fraction or the baseline's shape is loose enough to allow another maximum."""
     model, outcome = fit.likelihood.model, fit.likelihood.sample.outcome
@@ -50,8 +54,7 @@ def _may_have_rivals(fit: Fit) -> bool:
         return False
     if isinstance(model.baseline, Gompertz) and fit.point.x[model.baseline.index[0]] < 0:
         return True  # the baseline has a plateau of its own, which can stand in for the cured
-    latency_terms = "coefficient" in np.array(model.layout.kinds)[model.coefficients["latency"]]
-    if small and latency_terms and not mixture:
+    if small and not mixture and _has_latency_terms(model):
         return True
     return not fit.converged or _incidence_is_looser(fit, _FIRM)
 
@@ -70,35 +73,60 @@ def _affordable(fit: Fit) -> bool:
 
 
 def _search_classes(restarts: Restarts) -> None:
-    climbs = restarts.climbs
-    assert restarts.model.classes is not None
-    for _ in range(_CLASS_STARTS - 1 if restarts.model.classes.membership else 0):
+    climbs, classes = restarts.climbs, restarts.model.classes
+    assert classes is not None
+    number = (
+        1 if not classes.membership else _NESTED_CLASS_STARTS if climbs.settings.nested else _CLASS_STARTS
+    )
+    for _ in range(number - 1):
         restarts.scattered()
-    restarts.no_cure()
-    restarts.one_part_at_a_time()
-    restarts.gamma_shapes()
-    while len(climbs.values) < 3 * _CLASS_STARTS and not (climbs.spent or confirmed(climbs.values)):
-        restarts.scattered()
-
-
-def _search_cure(restarts: Restarts, thorough: bool) -> None:
-    climbs, model = restarts.climbs, restarts.model
-    restarts.gamma_shapes()
-    if not model.has_cure or restarts.model.cox and not isinstance(model.structure, Mixture):
+    restarts.floor = climbs.top  # a limit that ordinary starts run into is not a remote one
+    if climbs.settings.nested:
         return
     restarts.no_cure()
-    if isinstance(model.structure, Mixture):
-        restarts.separating_planes()
-        restarts.steeper()
-        doubtful = restarts.limit_in_reach or not climbs.first.converged
-        if not (thorough or doubtful or climbs.best is not climbs.ends[0] or _incidence_is_looser(climbs.first, _WEAK)):
-            return
-        restarts.near_limits()
+    for _ in range(2 if classes.membership else 0):
+        restarts.scattered_classes(nobody_cured=True)
     restarts.one_part_at_a_time()
-    for _ in range(0 if climbs.likelihood.levels else 4):
+    restarts.fewer_classes()
+    while len(climbs.values) < 3 * number and not (climbs.spent or climbs.confirmed):
         restarts.scattered()
-    if isinstance(model.structure, Mixture) and climbs.best is not climbs.ends[0]:
+
+
+def _search_mixture(restarts: Restarts) -> None:
+    """A few cheap starts, and more if those or the first fit give any cause for doubt."""
+    climbs = restarts.climbs
+    restarts.no_cure()
+    restarts.separating_planes()
+    restarts.steeper()
+    settled = climbs.first.converged and climbs.best is climbs.ends[0] and not restarts.limit_in_reach
+    if settled and climbs.settings.n_starts is None and not _incidence_is_looser(climbs.first, _WEAK):
+        return
+    restarts.near_limits()
+    restarts.one_part_at_a_time()
+    for _ in range(0 if climbs.likelihood.levels else _SCATTERED):
+        restarts.scattered()
+    if climbs.best is not climbs.ends[0]:
         restarts.separating_planes(climbs.best)
+
+
+def _search_promotion(restarts: Restarts) -> None:
+    restarts.no_cure()
+    if _has_latency_terms(restarts.model):
+        restarts.one_part_at_a_time()
+        for _ in range(0 if restarts.climbs.likelihood.levels else _SCATTERED):
+            restarts.scattered()
+
+
+def _search_without_random_terms(restarts: Restarts) -> None:
+    """That submodel has no integral over the effects, so even its own search costs little."""
+    climbs, model, sample = restarts.climbs, restarts.model, restarts.likelihood.sample
+    plain = Likelihood(replace(model, effects=[]), replace(sample, groups={}, levels={}))
+    settings = climbs.settings.holding(absent(model.effects))
+    start = climbs.first.point if model.covariates else restarts.neutral
+    fit = highest(settings.maximise(plain, start), settings)
+    if fit.value > climbs.top + SAME:
+        restarts.floor = fit.value
+        climbs.climb(fit.point)
 
 
 def _search_is_due(fit: Fit) -> bool:
@@ -112,22 +140,26 @@ def needs_search(fit: Fit) -> bool:
     return _search_is_due(fit) or _variance_is_loose(fit)
 
 
-def _explore(first: Fit, settings: Settings, seed: int, n_starts: int | None) -> Restarts | None:
+def _explore(first: Fit, settings: Settings) -> Restarts | None:
     """Make the further climbs, if any are called for."""
-    model, thorough = first.likelihood.model, n_starts is not None
-    due, variance = thorough or _search_is_due(first), _variance_is_loose(first)
+    model, counted = first.likelihood.model, settings.n_starts is not None
+    due, variance = counted or _search_is_due(first), _variance_is_loose(first)
     if not (due or variance):
         return None
-    restarts = Restarts(Climbs(first, settings, n_starts), seed)
+    restarts = Restarts(Climbs(first, settings))
     if variance:
-        restarts.no_random_effects()
-    if model.effects and (thorough or (variance and _affordable(first))):
+        _search_without_random_terms(restarts)
+    if model.effects and (counted or (variance and _affordable(first))):
         restarts.each_random_term()
-    if model.classes:
-        _search_classes(restarts)
-    elif due:
-        _search_cure(restarts, thorough)
-    while thorough and not restarts.climbs.spent:
+    if due:
+        restarts.gamma_shapes()
+        if model.classes:
+            _search_classes(restarts)
+        elif isinstance(model.structure, Mixture):
+            _search_mixture(restarts)
+        elif model.has_cure and not model.cox:
+            _search_promotion(restarts)
+    while counted and not restarts.climbs.spent:
         restarts.scattered()
     return restarts
 
@@ -136,14 +168,10 @@ def _spike(fit: Fit, settings: Settings) -> Spike | None:
     return find_spike(fit.likelihood, fit.point, is_finite(fit), settings.constraint.values)
 
 
-def is_finite(fit: Fit) -> bool:
-    return fit.converged and not flat_parameters(fit).running
-
-
 def _finished(climbs: Climbs) -> tuple[list[Fit], Spike | None]:
     """The fits at the highest end and at the best finite maxima, best first; and any spike that was found."""
     fits, spike = [climbs.first], None
-    for end in sorted(climbs.ends[1:], key=lambda end: -end.local.value):
+    for end in climbs.ranked():
         finite = max((fit.value for fit in fits if is_finite(fit)), default=climbs.first.value)
         if end.local.value < finite - CLOSE or len(fits) > _MOST_FINISHED:
             break
@@ -159,64 +187,74 @@ def _finished(climbs: Climbs) -> tuple[list[Fit], Spike | None]:
     return sorted(fits, key=lambda fit: -fit.value), spike
 
 
-def _noise(fit: Fit, other: Fit) -> float:
-    """How far two fits' log-likelihoods can differ although they are at one maximum."""
-    return 1e-4 + 2 * float(np.nansum([fit.integration_error, other.integration_error]))
+def _higher(fit: Fit, other: Fit) -> bool:
+    """Whether `fit` is higher by more than the errors of convergence and of integration."""
+    return fit.value - other.value > 1e-4 + 2 * float(
+        np.nansum([fit.integration_error, other.integration_error])
+    )
 
 
 def same_height(fit: Fit, other: Fit) -> bool:
-    return abs(fit.value - other.value) < _noise(fit, other)
+    return not (_higher(fit, other) or _higher(other, fit))
 
 
 def _submodels(model: RowModel) -> Iterator[dict[int, float]]:
     """The values that drop one term, or that make a generalised gamma a Weibull or a log-normal."""
-    for index in model.layout.terms.values():
-        if model.layout.blocks[index[0]] in ("incidence", "latency") and model.layout.kinds[index[0]] != "intercept":
-            yield dict.fromkeys(map(int, index), 0.0)
+    layout = model.layout
+    terms: dict[tuple[str, str], dict[int, float]] = {}
+    for name, index in layout.terms.items():
+        block = layout.blocks[index[0]]
+        part = "membership" if block.startswith("class") else block
+        if part in ("incidence", "latency", "membership") and layout.kinds[index[0]] != "intercept":
+            terms.setdefault((part, name.removeprefix(block)), {}).update(dict.fromkeys(map(int, index), 0.0))
+    yield from terms.values()
     for effect in model.effects:
-        yield dict.fromkeys(map(int, effect.index[effect.index >= 0]), 0.0)
+        yield absent([effect])
     if isinstance(model.baseline, GeneralisedGamma):
         yield from ({int(model.baseline.index[1]): q} for q in (0.0, 1.0))
 
 
-def _below_a_submodel(finite: Fit, restarts: Restarts, seed: int) -> bool:
-    settings, model = restarts.climbs.settings, restarts.model
-    for held in _submodels(model):
-        if not set(held) & set(settings.constraint.values):
-            inner = Constraint(model.layout, {**settings.constraint.values, **held})
-            first = maximise(restarts.likelihood.fresh(), restarts.neutral, inner, settings.maxiter, 1e-8)
-            fit = highest(first, replace(settings, constraint=inner, tolerance=1e-8), seed, submodels=False)
-            if fit.value > finite.value + _noise(fit, finite):
-                return True
+def _below_a_submodel(finite: Fit, limit: Fit, restarts: Restarts) -> bool:
+    """Whether the fit of some simpler model would be higher than `finite`."""
+    settings, likelihood = restarts.climbs.settings, restarts.likelihood
+    if restarts.floor > finite.value + 1e-4:
+        return True
+    for held in [] if settings.nested else _submodels(restarts.model):
+        if set(held) & set(settings.constraint.values):
+            continue
+        inner = settings.holding(held)
+        # Classes are slow to search, so first see whether the limit is still higher without this term.
+        if restarts.model.classes and not _higher(
+            replace(inner, tolerance=1e-3).maximise(likelihood, limit.point), finite
+        ):
+            continue
+        if _higher(highest(inner.maximise(likelihood.fresh(), restarts.neutral), inner), finite):
+            return True
     return False
 
 
-def highest(
-    first: Fit, settings: Settings, seed: int = 0, n_starts: int | None = None, submodels: bool = True
-) -> Fit:
+def highest(first: Fit, settings: Settings) -> Fit:
     """Search on from the fit `first`, and return the fit to report. Its `details` say what else was found.
 
     That is the highest finite maximum. A higher limit at infinity is reported in its place if `first` or a
     submodel also fits better than that maximum, so that nested fits keep their order.
     """
-    if n_starts == 1 or _spike(first, settings):
+    if settings.n_starts == 1 or _spike(first, settings):
         return first
-    restarts = _explore(first, settings, seed, n_starts)
+    restarts = _explore(first, settings)
     if restarts is None:
         return first
     fits, spike = _finished(restarts.climbs)
     chosen, finite = fits[0], [fit for fit in fits if is_finite(fit)]
     if finite and finite[0] is not chosen:
         limit, best, layout = chosen, finite[0], restarts.model.layout
-        floor = max(first.value, restarts.without_cure.local.value if restarts.without_cure else -np.inf)
         if limit.value < best.value + SAME:
             chosen = best
-        elif (
-            restarts.model.classes  # they have too many submodels to try
-            or best.value < floor - _noise(best, first)
-            or (submodels and _below_a_submodel(best, restarts, seed))
-        ):
-            limit.details["finite_maximum"] = {"llf": best.value, "params": layout.to_user(best.point.x).tolist()}
+        elif _higher(first, best) or _below_a_submodel(best, limit, restarts):
+            limit.details["finite_maximum"] = {
+                "llf": best.value,
+                "params": layout.to_user(best.point.x).tolist(),
+            }
         else:
             chosen, running = best, [layout.names[at] for at in flat_parameters(limit).running]
             chosen.details["higher_limit"] = {"llf": limit.value, "running": running}
@@ -235,7 +273,7 @@ def past_outliers(first: Fit, bulk: Array, coefficients: list[int], settings: Se
     Each of these `coefficients` is either held near 0 by an outlying row, or free of it, because that row's
     outcome has become certain. Then it is near its value in `bulk`, the fit with those values pulled in.
     """
-    climbs = Climbs(first, settings)
+    climbs = Climbs(first, replace(settings, n_starts=None))
 
     def climb(x: Array) -> None:
         point = Point(settings.constraint.restore(x), starts.start_jumps(climbs.likelihood, x))

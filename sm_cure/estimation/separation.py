@@ -66,7 +66,8 @@ def best_planes(
         directions = unit(rng.standard_normal((_DIRECTIONS, size)))
         if hint.any():
             directions[0] = unit(hint)
-        scores, chosen = gained(directions), []
+        scores = gained(directions)
+        chosen: list[int] = []
         while len(chosen) < _KEPT and np.isfinite(scores.max()):
             chosen.append(int(np.argmax(scores)))
             scores[directions @ directions[chosen[-1]] > 0.9] = -np.inf  # the next must point elsewhere

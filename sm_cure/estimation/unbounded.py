@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from sm_cure._types import Array
-from sm_cure.estimation.starts import row_arrays
+from sm_cure.estimation.starts import row_arrays, start
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Objective, Point
 from sm_cure.likelihood.baselines import AcceleratedBaseline, Gamma, GeneralisedGamma, Gompertz, Weibull
@@ -80,10 +80,9 @@ def overflows(objective: Objective, x: Array) -> bool:
         return False
     if model.cox or model.classes:
         return False
-    key = "incidence"
     event, candidates = objective.sample.outcome.event, objective.candidates
-    design = (objective.sample if candidates is None else candidates).arrays[key]
-    beyond = design @ x[model.coefficients[key]] > EXP_LIMIT - 10
+    design = (objective.sample if candidates is None else candidates).arrays["incidence"]
+    beyond = design @ x[model.coefficients["incidence"]] > EXP_LIMIT - 10
     if candidates is not None:  # a far node with no weight does no harm
         beyond = np.logical_and.reduceat(beyond, candidates.starts[:-1])
     return bool((beyond & event).any())
@@ -118,11 +117,17 @@ def _spike_at_zero(likelihood: Likelihood, point: Point) -> bool:
     return bool(np.max(log_density[at_zero]) + np.log(model.baseline.unit) > 30)
 
 
+def above_the_start(likelihood: Likelihood, point: Point) -> bool:
+    """Whether `point` fits better than the default start. If not, it is far out because it was put there."""
+    fresh, first = likelihood.fresh(), start(likelihood)
+    return likelihood.evaluate(point, 0).value > fresh.evaluate(first, 0).value
+
+
 def find_spike(likelihood: Likelihood, point: Point, converged: bool, held: Collection[int]) -> Spike | None:
     """The way in which the likelihood is unbounded, if the data prove that or a climb to `point` shows it."""
     model, outcome, x = likelihood.model, likelihood.sample.outcome, point.x
     for at in _log_sds(model):
-        if not converged and at not in held and x[at] < -2 * _SUSPECT:
+        if not converged and at not in held and x[at] < -2 * _SUSPECT and above_the_start(likelihood, point):
             return Spike("residual", at, -1.0)
     if not converged and _spike_at_zero(likelihood, point):
         return Spike("time zero")
@@ -141,6 +146,6 @@ def find_spike(likelihood: Likelihood, point: Point, converged: bool, held: Coll
     excess_peak = outcome.background is not None and sharpness > _SUSPECT_EXCESS
     if model.classes and not converged:  # a class's theta then places its peak in time
         collapsing |= sharpness > 1 and np.ptp(x[model.classes.log_theta]) > _LARGEST_LOG_THETA / 2
-    if excess_peak or (collapsing and outcome.event.any()):
+    if (excess_peak or collapsing) and outcome.event.any() and above_the_start(likelihood, point):
         return Spike("narrow times", at, sign)
     return None

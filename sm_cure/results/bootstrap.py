@@ -13,7 +13,7 @@ from sm_cure import workers
 from sm_cure._types import Array
 from sm_cure.design.study import Sample, Study
 from sm_cure.estimation import outliers
-from sm_cure.estimation.flat import flat_parameters
+from sm_cure.estimation.flat import flat_parameters, is_finite
 from sm_cure.estimation.problem import Request, estimate
 from sm_cure.estimation.unbounded import find_spike
 from sm_cure.exceptions import issue, listing, proportion
@@ -84,7 +84,9 @@ def _resample(study: Study, unit: Array, repeated: bool, rng: np.random.Generato
     return study.sample(rows, copy=np.arange(len(rows)) - np.searchsorted(rows, rows))
 
 
-def _replicate(shared: tuple[Any, Request, Array | None, Array | None], seed: np.random.SeedSequence) -> Array | str:
+def _replicate(
+    shared: tuple[Any, Request, Array | None, Array | None], seed: np.random.SeedSequence
+) -> Array | str:
     model, request, x, clusters = shared
     problem = model._problem
     repeated = clusters is None and (problem.model.marker is not None or not problem.study.factors)
@@ -94,12 +96,12 @@ def _replicate(shared: tuple[Any, Request, Array | None, Array | None], seed: np
         if not sample.outcome.n_events:
             return "no events"
         # Latent classes are too slow to search afresh, so they only climb from the fit's estimate.
-        fit = estimate(problem.resampled(sample), request, x, searching=problem.model.classes is None)
+        searching = problem.model.classes is None
+        fit = estimate(problem.resampled(sample), request, x, searching)
     except (ValueError, LinAlgError) as error:
         return str(error)
     layout, flat = fit.likelihood.model.layout, flat_parameters(fit)
-    finite = fit.converged and not flat.running
-    if "unbounded" in fit.details or find_spike(fit.likelihood, fit.point, finite, request.fixed):
+    if "unbounded" in fit.details or find_spike(fit.likelihood, fit.point, is_finite(fit), request.fixed):
         return "the likelihood is unbounded"
     loose = [
         at for at in [*flat.running, *flat.undetermined] if layout.kinds[at] not in ("sd", "loading", "rho")
@@ -122,7 +124,12 @@ def bootstrap(
     # A replicate may or may not draw an outlying row, and the fit's estimate suits only one of those cases.
     start = None if outliers.rescaled(model._problem).outlying else x
     found = workers.run(
-        _replicate, (model, request, start, clusters), workers.seeds(seed, nrep), n_jobs, "Bootstrap", progress
+        _replicate,
+        (model, request, start, clusters),
+        workers.seeds(seed, nrep),
+        n_jobs,
+        "Bootstrap",
+        progress,
     )
     failures = pd.Series(
         {at: item for at, item in enumerate(found) if isinstance(item, str)}, dtype=object, name="reason"

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from sm_cure._types import Array
-from sm_cure.estimation.flat import flat_parameters
-from sm_cure.estimation.maximum import Fit, confirmed
+from sm_cure.estimation.flat import flat_parameters, is_finite
+from sm_cure.estimation.maximum import Fit
 from sm_cure.estimation.unbounded import find_spike
 from sm_cure.exceptions import Note, listing
 from sm_cure.integration.likelihood import Likelihood
@@ -72,7 +72,7 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
     """The notes on a fit, and whether it is at a finite maximum. `std_err` is on the user's scale."""
     likelihood, x, flat = fit.likelihood, fit.point.x, flat_parameters(fit)
     model, layout = likelihood.model, likelihood.model.layout
-    if spike := find_spike(likelihood, fit.point, fit.converged and not flat.running, held):
+    if spike := find_spike(likelihood, fit.point, is_finite(fit), held):
         return [spike_note(spike, model)], False
     variance_notes, at_zero = _variance_notes(model, x, held)
     class_notes, all_cured = _class_notes(likelihood, x)
@@ -97,7 +97,8 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
             "Raise maxiter, give start_params, or simplify the model."
         )
         notes.append(("ConvergenceWarning", text))
-    if model.classes and fit.converged and not running and not confirmed(tried := fit.details.get("start_loglikes", [0])):
+    tried = np.array(fit.details.get("start_loglikes", []))
+    if model.classes and len(tried) > 1 and is_finite(fit) and np.sum(abs(tried - fit.value) < 0.01) < 2:
         text = f"Only one of {len(tried)} starts reached this maximum, so there may be a higher one. Raise n_starts."
         notes.append(("ConvergenceWarning", text))
     if not fit.integration_error <= _INTEGRATION_ERROR * max(1, len(likelihood.sample.outcome) / 1000):

@@ -45,7 +45,9 @@ def running_note(fit: Fit, running: dict[int, float], undetermined: list[int]) -
     model, names = fit.likelihood.model, fit.likelihood.model.layout.names
     finite = fit.details.get("finite_maximum")
     text = "The likelihood is highest at infinity." if finite else "The likelihood has no finite maximum."
-    text += " These run off: " + listing((f"{names[at]} to {sign * np.inf:+}" for at, sign in running.items()), 20)
+    text += " These run off: " + listing(
+        (f"{names[at]} to {sign * np.inf:+}" for at, sign in running.items()), 20
+    )
     if undetermined:
         text += f"; that leaves {listing((names[at] for at in undetermined), 20)} undetermined"
     text += ". Their estimates and standard errors mean nothing. "

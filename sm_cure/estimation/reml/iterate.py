@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 
 from sm_cure._types import Array
 from sm_cure.estimation.maximum import Fit
-from sm_cure.estimation.newton import FLAT
+from sm_cure.estimation.newton import FLAT, softening
 from sm_cure.estimation.reml.penalised import Penalised
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
@@ -113,9 +113,10 @@ def fit_reml(likelihood: Likelihood, start: Point, settings: Settings) -> Fit:
     state.uncured = settings.uncured
     converged, iterations = (_accelerated if settings.accelerate else _plain)(state, settings)
     inference = state.inference()
-    values, vectors = np.linalg.eigh(inference.fixed_precision)
+    shrink = softening(inference.fixed_precision)
+    values, vectors = np.linalg.eigh(inference.fixed_precision * np.outer(shrink, shrink))
     flat = np.zeros((len(model.layout), np.count_nonzero(values < FLAT)))
-    flat[state.fixed] = vectors[:, values < FLAT]
+    flat[state.fixed] = np.linalg.qr(shrink[:, None] * vectors[:, values < FLAT])[0]
     details = {"inference": inference, "trace": settings.trace}
     return Fit(
         likelihood,
