@@ -6,7 +6,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation import starts
-from sm_cure.estimation.climbs import Climbs
+from sm_cure.estimation.climbs import CLOSE, Climbs
 from sm_cure.estimation.newton import Constraint, Optimum
 from sm_cure.estimation.separation import Plane, best_planes
 from sm_cure.integration.objective import Point
@@ -107,7 +107,9 @@ class Restarts:
         """Climb a submodel, and then the whole model from there."""
         if set(held) - set(self.constraint.values) and (top := self.climbs.within(point, held)):
             self.floor = max(self.floor, top.local.value)
-            self.climbs.climb(top.point)
+            # Classes are slow, and their random starts already cover what lies above a poor submodel.
+            if not self.model.classes or top.local.value > self.climbs.top - CLOSE:
+                self.climbs.climb(top.point)
 
     def no_cure(self) -> None:
         """The limit in which nobody is cured."""

@@ -80,6 +80,8 @@ def _search_classes(restarts: Restarts) -> None:
     )
     for _ in range(number - 1):
         restarts.scattered()
+    while 1 < len(climbs.values) < 3 * number and not (climbs.spent or climbs.confirmed or climbs.settings.nested):
+        restarts.scattered()
     restarts.floor = climbs.top  # a limit that ordinary starts run into is not a remote one
     if climbs.settings.nested:
         return
@@ -88,8 +90,6 @@ def _search_classes(restarts: Restarts) -> None:
         restarts.scattered_classes(nobody_cured=True)
     restarts.one_part_at_a_time()
     restarts.fewer_classes()
-    while len(climbs.values) < 3 * number and not (climbs.spent or climbs.confirmed):
-        restarts.scattered()
 
 
 def _search_mixture(restarts: Restarts) -> None:
