@@ -180,7 +180,7 @@ def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, sea
             rough = settings.holding({})
             bulk = search.highest(rough.maximise(tame, starts.start(tame)), rough)
             fit = search.past_outliers(fit, bulk.point.x, outliers.outlying_coefficients(problem), settings)
-        if problem.model.missingness and x is None:
+        if problem.model.missingness and x is None and n_starts != 1:
             fit = mirror.best_side(fit, constraint, maxiter, tolerance, bar.update)
         return search.highest(fit, settings)
 
@@ -211,7 +211,8 @@ def _statsmodels(problem: Problem, request: Request, x: Array | None) -> Fit:
     found = _maximum_likelihood(problem, Request("ml", seed=request.seed), start, searching=True)
     if found.value > fit.value + SAME:
         fit = external.by_statsmodels(found.likelihood, found.point, *settings)
-    fit.details = found.details
+    if abs(found.value - fit.value) < SAME:
+        fit.details = found.details
     return fit
 
 

@@ -98,12 +98,14 @@ def profile_limit(
         return path.root_of_fall(value) - critical
 
     def first_crossing() -> float:
-        inside, step = estimate, np.sign(reach) * np.clip(abs(reach), 1e-3 * unit, 2 * unit)
+        # An outlying value can hold a coefficient far more tightly than its unit suggests.
+        least = 0 if kind == "coefficient" else 1e-3 * unit
+        inside, step = estimate, np.sign(reach) * np.clip(abs(reach), least, 2 * unit)
         while True:
             outside = float(np.clip(inside + step, low, high))
             if excess(outside) > 0:
                 return float(
-                    optimize.brentq(excess, inside, outside, xtol=1e-7 * min(abs(step), abs(reach) or 1))
+                    optimize.brentq(excess, inside, outside, xtol=1e-7 * abs(step))
                 )
             if outside in (low, high):
                 return outside

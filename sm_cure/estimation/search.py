@@ -86,7 +86,7 @@ def _search_classes(restarts: Restarts) -> None:
     if climbs.settings.nested:
         return
     restarts.no_cure()
-    for _ in range(2 if classes.membership else 0):
+    if classes.membership:
         restarts.scattered_classes(nobody_cured=True)
     restarts.one_part_at_a_time()
     restarts.fewer_classes()

@@ -255,7 +255,8 @@ class CureModel(GenericLikelihoodModel):
         Parameters
         ----------
         start_params : array_like, Series or dict, optional
-            A value for every parameter.
+            A value for every parameter. The fit climbs from there, and does not search for a higher maximum
+            unless `n_starts` is given.
         method : str, optional
             "ml" (or "newton"): exact maximum likelihood by Newton's method. This is the default, except
             for a Cox mixture with more than three random effects on one factor, more than two on nested
@@ -263,6 +264,7 @@ class CureModel(GenericLikelihoodModel):
             "reml": the EM-REML of Tawiah, McLachlan and Ng. "mcem": Herring and Ibrahim's Monte Carlo EM.
             "bfgs", "lbfgs", "cg", "ncg", "nm", "powell" or "minimize": that statsmodels optimiser.
         maxiter : int, optional
+            For "ml", the most Newton steps from any one start (200).
         cov_type : {"nonrobust", "HC0", "cluster", "imputation"}
             The inverse observed information; a sandwich over units or over clusters; or Herring and
             Ibrahim's imputation estimator, which tends to be too small.
@@ -270,17 +272,18 @@ class CureModel(GenericLikelihoodModel):
             For "cluster": `groups`, a column name or an array, and `use_correction` (False by default, as
             in R's coxph). For "imputation": `m`, the number of imputations (20).
         fixed : dict, optional
-            Parameters to hold at given values, by name.
+            Parameters to hold at given values, by name. The others are searched as usual.
         seed : int, optional
-            For latent-class starts, quasi-Monte Carlo nodes, "mcem" and "imputation". The default is 0,
+            For the random starts of "ml", quasi-Monte Carlo nodes, "mcem" and "imputation". The default is 0,
             so every fit can be repeated.
         disp : bool
             Print one line on how the fit ended.
         full_output : bool
             Must be True: `mle_retvals` is always kept.
         **options
-            "ml": `tol`, the bound on the Newton decrement (1e-13), `progress`, and for latent classes `n_starts`
-            (10, and up to 30 until two agree).
+            "ml": `tol`, the bound on the Newton decrement (1e-13), `progress`, and `n_starts`, the number of
+            starts. By default that is 1 where the data determine the fit well, and up to about 35 where they
+            do not. The highest finite maximum found is reported.
             "reml": `accelerate` (True; False gives the paper's iteration), `start_variance` (for an AR(1)
             term, of the innovations), `start_rho`, `start_weight` (a censored row's first chance of being
             uncured), `trace` ("auto", "exact" or "approximate"), `tol` (1e-9) and `progress`.
