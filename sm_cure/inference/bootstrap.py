@@ -10,7 +10,7 @@ from sm_cure import workers
 from sm_cure._types import Array, Seed
 from sm_cure.design.study import Sample, Study
 from sm_cure.estimation.ml import outliers
-from sm_cure.estimation.ml.flat import flat_parameters
+from sm_cure.estimation.ml.flat import flat_parameters, is_finite
 from sm_cure.estimation.ml.unbounded import find_spike
 from sm_cure.estimation.problem import HasProblem, Request, estimate
 from sm_cure.exceptions import issue, listing
@@ -45,8 +45,7 @@ def _replicate(
     except (ValueError, LinAlgError) as error:
         return str(error)
     layout, flat = fit.likelihood.model.layout, flat_parameters(fit)
-    finite = fit.converged and not flat.running
-    if "unbounded" in fit.details or find_spike(fit.likelihood, fit.point, finite, request.fixed):
+    if "unbounded" in fit.details or find_spike(fit.likelihood, fit.point, is_finite(fit), request.fixed):
         return "the likelihood is unbounded"
     loose = [
         at for at in [*flat.running, *flat.undetermined] if layout.kinds[at] not in ("sd", "loading", "rho")

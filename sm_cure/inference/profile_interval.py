@@ -10,7 +10,7 @@ from scipy import optimize
 from sm_cure.estimation import starts
 from sm_cure.estimation.ml import missingness_sides, search
 from sm_cure.estimation.ml.climbs import Settings
-from sm_cure.estimation.ml.flat import flat_parameters
+from sm_cure.estimation.ml.flat import flat_parameters, is_finite
 from sm_cure.estimation.ml.maximum import Fit, maximise
 from sm_cure.estimation.newton import Constraint
 from sm_cure.integration.likelihood import Likelihood
@@ -45,8 +45,8 @@ class _Path:
         fit = maximise(likelihood, starts.start(likelihood), constraint, _MAXITER, _TOLERANCE)
         if likelihood.model.missingness:
             fit = missingness_sides.best_side(fit, constraint, _MAXITER, _TOLERANCE, int)
-        fit = search.highest(fit, Settings(constraint, _MAXITER, _TOLERANCE), likelihood.seed)
-        return continued if search.is_finite(continued) and continued.value > fit.value else fit
+        fit = search.highest(fit, Settings(constraint, _MAXITER, _TOLERANCE, seed=likelihood.seed))
+        return continued if is_finite(continued) and continued.value > fit.value else fit
 
     def misses_a_maximum(self, value: float) -> bool:
         continued = self._continued(value)
@@ -64,7 +64,7 @@ class _Path:
         if fit.value > self.top + 0.01:
             # A path that rises to a limit at infinity just has no end. Another finite maximum is a fault.
             freed = maximise(self.likelihood.fresh(), fit.point, Constraint(self.layout, self.fixed))
-            if search.is_finite(freed):
+            if is_finite(freed):
                 raise ValueError(
                     f"Profiling {name} found a higher likelihood than the fit's at the value {value:.6g}. "
                     "Fit again with more n_starts."
@@ -99,13 +99,13 @@ def profile_limit(
         return path.root_of_fall(value) - critical
 
     def first_crossing() -> float:
-        inside, step = estimate, np.sign(reach) * np.clip(abs(reach), 1e-3 * unit, 2 * unit)
+        # An outlying value can hold a coefficient far more tightly than its unit suggests.
+        least = 0 if kind == "coefficient" else 1e-3 * unit
+        inside, step = estimate, np.sign(reach) * np.clip(abs(reach), least, 2 * unit)
         while True:
             outside = float(np.clip(inside + step, low, high))
             if excess(outside) > 0:
-                return float(
-                    optimize.brentq(excess, inside, outside, xtol=1e-7 * min(abs(step), abs(reach) or 1))
-                )
+                return float(optimize.brentq(excess, inside, outside, xtol=1e-7 * abs(step)))
             if outside in (low, high):
                 return outside
             if np.sign(reach) * (outside - estimate) > _FARTHEST * unit + max(-np.sign(reach) * estimate, 0):
