@@ -104,9 +104,7 @@ def profile_limit(
         while True:
             outside = float(np.clip(inside + step, low, high))
             if excess(outside) > 0:
-                return float(
-                    optimize.brentq(excess, inside, outside, xtol=1e-7 * abs(step))
-                )
+                return float(optimize.brentq(excess, inside, outside, xtol=1e-7 * abs(step)))
             if outside in (low, high):
                 return outside
             if np.sign(reach) * (outside - estimate) > _FARTHEST * unit + max(-np.sign(reach) * estimate, 0):

@@ -153,10 +153,8 @@ class Restarts:
         """Limits in which the incidence is 0 or 1. The best planes and the latency are improved in turn."""
         if not self.directions["incidence"].columns.size or len(self.outcome) > _MOST_ROWS:
             return
-        sources, tried = (
-            [source or self.without_cure or self.climbs.ends[0]],
-            {plane.cured for plane, _ in self.planes},
-        )
+        sources = [source or self.without_cure or self.climbs.ends[0]]
+        tried = {plane.cured for plane, _ in self.planes}
         for turn in range(6):
             if not sources:
                 return
@@ -191,9 +189,8 @@ class Restarts:
     def steeper(self) -> None:
         """The first fit, with a steeper incidence and fewer cured."""
         point = self.climbs.ends[0].point
-        self.climbs.climb(
-            self._with_incidence(point, 1 + 3 * self.directions["incidence"].values(point.x).clip(-5, 5))
-        )
+        xi = self.directions["incidence"].values(point.x).clip(-5, 5)
+        self.climbs.climb(self._with_incidence(point, 1 + 3 * xi))
 
     def one_part_at_a_time(self) -> None:
         """The submodels in which the covariates act only on who is cured, or only on when."""
@@ -270,9 +267,8 @@ class Restarts:
                 x = incidence.aimed(x, change - 0.7 * change[event].min())  # most events are likely uncured
             else:  # a larger theta can be offset by slower events
                 change = rng.choice([1, 3]) * (change + rng.exponential())
-                x = latency.moved(
-                    incidence.moved(x, change), change if model.baseline.effect == "time" else -change
-                )
+                slower = change if model.baseline.effect == "time" else -change
+                x = latency.moved(incidence.moved(x, change), slower)
         if model.baseline.shapes:
             x[model.baseline.index] += rng.normal(0, 0.4, len(model.baseline.index))
         for effect in model.effects:

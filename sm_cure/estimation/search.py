@@ -75,13 +75,14 @@ def _affordable(fit: Fit) -> bool:
 def _search_classes(restarts: Restarts) -> None:
     climbs, classes = restarts.climbs, restarts.model.classes
     assert classes is not None
-    number = (
-        1 if not classes.membership else _NESTED_CLASS_STARTS if climbs.settings.nested else _CLASS_STARTS
-    )
-    for _ in range(number - 1):
-        restarts.scattered()
-    while 1 < len(climbs.values) < 3 * number and not (climbs.spent or climbs.confirmed or climbs.settings.nested):
-        restarts.scattered()
+    if climbs.settings.nested:
+        least = most = _NESTED_CLASS_STARTS
+    else:
+        least, most = _CLASS_STARTS, 3 * _CLASS_STARTS
+    while (
+        classes.membership and not climbs.spent and len(climbs.values) < (least if climbs.confirmed else most)
+    ):
+        restarts.scattered_classes()
     restarts.floor = climbs.top  # a limit that ordinary starts run into is not a remote one
     if climbs.settings.nested:
         return
@@ -189,9 +190,8 @@ def _finished(climbs: Climbs) -> tuple[list[Fit], Spike | None]:
 
 def _higher(fit: Fit, other: Fit) -> bool:
     """Whether `fit` is higher by more than the errors of convergence and of integration."""
-    return fit.value - other.value > 1e-4 + 2 * float(
-        np.nansum([fit.integration_error, other.integration_error])
-    )
+    integration = float(np.nansum([fit.integration_error, other.integration_error]))
+    return fit.value - other.value > 1e-4 + 2 * integration
 
 
 def same_height(fit: Fit, other: Fit) -> bool:
@@ -224,10 +224,10 @@ def _below_a_submodel(finite: Fit, limit: Fit, restarts: Restarts) -> bool:
             continue
         inner = settings.holding(held)
         # Classes are slow to search, so first see whether the limit is still higher without this term.
-        if restarts.model.classes and not _higher(
-            replace(inner, tolerance=1e-3).maximise(likelihood, limit.point), finite
-        ):
-            continue
+        if restarts.model.classes:
+            near_limit = replace(inner, tolerance=1e-3).maximise(likelihood, limit.point)
+            if not _higher(near_limit, finite):
+                continue
         if _higher(highest(inner.maximise(likelihood.fresh(), restarts.neutral), inner), finite):
             return True
     return False
@@ -286,4 +286,10 @@ def past_outliers(first: Fit, bulk: Array, coefficients: list[int], settings: Se
         x[at] = bulk[at] if abs(x[at]) < abs(x[at] - bulk[at]) else 0.0
         climb(x)
     fit = climbs.finish(climbs.best)
-    return fit if fit.value > first.value or not first.converged else first
+    fit = fit if fit.value > first.value or not first.converged else first
+    if not fit.converged:
+        return fit
+    # A step that is nothing in standard errors can still move an outlying row, and with it the curvature.
+    polished = replace(settings, tolerance=settings.tolerance * 1e-7).maximise(fit.likelihood, fit.point)
+    polished.iterations += fit.iterations
+    return polished

@@ -69,7 +69,9 @@ def running_note(fit: Fit, running: dict[int, float], undetermined: list[int]) -
 def search_notes(fit: Fit) -> list[Note]:
     """The notes on what the search found beside the fit that is reported."""
     notes = []
-    if limit := fit.details.get("higher_limit"):
+    # Latent classes so often have a slightly higher limit that only one which a test would prefer is news.
+    least = CLOSE if fit.likelihood.model.classes else 0.0
+    if (limit := fit.details.get("higher_limit")) and limit["llf"] - fit.value > least:
         running = listing(limit["running"], 20) or "some parameters"
         text = (
             f"The estimates are at the highest finite maximum, but the log-likelihood rises "

@@ -58,7 +58,10 @@ def against_rival(baseline: str, seed: Any) -> sim.Replicate:
     right = " + ".join(columns)
     formula, law = f"Surv(time, event) ~ {right}", baseline
     if baseline == "PHPH":
-        model, law = CurePromotionTime.from_formula(formula, data, latency=f"~ {right}", baseline="weibull"), "weibull"
+        model, law = (
+            CurePromotionTime.from_formula(formula, data, latency=f"~ {right}", baseline="weibull"),
+            "weibull",
+        )
     elif baseline == "piecewise":
         law = tuple(data.time[data.event].quantile([1 / 3, 2 / 3]) * 1.0001)
         model = CureMixture.from_formula(formula, data, baseline=Piecewise(law))
@@ -87,7 +90,10 @@ def sound(design: tuple[str, int], seed: Any) -> sim.Replicate:
     trt, x = rng.integers(0, 2, n), rng.normal(size=n)
     uncured = rng.random(n) < special.expit(0.5 - 0.8 * trt + 0.5 * x)
     standard = rng.lognormal(0, 0.6, n) if baseline == "lognormal" else rng.weibull(1.5, n)
-    latent, end = standard * np.exp(0.3 * trt - 0.2 * x), np.minimum(rng.uniform(6, 10, n), rng.exponential(40, n))
+    latent, end = (
+        standard * np.exp(0.3 * trt - 0.2 * x),
+        np.minimum(rng.uniform(6, 10, n), rng.exponential(40, n)),
+    )
     event = uncured & (latent <= end)
     data = pd.DataFrame({"time": np.where(event, latent, end), "event": event, "trt": trt, "x": x})
     chosen = Piecewise(4) if baseline == "piecewise" else baseline
@@ -101,7 +107,9 @@ def _terms(rng: np.random.Generator) -> list[Any]:
     baseline = rng.choice(["weibull", "lognormal", "gompertz"])
     parts = [(f"~ {every}", every), (f"~ {fewer}", every), (f"~ {every}", fewer), (False, every)]
     return [
-        CureMixture.from_formula(f"Surv(time, event) ~ {latency}", data, cure=cure, latency=f"~ {latency}", baseline=baseline)
+        CureMixture.from_formula(
+            f"Surv(time, event) ~ {latency}", data, cure=cure, latency=f"~ {latency}", baseline=baseline
+        )
         for cure, latency in parts
     ]
 
@@ -115,7 +123,8 @@ def _frailty(rng: np.random.Generator) -> list[Any]:
     data = small_data(rng).assign(site=lambda rows: rng.integers(0, len(rows) // 4, len(rows)))
     options = {"cure": "~ x0", "baseline": rng.choice(["weibull", "cox"])}
     return [
-        CureMixture.from_formula(f"Surv(time, event) ~ {right}", data, **options) for right in ("x0 + (1 | site)", "x0")
+        CureMixture.from_formula(f"Surv(time, event) ~ {right}", data, **options)
+        for right in ("x0 + (1 | site)", "x0")
     ]
 
 
@@ -124,7 +133,9 @@ def _missingness(rng: np.random.Generator) -> list[Any]:
     data["x0"] = data.x0.mask(rng.random(len(data)) < special.expit(-1.5 + 0.5 * data.x0))
     options = {"baseline": "weibull", "covariates": ["x0 ~ 1"]}
     return [
-        CureMixture.from_formula("Surv(time, event) ~ x0", data, missingness=[f"observed(x0) ~ {right}"], **options)
+        CureMixture.from_formula(
+            "Surv(time, event) ~ x0", data, missingness=[f"observed(x0) ~ {right}"], **options
+        )
         for right in ("x0", "1")
     ]
 
@@ -176,7 +187,9 @@ def run(full: bool, n_jobs: int) -> Section:
     def replicate(analyse: Any, design: Any, number: int, stream: int) -> sim.Replicates:
         return sim.replicate(analyse, design, number if full else max(number // 40, 1), SEED + stream, n_jobs)
 
-    small = {name: replicate(against_rival, name, number, at) for at, (name, number) in enumerate(SMALL.items())}
+    small = {
+        name: replicate(against_rival, name, number, at) for at, (name, number) in enumerate(SMALL.items())
+    }
     good = {
         f"{name}, {n} rows": replicate(sound, (name, n), number, 100 + n + at)
         for at, (name, number) in enumerate(SOUND.items())
@@ -185,7 +198,9 @@ def run(full: bool, n_jobs: int) -> Section:
     pairs = {name: replicate(nested, name, number, 50) for name, (_, number) in NESTED.items()}
     beaten, warned, below = _totals(small), _totals(good), _totals(pairs)
     mixtures, shaped = beaten.drop("PHPH").sum(), warned.index.str.startswith("gengamma")
-    errors = [e.error for run in [*small.values(), *good.values(), *pairs.values()] for e in run.every if e.error]
+    errors = [
+        e.error for run in [*small.values(), *good.values(), *pairs.values()] for e in run.every if e.error
+    ]
     section = Section("The search for the highest maximum")
     section.parts += [
         "**Small fits against an independent search.** Each data set has 60, 100 or 200 rows, one to four "
@@ -205,7 +220,9 @@ def run(full: bool, n_jobs: int) -> Section:
     section.checks += [
         _share_check("Quiet mixtures that are beaten", mixtures["Beaten"], mixtures["Quiet"], 0.005, full),
         _share_check("Sound fits that warn", *warned[~shaped].sum()[["Warned", "Fits"]], 0.05, full),
-        _share_check("Sound generalised gamma fits that warn", *warned[shaped].sum()[["Warned", "Fits"]], 0.05, full),
+        _share_check(
+            "Sound generalised gamma fits that warn", *warned[shaped].sum()[["Warned", "Fits"]], 0.05, full
+        ),
         Check(
             "Converged fits below a submodel",
             "none",
