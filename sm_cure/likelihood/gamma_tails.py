@@ -24,6 +24,8 @@ def _log_upper(shape: float, log_y: Array) -> Array:
     result = np.log(np.maximum(upper, 1e-300))
     near, far = upper > 0.9, upper < 1e-250
     result[near] = np.log1p(-special.gammainc(shape, y[near]))
+    tiny = log_y < -40  # y may underflow, although y**shape is far from 0 when the shape is small
+    result[tiny] = np.log1p(-np.exp(shape * log_y[tiny] - special.gammaln(shape + 1)))
     fraction = y[far]
     for depth in range(40, 0, -1):  # Legendre's continued fraction
         fraction = y[far] + 2 * depth - 1 - shape - depth * (depth - shape) / fraction
@@ -35,7 +37,7 @@ def _log_lower(shape: float, log_y: Array) -> Array:
     y = np.exp(log_y)
     lower = special.gammainc(shape, y)
     result = np.log(np.maximum(lower, 1e-300))
-    far = lower < 1e-250
+    far = (lower < 1e-250) | (log_y < -40)
     series = special.hyp1f1(1, shape + 1, y[far])
     result[far] = shape * log_y[far] - y[far] - special.gammaln(shape + 1) + np.log(series)
     return result
@@ -67,7 +69,9 @@ def generalised_gamma_law(z: Array, q: float) -> Array:
     # The incomplete gamma function loses digits at huge shapes, so interpolate across q = 0.
     knots = _NEAR_LOGNORMAL * np.arange(-2, 3)
     weights = [np.prod([(q - other) / (knot - other) for other in knots if other != knot]) for knot in knots]
-    return np.tensordot(weights, [_prentice(z, knot) for knot in knots], 1)
+    at_knots = [_prentice(z, knot) for knot in knots]
+    # Far in the tails the knots differ so much that a polynomial through them could give any value.
+    return np.where(abs(z) < 100, np.tensordot(weights, at_knots, 1), at_knots[2])
 
 
 def _law_jets(law: Callable[[Array, float], Array], z: Jet, shape: Jet) -> tuple[Jet, Jet]:

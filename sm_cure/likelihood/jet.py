@@ -97,6 +97,11 @@ class Jet:
         value = np.exp(np.minimum(np.maximum(self.value, -limit), limit))
         return self.apply(value, value, value)
 
+    def capped(self) -> Jet:
+        """Held at the cap on `exp`, so that a relative risk and its log agree however large they get."""
+        below = self.value < EXP_LIMIT
+        return self if np.all(below) else self.apply(np.minimum(self.value, EXP_LIMIT), below * 1.0, 0.0)
+
     def log(self) -> Jet:
         inverse = 1 / self.value
         return self.apply(np.log(self.value), inverse, -inverse * inverse)

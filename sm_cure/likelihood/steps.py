@@ -151,7 +151,7 @@ class CoxBaseline(Baseline):
         return np.maximum(time / self.times[-1], 1) if self.exponential_tail else 1.0
 
     def curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
-        cumulative = tape.step(self.position(time))
+        cumulative, eta = tape.step(self.position(time)), eta.capped()
         if self.exponential_tail:
             cumulative = cumulative * self.stretch(time)
         return cumulative * eta.exp(), eta

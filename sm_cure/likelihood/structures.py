@@ -147,6 +147,7 @@ class PromotionTime(Transformed):
 
     def intensity(self, xi: Jet, cumulative: Jet, log_hazard: Jet) -> tuple[Jet, Jet]:
         if self.normalised:
+            xi = xi.capped()
             return xi.exp() * cumulative, xi + log_hazard
         return xi.exp() * -(-cumulative).expm1(), xi + (log_hazard - cumulative)
 

@@ -16,6 +16,7 @@ from sm_cure.design import formula, study
 from sm_cure.design.arrays import array_table
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.table import Table, read_table
+from sm_cure.estimation import outliers
 from sm_cure.estimation.maximum import refine
 from sm_cure.estimation.problem import Problem, estimate, read_request
 from sm_cure.estimation.profile import Profile
@@ -160,8 +161,13 @@ class CureModel(GenericLikelihoodModel):
         """Part of the statsmodels interface; there is nothing to do."""
 
     @cached_property
+    def _working(self) -> Problem:
+        """The problem on the scale that the likelihood's methods compute on."""
+        return outliers.rescaled(self._problem)
+
+    @cached_property
     def _profile(self) -> Profile:
-        return Profile(self._problem.likelihood(self._levels, self._seed))
+        return Profile(self._working.likelihood(self._levels, self._seed))
 
     def _internal(self, params: Any, argument: str = "params") -> Array:
         layout = self._problem.model.layout
@@ -180,6 +186,8 @@ class CureModel(GenericLikelihoodModel):
     def _settled(self, params: Any) -> Array:
         """The internal parameters. Before any fit, the first call also chooses the quadrature."""
         x = self._internal(params)
+        if self._working.outlying:
+            x = self._working.model.layout.to_internal(self._problem.model.layout.to_user(x))
         if self._levels is None:
             point = self._profile.point(x)
             self._levels = refine(self._profile.likelihood, point)[0].levels
@@ -208,7 +216,7 @@ class CureModel(GenericLikelihoodModel):
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`."""
         x = self._settled(params)
-        return self._profile.score(x) @ self._problem.model.layout.inverse_jacobian(x)
+        return self._profile.score(x) @ self._working.model.layout.inverse_jacobian(x)
 
     def score_obs(self, params: Any) -> Array:
         """The gradient of `loglikeobs`, with a row per unit."""
@@ -218,11 +226,11 @@ class CureModel(GenericLikelihoodModel):
         if steps is not None and local.reduced.response is not None:
             scores = scores - steps[:, : len(local.reduced.response)] @ local.reduced.response
         scores = scores * likelihood.unit_weights()[:, None]
-        return self._by_unit(scores) @ self._problem.model.layout.inverse_jacobian(x)
+        return self._by_unit(scores) @ self._working.model.layout.inverse_jacobian(x)
 
     def hessian(self, params: Any) -> Array:
         """The Hessian of `loglike`."""
-        x, layout = self._settled(params), self._problem.model.layout
+        x, layout = self._settled(params), self._working.model.layout
         reduced, inverse = self._profile.local(x).reduced, layout.inverse_jacobian(x)
         return -inverse.T @ (reduced.information + layout.curvature(x, reduced.score @ inverse)) @ inverse
 

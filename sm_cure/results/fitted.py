@@ -23,7 +23,7 @@ from sm_cure.results import baseline_table, imputation, intervals, natural, summ
 from sm_cure.results.bootstrap import BootstrapResults, bootstrap
 from sm_cure.results.estimated import Estimated
 from sm_cure.results.follow_up_notes import typical_waiting
-from sm_cure.results.state import State
+from sm_cure.results.state import State, on_working_scale
 
 _METHODS = {"ml": "Maximum likelihood", "reml": "EM-REML", "mcem": "Monte Carlo EM"}
 
@@ -51,7 +51,8 @@ class CureResults(Estimated, LikelihoodModelResults):
     """
 
     def __init__(self, model: Any, state: State) -> None:
-        self._problem, self._state, names = model._problem, state, state.names
+        self._problem, state = on_working_scale(model._problem, state)
+        self._state, names = state, state.names
         LikelihoodModelResults.__init__(self, model, pd.Series(state.params, names), state.covariance)
         self._cache: dict[str, Any] = {}
         self.cov_type, self.method, self.converged = state.cov_type, state.method, state.converged

@@ -26,10 +26,16 @@ def row_predictors(likelihood: Likelihood, x: Array) -> tuple[Jet, Jet]:
     return likelihood.model.predictors(Tape(x), row_arrays(likelihood), {})
 
 
+def _central(predictor: Array) -> float:
+    """The mean, once rows with outlying covariates are pulled in to where their outcome is already certain."""
+    middle = np.median(predictor)
+    return float(np.mean(np.clip(predictor, middle - 20, middle + 20)))
+
+
 def typical_waiting(likelihood: Likelihood, point: Point, time: float) -> float:
     """The uncured's survival at `time`, for a patient with average covariates."""
     model, tape = likelihood.model, Tape(point.x, point.cumulative())
-    xi, eta = (Jet(np.mean(jet.value)) for jet in row_predictors(likelihood, point.x))
+    xi, eta = (Jet(_central(jet.value)) for jet in row_predictors(likelihood, point.x))
     alive = np.exp(model.log_survival(tape, xi, eta, np.full((1, 1, 1), time)).value).item()
     cured = float(np.exp(model.structure.log_cure(xi).value))
     return (alive - cured) / max(1 - cured, 1e-12)

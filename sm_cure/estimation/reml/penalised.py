@@ -162,7 +162,9 @@ class Penalised:
             step = system.solve(score)
             effects, beta, ends = np.split(step, [len(self.u), len(self.u) + len(self.beta)])
             growth = np.diff(ends, prepend=0) / knots.mass
-            change = max(abs(self.linear @ step[: -len(ends)]).max(), abs(growth).max())
+            # A row whose outcome is already certain, such as one with an outlying value, may move further.
+            room = np.maximum(abs(self.linear @ np.append(self.u, self.beta)) / 3 - 4, 1)
+            change = max(abs(self.linear @ step[: -len(ends)] / room).max(), abs(growth).max())
             length = min(1, 1.5 / change) if change else 1
             self.u, self.beta = self.u + length * effects, self.beta + length * beta
             self.jumps = self.jumps * np.exp(length * growth[knots.run])
