@@ -48,7 +48,7 @@ class CoxBaseline(Baseline):
         """It has no parameters."""
 
     def curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
-        cumulative = tape.step(self.steps.position(time))
+        cumulative, eta = tape.step(self.steps.position(time)), eta.capped()
         if self.steps.exponential_tail:
             cumulative = cumulative * self.stretch(time)
         return cumulative * eta.exp(), eta
