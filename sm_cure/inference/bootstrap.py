@@ -9,10 +9,11 @@ from scipy.linalg import LinAlgError
 from sm_cure import workers
 from sm_cure._types import Array, Seed
 from sm_cure.design.study import Sample, Study
+from sm_cure.estimation.fitting import Request, estimate
 from sm_cure.estimation.ml import outliers
 from sm_cure.estimation.ml.flat import flat_parameters, is_finite
 from sm_cure.estimation.ml.unbounded import find_spike
-from sm_cure.estimation.problem import HasProblem, Request, estimate
+from sm_cure.estimation.problem import HasProblem
 from sm_cure.exceptions import issue, listing
 
 

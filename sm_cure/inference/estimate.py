@@ -10,8 +10,9 @@ import pandas as pd
 from scipy import stats
 
 from sm_cure._types import Array, Numbers
+from sm_cure.estimation.fitting import Request
 from sm_cure.estimation.newton import Constraint, Local
-from sm_cure.estimation.problem import Problem, Request
+from sm_cure.estimation.problem import Problem
 from sm_cure.estimation.reml.iterate import knots_for
 from sm_cure.estimation.reml.penalised import Penalised
 from sm_cure.inference import intervals

@@ -11,11 +11,12 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.combinations import Feature
 from sm_cure.design import frames
+from sm_cure.estimation.fitting import Request
 from sm_cure.estimation.mcem import iterate as monte_carlo
 from sm_cure.estimation.ml import outliers
 from sm_cure.estimation.ml.maximum import Fit
 from sm_cure.estimation.newton import Constraint
-from sm_cure.estimation.problem import Problem, Request
+from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import Note, as_dict, choose, count, refuse_unknown
 from sm_cure.inference.covariance import Clusters, Sandwich
 from sm_cure.inference.notes import review

@@ -16,10 +16,11 @@ from sm_cure.design.arrays import array_table
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.table import Table
 from sm_cure.estimation.bayes.chains import Sampling
+from sm_cure.estimation.fitting import estimate, read_request
 from sm_cure.estimation.ml import outliers
 from sm_cure.estimation.ml.maximum import refine
 from sm_cure.estimation.ml.profile import Profile
-from sm_cure.estimation.problem import Problem, estimate, read_request
+from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import NotAvailableError, issue, listing, refuse_unknown
 from sm_cure.inference.chains import Chains, sample_posterior
 from sm_cure.inference.class_counts import Jumps

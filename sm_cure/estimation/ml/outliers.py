@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,7 @@ from sm_cure._types import Array, Arrays
 from sm_cure.design.joint_study import JointStudy
 from sm_cure.design.matrices import complete_rows
 from sm_cure.design.predictors import Predictor
-
-if TYPE_CHECKING:
-    from sm_cure.estimation.problem import Problem
+from sm_cure.estimation.problem import Problem
 
 FAR = 200.0
 """A value is outlying if it is this many of the bulk's standard deviations from the bulk's centre."""
