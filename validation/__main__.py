@@ -15,13 +15,26 @@ OPENING = """# Validation
 How sm_cure compares with R packages, with exact values and with the published tables, and how fast it is.
 `python -m validation` generates this page, and `--rerun` first repeats the long studies and the benchmarks.
 """
-ORDER = ["mixture", "follow", "latent", "tawiah", "herring", "nonignorable", "cho", "kim", "bayes"]
+ORDER = [
+    "twin",
+    "mixture",
+    "search",
+    "follow",
+    "comparisons",
+    "latent",
+    "tawiah",
+    "herring",
+    "nonignorable",
+    "cho",
+    "kim",
+    "bayes",
+]
 """Sections follow the first words of their names, from the plain models to the Bayesian ones."""
 
 
 def position(name: str) -> tuple[bool, int, str]:
     word = name.split("_")[0]
-    return name == "benchmarks", ORDER.index(word) if word in ORDER else len(ORDER), name
+    return word == "benchmarks", ORDER.index(word) if word in ORDER else len(ORDER), name
 
 
 def main() -> int:
@@ -36,17 +49,19 @@ def main() -> int:
             study.store(name, arguments.jobs)
         except Unavailable as reason:
             print(f"Skipped {name}, and kept any stored result: {reason}")
-    if arguments.rerun:
-        benchmarks.store()
+    for section in benchmarks.SECTIONS if arguments.rerun else []:
+        benchmarks.store(section)
 
     parity, failed = table.section(arguments.parity)
     stored = {file.stem: file.read_text(encoding="utf-8") for file in RESULTS.glob("*.md")}
     blocks = [OPENING, parity.markdown(), *(stored[name] for name in sorted(stored, key=position))]
-    if absent := [name for name in [*study.NAMES, "benchmarks"] if name not in stored]:
+    if absent := [name for name in [*study.NAMES, *benchmarks.SECTIONS] if name not in stored]:
         blocks.insert(1, f"No result is stored for: {', '.join(absent)}.\n")
     PAGE.parent.mkdir(exist_ok=True)
     PAGE.write_text("\n".join(blocks), encoding="utf-8")
-    print(f"Wrote {PAGE.relative_to(ROOT)}." + f" These cases fail: {', '.join(failed)}." * bool(failed))
+    print(f"Wrote {PAGE.relative_to(ROOT)}.")
+    if failed:
+        print(f"These cases fail: {', '.join(failed)}.")
     return int(bool(failed))
 
 

@@ -24,6 +24,14 @@ either side. Simulated mixtures have five covariates in both parts. Answers agre
 differs by more than a tenth of a standard error, or a third where one side approximates the likelihood; \
 a target counts as met only if they do. A memory limit is on the peak of the whole process, and memory \
 growth is that of the fit's own allocations. Command: `python -m validation.benchmarks`."""
+AVERAGES_METHOD = f"""\
+Times are CPU seconds on one thread, from one run; one under a second is the best of {REPEATS}. Each average \
+includes its standard errors, and starts from a fit with nothing cached. \
+Command: `python -m validation.benchmarks --store benchmarks_averages`."""
+SECTIONS = {
+    "benchmarks": ("Benchmarks", METHOD, (*peers.ALL, *growth.ALL)),
+    "benchmarks_averages": ("The cost of population averages", AVERAGES_METHOD, predictions.ALL),
+}
 
 
 def machine() -> str:
@@ -46,7 +54,9 @@ def measured(name: str, small: bool) -> list[Line]:
     return benchmark(small) if benchmark in growth.ALL else isolated(benchmark, small)
 
 
-def run(names: Iterable[str] = BENCHMARKS, small: bool = False) -> Section:
+def run(
+    names: Iterable[str] = BENCHMARKS, small: bool = False, title: str = "Benchmarks", method: str = METHOD
+) -> Section:
     lines, skipped, failed = [], [], []
     for name in names:
         print(f"Running {name}", file=sys.stderr, flush=True)
@@ -56,7 +66,7 @@ def run(names: Iterable[str] = BENCHMARKS, small: bool = False) -> Section:
             skipped.append(f"**Skipped** `{name}`: {reason}")
         except Exception as error:  # one broken fit must not lose the others' results
             failed.append(Check(name, "runs", " ".join(f"{type(error).__name__}: {error}".split()), False))
-    parts = [METHOD, machine(), *skipped]
+    parts = [method, machine(), *skipped]
     if small:
         parts.insert(
             0, "**Small sizes: these figures test the harness, and the targets do not apply to them.**"
@@ -66,11 +76,13 @@ def run(names: Iterable[str] = BENCHMARKS, small: bool = False) -> Section:
         columns = ["Work", "sm_cure", "Against", "Its figure", "Answers"]
         parts.append(pd.DataFrame(rows, columns=columns).set_index("Work"))
     parts += [f"{line.work}: {line.note}" for line in lines if line.note]
-    return Section("Benchmarks", parts, [line.check() for line in lines] + failed)
+    return Section(title, parts, [line.check() for line in lines] + failed)
 
 
-def store() -> str:
-    text = run().markdown()
+def store(section: str) -> str:
+    """Run and store one of `SECTIONS`. Each is one run, so that its ratios can be trusted."""
+    title, method, members = SECTIONS[section]
+    text = run([benchmark.__name__ for benchmark in members], title=title, method=method).markdown()
     RESULTS.mkdir(exist_ok=True)
-    (RESULTS / "benchmarks.md").write_text(text, encoding="utf-8")
+    (RESULTS / f"{section}.md").write_text(text, encoding="utf-8")
     return text

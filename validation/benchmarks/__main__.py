@@ -1,4 +1,4 @@
-"""Time sm_cure beside its peers. A full run of them all is stored in validation/results/benchmarks.md."""
+"""Time sm_cure beside its peers. Full runs are stored in validation/results."""
 
 import argparse
 
@@ -8,10 +8,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m validation.benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"print only these, of: {', '.join(benchmarks.BENCHMARKS)}")
     parser.add_argument("--small", action="store_true", help="try the harness at small sizes; stores nothing")
+    parser.add_argument("--store", choices=list(benchmarks.SECTIONS), help="run and store only this section")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in benchmarks.BENCHMARKS]:
         parser.error(f"no benchmark is named {', '.join(unknown)}")
     if arguments.names or arguments.small:
         print(benchmarks.run(arguments.names or benchmarks.BENCHMARKS, arguments.small).markdown())
     else:
-        print(benchmarks.store())
+        for section in [arguments.store] if arguments.store else benchmarks.SECTIONS:
+            print(benchmarks.store(section))
