@@ -122,3 +122,26 @@ def test_the_generalised_gamma_survival_is_its_density_integrated_at_a_large_q(q
     low, high = np.exp(-np.sign(q) * np.array([1.4, 1.2]))[:: int(np.sign(q))]
     between = integrate.fixed_quad(np.vectorize(lambda time: likelihood(time, 1)), low, high, n=4)[0]
     assert likelihood(low, 0) - likelihood(high, 0) == pytest.approx(between, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_either_slope_of_a_column_in_both_submodels_may_be_the_one_that_is_held(seed):
+    data = simulate.mixture(150, cure={"Intercept": 0.5, "x": 1.2}, latency={"x": 0.8}, seed=seed)
+    data.loc[data.time[(data.event == 0) & (data.time > 0.5)].idxmin(), "x"] = 9999
+    model = mixture(FORMULA, data, baseline="loglogistic")
+    held = [
+        quietly(model.fit, fixed={name: value}).llf
+        for name, value in [("incidence_x", -1e-3), ("latency_x", 1e-3)]
+    ]
+    assert quietly(model.fit).llf >= max(held) - 1e-6
+
+
+def test_a_theta_past_the_range_of_floats_is_never_taken_for_certain_survival():
+    """With log theta and the log time both huge, the row's cumulative hazard is exp(their difference)."""
+    data = simulate.promotion_time(150, cure={"Intercept": 0.2, "x": 0.5}, seed=0)
+    data.loc[data.time[data.event == 0].idxmax(), "x"] = 1e5
+    fit = quietly(promotion("Surv(time, event) ~ x", data, latency="~ x", baseline="loglogistic").fit)
+    a, b, c, d, log_shape = fit.params
+    xi, u = a + b * data.x, (np.log(data.time) - c - d * data.x) * np.exp(log_shape)
+    log_hazard = xi + u - 2 * np.logaddexp(0, u) + log_shape - np.log(data.time)
+    assert fit.llf == pytest.approx(np.sum(data.event * log_hazard - np.exp(xi - np.logaddexp(0, -u))))

@@ -281,6 +281,9 @@ def past_outliers(first: Fit, bulk: Array, coefficients: list[int], settings: Se
             climbs.climb(point, 100)
 
     climb(bulk)
+    # A column of both submodels has two coefficients, and either may be the one that is held.
+    for at in coefficients if len(coefficients) > 1 else []:
+        climb(np.where(np.arange(len(bulk)) == at, 0.0, bulk))
     for at in coefficients:
         x = climbs.best.point.x.copy()
         x[at] = bulk[at] if abs(x[at]) < abs(x[at] - bulk[at]) else 0.0

@@ -74,18 +74,18 @@ def out_of_range(model: RowModel, x: Array) -> bool:
 
 
 def overflows(objective: Objective, x: Array) -> bool:
-    """Whether an event's relative risk is past the cap on exp(), where the likelihood would falsely rise."""
+    """Whether a row's theta is past the cap on exp(), where the likelihood would falsely rise."""
     model = objective.model
     if not (isinstance(objective, Likelihood) and isinstance(model.structure, PromotionTime)):
         return False
     if model.cox or model.classes:
         return False
-    event, candidates = objective.sample.outcome.event, objective.candidates
+    candidates = objective.candidates
     design = (objective.sample if candidates is None else candidates).arrays["incidence"]
     beyond = design @ x[model.coefficients["incidence"]] > EXP_LIMIT - 10
     if candidates is not None:  # a far node with no weight does no harm
         beyond = np.logical_and.reduceat(beyond, candidates.starts[:-1])
-    return bool((beyond & event).any())
+    return bool(beyond.any())
 
 
 def _events_on_a_line(likelihood: Likelihood) -> bool:

@@ -162,7 +162,7 @@ def _kernel(cox: CoxBaseline, times: Array, bandwidth: float | None) -> Array:
     end, distance = cox.times[-1], abs(cox.times[:, None] - times)
     if bandwidth is None:  # wide enough to reach a growing number of event times, and so wider in the tail
         reach = min(len(cox.times) - 1, int(len(cox.times) ** 0.8 / 2))
-        width = np.maximum(np.partition(distance, reach, axis=0)[reach] * 1.2, 1e-3 * max(end, cox.unit))
+        width = np.maximum(np.partition(distance, reach, axis=0)[reach] * 1.2, 1e-9 * cox.unit)
     else:
         width = np.full(len(times), bandwidth)
     inside = np.clip([-times / width, (end - times) / width], -1, 1)

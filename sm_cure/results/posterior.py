@@ -118,7 +118,7 @@ class BayesResults(FittedModel):
             likelihood.adapt(self._point, 0.01)
             return likelihood
 
-        return FittedLikelihood(settled, self._point, self._state.readapt)
+        return FittedLikelihood(settled, self._point, readapt=bool(self._problem.model.effects))
 
     @cached_property
     def _requests(self) -> Requests:
