@@ -65,7 +65,7 @@ class FittedLikelihood:
     make : callable
         Gives the likelihood with its nodes settled at `centre`.
     readapt : bool
-        The effects' nodes must move with the parameters, as they did for a sampler.
+        The effects' nodes must move with the parameters, as they must over a posterior.
     """
 
     def __init__(self, make: Callable[[], Likelihood], centre: Point, readapt: bool = False) -> None:

@@ -34,7 +34,7 @@ class FittedPosterior(PosteriorSample, Fitted):
             likelihood.adapt(self.point, 0.01)
             return likelihood
 
-        return FittedLikelihood(settled, self.point, self.state.readapt)
+        return FittedLikelihood(settled, self.point, readapt=bool(self.problem.model.effects))
 
     @cached_property
     def requests(self) -> Requests:

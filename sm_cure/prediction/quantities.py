@@ -164,7 +164,7 @@ def _kernel(baseline: Baseline, times: Array, bandwidth: float | None) -> Array:
     end, distance = steps.times[-1], abs(steps.times[:, None] - times)
     if bandwidth is None:  # wide enough to reach a growing number of event times, and so wider in the tail
         reach = min(len(steps.times) - 1, int(len(steps.times) ** 0.8 / 2))
-        width = np.maximum(np.partition(distance, reach, axis=0)[reach] * 1.2, 1e-3 * max(end, baseline.unit))
+        width = np.maximum(np.partition(distance, reach, axis=0)[reach] * 1.2, 1e-9 * baseline.unit)
     else:
         width = np.full(len(times), bandwidth)
     inside = np.clip([-times / width, (end - times) / width], -1, 1)
