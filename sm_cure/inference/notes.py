@@ -100,7 +100,13 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
         )
         notes.append(("ConvergenceWarning", text))
     tried = np.array(fit.details.get("start_loglikes", []))
-    if model.classes and len(tried) > 1 and is_finite(fit) and np.sum(abs(tried - fit.value) < 0.01) < 2:
+    if (
+        model.classes
+        and model.classes.membership
+        and len(tried) > 1
+        and is_finite(fit)
+        and np.sum(abs(tried - fit.value) < 0.01) < 2
+    ):
         text = f"Only one of {len(tried)} starts reached this maximum, so there may be a higher one. Raise n_starts."
         notes.append(("ConvergenceWarning", text))
     if not fit.integration_error <= _INTEGRATION_ERROR * max(1, len(likelihood.sample.outcome) / 1000):

@@ -93,7 +93,7 @@ def test_progress_is_shown_only_where_someone_watches(capsys):
 
 
 def test_an_interrupt_is_not_counted_as_a_failed_replicate(monkeypatch):
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         raise KeyboardInterrupt
 
     fit = fitted("mixture cox")

@@ -107,7 +107,8 @@ def grouped_maximum(
     constraint, points = Constraint(model.layout, fixed), [point]
     # The likelihood is level in an SD at 0, so a search from there would never leave it.
     stuck = any(model.layout.kinds[at] == "sd" and abs(point.x[at]) < _SMALL_SD for at in constraint.free)
-    if stuck or np.max(abs(point.x[constraint.free]), initial=0) > _FAR:
+    far = np.max(abs(point.x[constraint.free]), initial=0) > _FAR
+    if stuck or far or isinstance(model.structure, Mixture):  # a mixture often has several maxima
         points.append(starts.start(problem.likelihood(levels, seed)))
     normalised = model.baseline.normalised and not _mass_is_free(problem, fixed)
 
