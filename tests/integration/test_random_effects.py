@@ -115,10 +115,11 @@ def test_a_few_large_clusters_and_a_large_variance():
 def test_conjugate_gradients_equal_the_dense_solve(monkeypatch):
     model = mixture(GAPS + " + (1 | id)", recurrent(), cure="~ trt")
     dense = fitted("frailty cox")
+    dense_baseline = dense.baseline  # now, because its covariance is computed on first use
     monkeypatch.setattr(information, "DENSE_STEPS", 0)
     iterative = quietly(model.fit)
     assert np.allclose(dense.cov_params(), iterative.cov_params(), atol=1e-7)
-    assert np.allclose(dense.baseline, iterative.baseline, rtol=1e-5)
+    assert np.allclose(dense_baseline, iterative.baseline, rtol=1e-5)
 
 
 def test_typical_and_population_predictions():
