@@ -126,6 +126,7 @@ def _random_terms(inner: str, autoregressive: bool) -> list[RandomTerm]:
     ]
 
 
+@lru_cache(maxsize=256)
 def right_side(text: str) -> RightSide:
     """Separate offsets and random terms from what patsy reads."""
     fixed, offsets, random = [], [], []

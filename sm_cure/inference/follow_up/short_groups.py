@@ -27,7 +27,9 @@ def short_group(outcome: Outcome, terms: dict[str, Array]) -> tuple[str, float] 
         if len(late_levels) > _MOST_LEVELS:
             continue
         codes = columns @ weights
-        absent = np.unique(codes[~np.isclose(codes[:, None], late_levels).any(axis=1)])
+        for level in late_levels:
+            codes[abs(codes - level) < 1e-9] = np.nan
+        absent = np.unique(codes[~np.isnan(codes)])
         for level in absent if len(absent) <= _MOST_LEVELS else []:
             group = outcome.take(np.flatnonzero(codes == level))
             if _ends_early(group, outcome):
