@@ -20,6 +20,14 @@ from sm_cure.integration.objective import Point
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
 
 
+def _in_range(values: pd.Series | pd.DataFrame) -> bool:
+    return bool(((values > 1e-150) & (values < 1e150)).to_numpy().all())
+
+
+def _is_usable(table: pd.DataFrame) -> bool:
+    return bool(np.isfinite(table["std_err"]).all()) and _in_range(table[["estimate", "lower", "upper"]])
+
+
 def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.DataFrame]) -> pd.DataFrame:
     """`table_at` takes the gradient of the latency predictor in the parameters."""
     model, matrix = problem.model, problem.study.predictors["latency"].matrix
@@ -27,14 +35,12 @@ def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.Data
     origin[model.coefficients["latency"]] = -matrix.centre / matrix.scale
     with np.errstate(all="ignore"):
         table = table_at(origin)
-        sizes = table[["estimate", "lower", "upper"]].to_numpy()
-        if not origin.any() or (
-            np.isfinite(table["std_err"]).all() and ((sizes > 1e-150) & (sizes < 1e150)).all()
-        ):
+        if not origin.any() or _is_usable(table):
             return table
-        return table_at(0 * origin).assign(
-            **{f"at {name}": mean for name, mean in zip(matrix.names, matrix.centre)}
-        )
+        at_the_means = table_at(0 * origin)
+    if _in_range(table["estimate"]) and not _is_usable(at_the_means):
+        return table  # the baseline is undetermined wherever it is read, so it stays where it is expected
+    return at_the_means.assign(**{f"at {name}": mean for name, mean in zip(matrix.names, matrix.centre)})
 
 
 def cox_table(problem: Problem, point: Point, covariance: Covariance) -> pd.DataFrame:

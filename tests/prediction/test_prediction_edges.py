@@ -127,6 +127,16 @@ def test_a_baseline_table_stays_finite_with_a_calendar_year(baseline, sign):
     pd.testing.assert_frame_equal(raw, centred, rtol=1e-5)
 
 
+def test_an_undetermined_baseline_table_is_still_for_covariates_of_zero():
+    right = "~ log_psa + g7 + g8h + cstage + year"
+    model = promotion(
+        f"Surv(time, event) {right}", simulate.prostate(seed=2009), baseline=Piecewise(5), latency=right
+    )
+    fit = quietly(model.fit)
+    assert not fit.converged
+    assert np.allclose(fit.baseline["estimate"], np.exp(fit.params.filter(like="log_hazard")))
+
+
 @pytest.mark.parametrize(
     ("options", "assumption"),
     [
