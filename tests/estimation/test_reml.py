@@ -103,7 +103,7 @@ def test_the_estimating_equations_and_standard_errors(case):
     assert np.allclose(fit.bse.iloc[:3], np.sqrt(np.diag(louis))[[0, 1, d.W.shape[1]]], rtol=1e-4)
     assert np.allclose(fit.random_effects.std_err, np.sqrt(np.diag(louis))[d.random], rtol=1e-4)
     beta, slope = d.W.shape[1], d.W.shape[1] + 9 + np.arange(8)
-    own = fit.get_random_effects(add_fixed=True).std_err["latency", "inst", "trt"]
+    own = fit.get_random_effects(add_fixed=True).std_err.xs(("latency", "inst")).xs("trt")
     assert np.allclose(own**2, louis[beta, beta] + louis[slope, slope] + 2 * louis[beta, slope], rtol=1e-4)
     count = len(d.jumps)
     totals = np.tril(np.ones((count, count))) * d.jumps
