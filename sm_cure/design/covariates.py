@@ -69,6 +69,7 @@ class GeneralLocation:
                 raise ValueError(
                     f"A structural zero must be a dict keyed by categorical columns, not {cell!r}."
                 )
+        object.__setattr__(self, "structural_zeros", tuple(dict(cell) for cell in self.structural_zeros))
 
 
 @dataclass(frozen=True)

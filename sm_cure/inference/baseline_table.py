@@ -20,12 +20,12 @@ from sm_cure.integration.objective import Point
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
 
 
-def _in_range(values: pd.Series | pd.DataFrame) -> bool:
-    return bool(((values > 1e-150) & (values < 1e150)).to_numpy().all())
+def _is_positive(values: pd.Series) -> bool:
+    return bool(values.between(np.finfo(float).tiny, np.finfo(float).max).all())
 
 
 def _is_usable(table: pd.DataFrame) -> bool:
-    return bool(np.isfinite(table["std_err"]).all()) and _in_range(table[["estimate", "lower", "upper"]])
+    return _is_positive(table["estimate"]) and bool(np.isfinite(table[["std_err", "upper"]]).all(axis=None))
 
 
 def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.DataFrame]) -> pd.DataFrame:
@@ -38,7 +38,7 @@ def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.Data
         if not origin.any() or _is_usable(table):
             return table
         at_the_means = table_at(0 * origin)
-    if _in_range(table["estimate"]) and not _is_usable(at_the_means):
+    if _is_positive(table["estimate"]) and not _is_usable(at_the_means):
         return table  # the baseline is undetermined wherever it is read, so it stays where it is expected
     return at_the_means.assign(**{f"at {name}": mean for name, mean in zip(matrix.names, matrix.centre)})
 
@@ -65,18 +65,20 @@ def cox_table(problem: Problem, point: Point, covariance: Covariance) -> pd.Data
 
 
 def piecewise_table(
-    problem: Problem, tabulate: Callable[[Callable[[Array], derived.Named]], pd.DataFrame]
+    problem: Problem, point: Point, tabulate: Callable[[Callable[[Array], derived.Named]], pd.DataFrame]
 ) -> pd.DataFrame:
     """`tabulate` gives functions of the parameters their errors and intervals."""
     baseline, layout = problem.model.baseline, problem.model.layout
     assert isinstance(baseline, PiecewiseBaseline)
 
     def table_at(design: Array) -> pd.DataFrame:
+        size = design @ point.x  # taken out while variances are computed, as its square could overflow
+
         def hazards(x: Array) -> derived.Named:
-            values = np.exp(x[baseline.index] + layout.shift[baseline.index] + design @ x)
+            values = np.exp(x[baseline.index] + layout.shift[baseline.index] + design @ x - size)
             return {f"hazard_{at + 1}": (value, "positive") for at, value in enumerate(values)}
 
-        table = tabulate(hazards)
+        table = tabulate(hazards) * np.exp(size)
         table.insert(0, "start", baseline.edges[:-1])
         table.insert(1, "stop", baseline.edges[1:])
         return table

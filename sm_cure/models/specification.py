@@ -5,8 +5,10 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import ClassVar
+
+import numpy as np
 
 from sm_cure import combinations
 from sm_cure._types import Column, Data, EvalEnv, MissingRule, Scope
@@ -72,6 +74,13 @@ class Specification:
     formula: str
     latency: str | None = None
     baseline: str | Piecewise
+
+    def __post_init__(self) -> None:
+        # The caller may go on to edit a list that was passed.
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim == 1):
+                object.__setattr__(self, field.name, tuple(value))
 
     def submodels(self) -> dict[str, Submodel]:
         """Each linear predictor's right side, by the name of its block of parameters."""

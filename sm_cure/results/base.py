@@ -90,7 +90,9 @@ class FittedModel(Predictive):
         as the year 0 can be, the table is for their means, which it gives in columns named `at <term>`.
         """
         if isinstance(self.internals.problem.model.baseline, PiecewiseBaseline):
-            return baseline_table.piecewise_table(self.internals.problem, self.internals.derived)
+            return baseline_table.piecewise_table(
+                self.internals.problem, self.internals.point, self.internals.derived
+            )
         return self.internals.derived(lambda x: derived.baseline_parameters(self.internals.problem.model, x))
 
     @property

@@ -163,7 +163,7 @@ def sensitivity(
     formula: str,
     data: Data,
     *,
-    covariates: CovariateModels,
+    covariates: CovariateModels | Mapping[str, CovariateModels],
     missingness: Mapping[str, MissingnessModels | None] | None = None,
     fit_options: Mapping[str, object] | None = None,
     n_jobs: int | None = None,

@@ -1,6 +1,7 @@
 """Saved fits: plain, versioned, whole, and readable from the files of earlier releases.
 
-`python tests/test_saving.py` writes the fixtures of a new format. Never rewrite those of a released one.
+`PYTHONPATH=.:tests python tests/models/test_saving.py` writes the fixtures of a new format.
+Never rewrite those of a released one.
 """
 
 import json
@@ -13,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from variants import fitted, mixture, plain
+from variants import fitted, gappy, mixture, plain
 
 import sm_cure
 from sm_cure.models import record
@@ -85,6 +86,13 @@ def test_a_new_process_predicts_identically(tmp_path):
     pd.testing.assert_series_equal(
         type(fit).load(tmp_path / "fit").residuals(), fit.residuals(), check_freq=False
     )
+
+
+def test_a_list_that_is_edited_after_the_fit_does_not_change_it():
+    chain = ["x ~ 1", "trt ~ x"]
+    fit = mixture("Surv(time, event) ~ trt + x", gappy(), covariates=chain, baseline="weibull").fit()
+    chain[1] = "trt ~ I(x**2)"
+    assert pickle.loads(pickle.dumps(fit)).model.loglike(fit.params) == pytest.approx(fit.llf)
 
 
 def test_files_that_cannot_be_opened(tmp_path):

@@ -118,13 +118,24 @@ def test_a_labelled_restriction_is_matched_by_name():
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("baseline", ["cox", Piecewise(3)], ids=str)
 def test_a_baseline_table_stays_finite_with_a_calendar_year(baseline, sign):
-    data = plain(400).assign(year=lambda d: 2020 + sign * d.x.round())
+    data = plain(400).assign(year=lambda d: 2020 + sign * d.x.round() / 5)
     raw, centred = (
         mixture(f"Surv(time, event) ~ {term}", data, baseline=baseline).fit().baseline
         for term in ("year", "center(year)")
     )
     assert np.allclose(raw.pop("at year"), data.year.mean())
     pd.testing.assert_frame_equal(raw, centred, rtol=1e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("baseline", "column"), [("cox", "cumulative_hazard"), (Piecewise(3), "estimate")])
+def test_a_baseline_table_is_for_covariates_of_zero_while_a_float_can_hold_it(baseline, column, sign):
+    near = mixture("Surv(time, event) ~ x", plain(400), cure=False, baseline=baseline).fit()
+    shift = sign * 400 / near.params["latency_x"]
+    far = mixture("Surv(time, event) ~ I(x + shift)", plain(400), cure=False, baseline=baseline).fit()
+    assert np.allclose(np.log(far.baseline[column]), np.log(near.baseline[column]) - sign * 400)
+    relative = far.baseline["std_err"] / far.baseline[column]
+    assert np.allclose(relative, abs(shift) * near.bse["latency_x"], rtol=0.01)
 
 
 def test_an_undetermined_baseline_table_is_still_for_covariates_of_zero():
