@@ -8,7 +8,14 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_cure import priors
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.recurrent import gap_times
-from sm_cure.exceptions import BoundaryWarning, DroppedRowsWarning, FollowUpWarning, SeparationWarning
+from sm_cure.exceptions import (
+    BoundaryWarning,
+    DataWarning,
+    DroppedRowsWarning,
+    FollowUpWarning,
+    FormulaWarning,
+    SeparationWarning,
+)
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models.joint import CureJoint
@@ -35,8 +42,10 @@ __all__ = [
     "CureMixture",
     "CurePromotionTime",
     "CureResults",
+    "DataWarning",
     "DroppedRowsWarning",
     "FollowUpWarning",
+    "FormulaWarning",
     "GeneralLocation",
     "Logarithmic",
     "Piecewise",

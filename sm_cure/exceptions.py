@@ -28,6 +28,14 @@ class DroppedRowsWarning(UserWarning):
     """Rows with missing values were left out of the fit."""
 
 
+class DataWarning(UserWarning):
+    """The data can be fitted, but look as if they mean something else."""
+
+
+class FormulaWarning(UserWarning):
+    """A term can be evaluated, but probably does not do what was meant."""
+
+
 WARNINGS: dict[str, type[Warning]] = {
     category.__name__: category
     for category in (
@@ -35,6 +43,8 @@ WARNINGS: dict[str, type[Warning]] = {
         BoundaryWarning,
         FollowUpWarning,
         DroppedRowsWarning,
+        DataWarning,
+        FormulaWarning,
         ConvergenceWarning,
     )
 }

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Vector
-from sm_cure.design import formula
+from sm_cure.design.language.names import quoted
 
 
 def _times_and_status(endog: Vector, status: Vector | None) -> tuple[Vector, Vector]:
@@ -44,6 +44,6 @@ def array_table(
             if name in columns and not pd.Series(columns[name]).equals(frame[label].reset_index(drop=True)):
                 raise ValueError(f"{argument} has a column {name!r} that differs from another of that name.")
             columns[name] = frame[label].array
-            names.append(formula.quoted(name))
+            names.append(quoted(name))
         sides[argument] = " + ".join(names) or "1"
     return pd.DataFrame(columns, index), sides

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import ast
 import graphlib
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from sm_cure.design import formula
+from sm_cure.design.language import names, syntax
 from sm_cure.exceptions import choose
 
 
@@ -19,11 +20,12 @@ class Covariate:
     Parameters
     ----------
     formula : str
-        `"column ~ terms"`. The terms may use fully observed columns and earlier modelled ones.
+        `"column ~ terms"`. The terms may use fully observed columns and earlier modelled ones. A column's name
+        alone means `"column ~ 1"`.
     family : str, optional
         "normal", "lognormal", "logistic", "multinomial", "cumulative_logit" or "poisson". By default:
         logistic for two values; cumulative logit for an ordered categorical; multinomial for text, a
-        categorical, or a number that some formula wraps in `C()`; and normal for other numbers.
+        categorical, or a number that some formula wraps in `C()` or `factor()`; and normal for other numbers.
     """
 
     formula: str
@@ -81,14 +83,30 @@ class Link:
     family: str | None = None
 
 
-def _column_name(code: str, whole: str) -> str:
-    match = re.fullmatch(r"""Q\(\s*(['"])(.*)\1\s*\)""", code)
-    if not match and not code.isidentifier():
+def _column_name(node: ast.expr, whole: str) -> str:
+    if not isinstance(node, syntax.Free):
         raise ValueError(
             f"The left side of {whole!r} must name a column. For a log-normal covariate, use "
             "Covariate(formula, family='lognormal')."
         )
-    return match.group(2) if match else code
+    return node.name
+
+
+def _indicated(node: ast.AST, whole: str) -> str | None:
+    """The column, if a node is `observed(column)`."""
+    is_indicator = (
+        isinstance(node, ast.Call) and syntax.function_of(node) == "observed" and len(node.args) == 1
+    )
+    return _column_name(node.args[0], whole) if is_indicator else None  # type: ignore[attr-defined]
+
+
+def _left_and_right(written: object) -> tuple[str, str]:
+    """A column's name alone stands for `name ~ 1`."""
+    if isinstance(written, str) and "~" not in written:
+        name = written.strip()
+        return name if name.startswith(("Q(", "`")) else names.quoted(name), "1"
+    left, right = formula.sides(written, "Each of covariates")
+    return left or "None", right
 
 
 def _side(text: str, whole: str) -> formula.RightSide:
@@ -126,8 +144,8 @@ def _by_column(links: list[Link], argument: str) -> dict[str, Link]:
 
 def indicators_in(side: formula.RightSide) -> set[str]:
     """The columns whose `observed(...)` a right side uses."""
-    pattern = r"""\bobserved\(\s*(Q\(.*?['"]\s*\)|\w+)\s*\)"""
-    return {_column_name(name, code) for code in side.expressions() for name in re.findall(pattern, code)}
+    found = (_indicated(node, code) for code in side.expressions() for node in ast.walk(syntax.tree(code)))
+    return {name for name in found if name is not None}
 
 
 def covariate_chain(covariates: CovariateModels | None) -> list[Link]:
@@ -138,11 +156,12 @@ def covariate_chain(covariates: CovariateModels | None) -> list[Link]:
     links = []
     for item in _listed(covariates):
         model = item if isinstance(item, Covariate) else Covariate(item)
-        left, right = formula.sides(model.formula, "Each of covariates")
-        links.append(Link(_column_name(left, model.formula), _side(right, model.formula), model.family))
+        left, right = _left_and_right(model.formula)
+        column = _column_name(syntax.tree(left), model.formula)
+        links.append(Link(column, _side(right, model.formula), model.family))
     chain = _by_column(links, "covariates")
     uses = {
-        column: {name for code in link.side.expressions() for name in formula.columns_in(code, chain)}
+        column: {name for code in link.side.expressions() for name in names.columns_in(code, chain)}
         for column, link in chain.items()
     }
     _refuse_circle(uses, "covariates")
@@ -154,17 +173,17 @@ def missingness_chain(missingness: MissingnessModels | None, modelled: list[str]
     links = []
     for text in _listed(missingness):
         left, right = formula.sides(text, "Each of missingness")
-        match = re.fullmatch(r"observed\s*\((.*)\)", left)
-        if not match:
+        indicated = _indicated(syntax.tree(left or "None"), text)
+        if indicated is None:
             raise ValueError(f"The left side of the missingness model {text!r} must be observed(column).")
-        links.append(Link(_column_name(match.group(1).strip(), text), _side(right, text)))
+        links.append(Link(indicated, _side(right, text)))
     uses = {column: indicators_in(link.side) for column, link in _by_column(links, "missingness").items()}
-    for column in {*uses, *(name for names in uses.values() for name in names)}:
+    for column in {*uses, *(name for used in uses.values() for name in used)}:
         if column not in modelled:
             raise ValueError(
                 f"missingness uses observed({column}), but covariates= has no model for {column!r}."
             )
     _refuse_circle(
-        {f"observed({a})": {f"observed({b})" for b in names} for a, names in uses.items()}, "missingness"
+        {f"observed({a})": {f"observed({b})" for b in used} for a, used in uses.items()}, "missingness"
     )
     return links

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array, Scope
-from sm_cure.design import frames
+from sm_cure._types import Array, Vector
+from sm_cure.design import columns, frames, text
 from sm_cure.design.formula import RandomTerm
-from sm_cure.design.matrices import evaluate
+from sm_cure.design.language.expressions import evaluate
+from sm_cure.design.language.program import Namespace
 
 
 @dataclass(frozen=True)
@@ -23,22 +24,22 @@ class Factor:
     codes: Array
 
 
-def labels(parts: tuple[str, ...], frame: pd.DataFrame, namespace: Scope) -> pd.Categorical:
-    """Each row's level of a factor; that of `a:b` is a tuple."""
-    columns = [evaluate(code, frame, namespace) for code in parts]
-    if len(columns) == 1:
-        return frames.categorical(columns[0]).remove_unused_categories()
-    return frames.categorical(pd.Series(list(zip(*columns)), dtype=object))
+def labels(parts: list[Vector]) -> pd.Categorical:
+    """Each row's level of a factor, from the values of its parts; that of `a:b` is a tuple."""
+    if len(parts) == 1:
+        return columns.categorical(parts[0]).remove_unused_categories()
+    return columns.categorical(pd.Series(list(zip(*parts)), dtype=object))
 
 
-def nested_factors(terms: list[RandomTerm], frame: pd.DataFrame, namespace: Scope) -> list[Factor]:
+def nested_factors(terms: list[RandomTerm], frame: pd.DataFrame, namespace: Namespace) -> list[Factor]:
     """The distinct factors, outermost first. Each must be nested in the one before it."""
     found = []
     for parts in dict.fromkeys(term.factor for term in terms):
-        values, name = labels(parts, frame, namespace), ":".join(parts)
+        evaluated = {code: evaluate(code, frame, namespace) for code in parts}
+        values, name = labels([evaluated[code] for code in parts]), ":".join(parts)
         frames.require(values.codes < 0, frame.index, f"The grouping factor {name!r} is missing")
         for code in parts:
-            frames.refuse_twin_levels(code, labels((code,), frame, namespace), frame.index)
+            text.refuse_twin_levels(code, labels([evaluated[code]]), frame.index)
         if len(values.categories) < 2:
             raise ValueError(
                 f"The grouping factor {name!r} has only one level, so it has no variance to estimate."
@@ -62,12 +63,12 @@ def nested_factors(terms: list[RandomTerm], frame: pd.DataFrame, namespace: Scop
     return found
 
 
-def chain_positions(code: str, factor: Factor, frame: pd.DataFrame, namespace: Scope) -> Array:
+def chain_positions(code: str, factor: Factor, frame: pd.DataFrame, namespace: Namespace) -> Array:
     """Numbers that sort the rows of each AR(1) chain. Only the order counts: successive rows are one step apart."""
-    values = frames.plain(pd.Series(evaluate(code, frame, namespace)))
+    values = columns.plain(pd.Series(evaluate(code, frame, namespace)))
     if values.dtype == "category" and not values.cat.ordered and isinstance(values.cat.categories[0], str):
         raise ValueError(f"The AR(1) order {code!r} is text. Use numbers, dates or an ordered categorical.")
-    position = frames.categorical(values).codes
+    position = columns.categorical(values).codes
     frames.require(position < 0, frame.index, f"The AR(1) order {code!r} is missing")
     repeated = pd.DataFrame({"group": factor.codes, "position": position}).duplicated(keep=False).to_numpy()
     frames.require(

@@ -12,10 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array, Arrays, Scope
-from sm_cure.design import formula, frames
+from sm_cure._types import Array, Arrays
+from sm_cure.design import formula, frames, text
+from sm_cure.design.columns import categorical
 from sm_cure.design.covariates import CovariateModels, GeneralLocation, Link
-from sm_cure.design.matrices import Matrix, indicator, level_codes
+from sm_cure.design.language import names
+from sm_cure.design.language.program import Namespace, indicator
+from sm_cure.design.matrices import Matrix, level_codes
 from sm_cure.design.predictors import Predictor, build
 from sm_cure.exceptions import choose, listing
 
@@ -72,8 +75,9 @@ def describe(name: str, support: str, frame: pd.DataFrame) -> Column:
             f"The modelled covariate {name!r} is {'constant' if len(seen) else 'never observed'}."
         )
     if support in ("binary", "levels"):
-        values = frames.categorical(seen[name])
-        frames.refuse_numbers_as_text(name, values, seen.index)
+        values = categorical(seen[name])
+        text.refuse_numbers(name, seen[name], factor=True)
+        text.refuse_twin_levels(name, values, seen.index, spaces=False)
         limit = 2 if support == "binary" else MAX_CELLS
         if len(values.categories) > limit:
             raise ValueError(
@@ -112,8 +116,8 @@ def _default_family(link: Link, frame: pd.DataFrame, codes: list[str]) -> str:
         return "logistic"
     if values.dtype == "category":
         return "cumulative_logit" if values.cat.ordered else "multinomial"
-    wrapped = rf"C\(\s*{re.escape(formula.quoted(link.column))}\s*[,)]"
-    return "multinomial" if any(re.match(wrapped, code.replace('"', "'")) for code in codes) else "normal"
+    is_factor = any(link.column in names.factors_in(code, frame.columns) for code in codes)
+    return "multinomial" if is_factor else "normal"
 
 
 class Incomplete:
@@ -129,7 +133,7 @@ class Incomplete:
         chain: list[Link],
         missingness: list[Link],
         frame: pd.DataFrame,
-        namespace: Scope,
+        namespace: Namespace,
         codes: list[str],
         supports: Mapping[str, str],
     ) -> None:
@@ -177,11 +181,9 @@ class Incomplete:
         **extra: Any,
     ) -> Regression:
         matrix = Matrix(key, side.fixed, frame, self.namespace, absorbed=family == "cumulative_logit")
-        matrix.names = [name.replace(formula.quoted(CELL), "cell") for name in matrix.names]
+        matrix.names = [name.replace(names.quoted(CELL), "cell") for name in matrix.names]
         matrix.variables = [name for name in matrix.variables if name != CELL]
-        return Regression(
-            Predictor(key, matrix, side.offsets, frame, self.namespace), family, response, **extra
-        )
+        return Regression(Predictor(key, matrix, side.offsets), family, response, **extra)
 
     def _locate(self, model: GeneralLocation, means: formula.RightSide, frame: pd.DataFrame) -> None:
         factors, continuous = self.columns[: len(model.categorical)], self.columns[len(model.categorical) :]
@@ -196,18 +198,18 @@ class Incomplete:
             self.covariates.append(
                 self._regression("covariate_cell", formula.RightSide("1"), "multinomial", cell, known)
             )
-        outside = {n for code in means.expressions() for n in formula.columns_in(code, frame)} - {
+        outside = {n for code in means.expressions() for n in names.columns_in(code, frame)} - {
             *model.categorical
         }
         if outside:
             raise ValueError(
                 f"GeneralLocation(means=...) may use only its categorical columns, not {listing(outside)}."
             )
-        by_cell = formula.quoted(CELL) if len(labels) > 1 else "1"
+        by_cell = names.quoted(CELL) if len(labels) > 1 else "1"
         separate = model.covariance == "separate" and len(labels) > 1
         for at, column in enumerate(continuous):
             earlier = [
-                (f"{by_cell}:" if separate else "") + formula.quoted(other.name) for other in continuous[:at]
+                (f"{by_cell}:" if separate else "") + names.quoted(other.name) for other in continuous[:at]
             ]
             side = formula.RightSide(
                 " + ".join([means.fixed if model.means else by_cell, *earlier]), means.offsets

@@ -10,12 +10,13 @@ import pandas as pd
 
 from sm_cure._types import Array, Arrays, Data
 from sm_cure.design import formula, frames
-from sm_cure.design.matrices import evaluate
-from sm_cure.design.predictors import Predictor, build, gaps_handled
+from sm_cure.design.language.expressions import Expression, numbered
+from sm_cure.design.language.names import columns_in, quoted
+from sm_cure.design.new_rows import read_new
+from sm_cure.design.predictors import Predictor, build, gaps_handled, warn_of_extrapolation
 from sm_cure.design.response import read_outcome
-from sm_cure.design.rowwise import Expression, numbered
 from sm_cure.design.study import Sample, Study, Submodel
-from sm_cure.design.table import Table, needed_columns, read_new
+from sm_cure.design.table import Table, needed_columns
 from sm_cure.design.timeline import Timeline
 from sm_cure.design.visits import (
     last_times,
@@ -53,9 +54,9 @@ class JointStudy(Study):
         trajectory: bool,
     ) -> None:
         self.frame, self.marker, self.time = table.frame, marker, time
-        self.key = formula.columns_in(submodels[MARKER].side.random[0].factor[0], table.frame.columns)[0]
+        self.key = columns_in(submodels[MARKER].side.random[0].factor[0], table.frame.columns)[0]
         exit_time = read_outcome(
-            *formula.response_call(left), table.frame, table.namespace, table.one_two
+            *formula.response_call(left), table.frame, table.for_expressions(), table.one_two
         ).time
         self.changes = self.checked_changes(table.others.get("time_varying"), table.frame)
         self.visits = numbered(self.with_subjects(table.others["visits"], table.frame, self.changes))
@@ -76,7 +77,7 @@ class JointStudy(Study):
         self._history = self.timeline(table.frame, self.changes, []).frame_at(whose, when)
         self._submodels = submodels
         super().__init__(table, left, submodels)
-        self.marker_values = Expression(marker, self._marker_values, self.visits)
+        self._marker = Expression(marker, self.visits, self.namespace)
         values = self.marker_values(self.visits)
         if np.ptp(values) == 0:
             raise ValueError(f"The marker {marker!r} is constant.")
@@ -145,8 +146,8 @@ class JointStudy(Study):
         used = needed_columns(self._submodels[key].side.expressions(), self._history.columns)[0]
         return self._history if self.moving_columns & set(used) else self.frame
 
-    def _marker_values(self, visits: pd.DataFrame) -> Array:
-        values = frames.numbers(evaluate(self.marker, visits, self.namespace), self.marker, visits.index)
+    def marker_values(self, visits: pd.DataFrame) -> Array:
+        values = self._marker.numbers(visits)
         frames.require(
             ~np.isfinite(values), visits.index, f"The marker {self.marker!r} is not a finite number"
         )
@@ -184,23 +185,23 @@ class JointStudy(Study):
         source = self.frame if new is None else frames.as_frame(new, "new")
         if visits is not None or time_varying is not None:
             refuse_duplicates(source, self.key)
-        codes = [formula.quoted(name) for predictor in predictors for name in predictor.variables]
+        codes = [quoted(name) for predictor in predictors for name in predictor.variables]
         if visits is not None:
             codes.append(self.marker)
         changes = self.changes if new is None else pd.DataFrame()
         if time_varying is not None:
             if not len(self.changes):
                 raise ValueError("time_varying is given, but the model was fitted without one.")
-            changes = read_long(time_varying, "time_varying", self.key, self.time, codes, source, source)
+            changes = read_long(time_varying, "time_varying", self.key, self.time, codes, source)
             changes = self.checked_changes(changes, source)
             changes = self._typed(changes)
         seen, last_seen = None, None
         if visits is not None:
-            seen = read_long(visits, "visits", self.key, self.time, codes, source, source)
-            for name in formula.columns_in(self.marker, self.visits.columns):
+            seen = read_long(visits, "visits", self.key, self.time, codes, source)
+            for name in columns_in(self.marker, self.visits.columns):
                 require_column(seen, name, "visits")
             last_seen = last_times(owners(seen, source, self.key), seen[self.time], len(source))
-            seen = self._typed(seen.dropna(subset=formula.columns_in(self.marker, seen.columns)))
+            seen = self._typed(seen.dropna(subset=columns_in(self.marker, seen.columns)))
         everywhere = {self.time, *changes.columns}
         names = [
             name
@@ -211,7 +212,10 @@ class JointStudy(Study):
         elsewhere = {*everywhere, *([] if seen is None else seen.columns)}
         names += [name for predictor in predictors for name in predictor.variables if name not in elsewhere]
         may_lack = gaps_handled([*self.event_predictors, *predictors])
-        subjects = read_new(source, list(dict.fromkeys(names)), self._fitted_columns(), may_lack)
+        subjects = read_new(
+            source, list(dict.fromkeys(names)), self._fitted_columns(), self.namespace, may_lack
+        )
+        warn_of_extrapolation([*self.event_predictors, *predictors], subjects)
         if self.key in source:
             subjects[self.key] = source[self.key].array
         seen = None if seen is None else self.with_subjects(seen, subjects, changes)
@@ -223,5 +227,7 @@ class JointStudy(Study):
     def _typed(self, long: pd.DataFrame) -> pd.DataFrame:
         if not len(long):
             return long
-        typed = read_new(long, [name for name in long if name != self.key], self._fitted_columns())
+        used, may_lack = [name for name in long if name != self.key], gaps_handled(self.all_predictors())
+        typed = read_new(long, used, self._fitted_columns(), self.namespace, may_lack)
+        warn_of_extrapolation(self.all_predictors(), typed)
         return typed.assign(**{self.key: long[self.key].array})

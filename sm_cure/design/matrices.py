@@ -4,138 +4,70 @@ from __future__ import annotations
 
 import copy
 import functools
-import unicodedata
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
-from patsy.splines import BS
 
-from sm_cure._types import Array, Scope, Vector
-from sm_cure.design import formula, frames
-from sm_cure.design.rowwise import Expression
+from sm_cure._types import Array, Vector
+from sm_cure.design import columns, formula, frames, text
+from sm_cure.design.language.expressions import Expression
+from sm_cure.design.language.program import Namespace
+from sm_cure.design.language.terms import MAX_COLUMNS, Term
 from sm_cure.exceptions import listing
 
-MAX_COLUMNS = 500
+
+@dataclass(frozen=True)
+class _Factor:
+    """One factor of a term, as patsy's factor protocol wants it. It has `levels`, or else `width` numeric columns."""
+
+    code: str
+    levels: tuple[object, ...] | None = field(default=None, compare=False)
+    contrast: object = field(default=None, compare=False)
+    width: int = field(default=1, compare=False)
+    origin = None
+
+    def name(self) -> str:
+        return self.code
+
+    def memorize_passes_needed(self, state: object, eval_env: object) -> int:
+        return 0
+
+    def eval(self, state: object, data: object) -> object:
+        """Patsy needs only the factor's type and size."""
+        return np.zeros((1, self.width)) if self.levels is None else patsy.C([], self.contrast, self.levels)
 
 
-class _ExtendedSpline(BS):
-    """Patsy's `bs`, continued as a straight line past its outer knots, where candidate values may lie."""
-
-    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        x, low, high = np.asarray(x, float), self._all_knots.min(), self._all_knots.max()
-        inner = np.clip(x, low, high)
-        basis = super().transform(inner, *args, **kwargs)
-        outside = np.flatnonzero(x != inner)
-        if len(outside):
-            step = np.sign(x - inner)[outside] * (high - low) * 1e-7
-            slope = (basis[outside] - super().transform(inner[outside] - step, *args, **kwargs)) / step[
-                :, None
-            ]
-            basis[outside] += slope * (x - inner)[outside, None]
-        return basis
-
-
-def _factor(data: Any, contrast: Any = None, levels: Any = None) -> Any:
-    """Patsy's `C`, without its loop over the rows."""
-    return patsy.builtins.C(frames.categorical(data), contrast, levels)
-
-
-_BUILT_IN = {"np": np, "C": _factor, "bs": patsy.stateful_transform(_ExtendedSpline)}
+def _factor(expression: Expression) -> _Factor:
+    code, values = expression.code, expression.fitted
+    if values.ndim > 1:
+        return _Factor(code, width=values.shape[1])
+    if expression.column is not None:
+        if values.dtype.kind in "mM":
+            raise ValueError(
+                f"Column {expression.column!r} holds dates or durations. Convert it to a number first."
+            )
+        text.refuse_numbers(expression.column, values, factor=True)
+    if expression.levels is not None:
+        return _Factor(code, tuple(expression.levels), expression.contrast)
+    if values.dtype.kind in "fim" and not expression.is_coded:
+        return _Factor(code)
+    if values.dtype == bool and not expression.is_coded:
+        return _Factor(code, (False, True))
+    levels = columns.categorical(values)
+    if not expression.is_coded:
+        text.refuse_twin_levels(expression.column or code, levels, expression.frame.index, spaces=False)
+    return _Factor(code, tuple(levels.categories), expression.contrast)
 
 
-def _visible(code: str, frame: pd.DataFrame) -> dict[str, object]:
-    """What an expression sees of a table: the columns that it names, on a plain index, and `observed`."""
-    index = pd.RangeIndex(len(frame))
-
-    def column(name: str) -> pd.Series:
-        return pd.Series(frame[name].array, index, name=name, copy=False)
-
-    columns = {name: column(name) for name in formula.columns_in(code, frame.columns)}
-    columns |= {unicodedata.normalize("NFKC", name): values for name, values in columns.items()}
-    return {**columns, "observed": lambda values: column(indicator(values.name))}
-
-
-class _Factor(patsy.EvalFactor):
-    """Patsy's data is here the table itself. A stateful transform learns from the rows that it has values for."""
-
-    def memorize_passes_needed(self, state: dict[str, object], eval_env: patsy.EvalEnvironment) -> int:
-        return (
-            0
-            if self.code.isidentifier() and self.code.isascii()
-            else super().memorize_passes_needed(state, eval_env)
-        )
-
-    def memorize_chunk(self, state: dict[str, object], which_pass: int, data: pd.DataFrame) -> None:
-        super().memorize_chunk(state, which_pass, _visible(self.code, complete_rows(data, [self.code])))
-
-    def eval(self, memorize_state: dict[str, object], data: pd.DataFrame) -> Any:
-        """Patsy calls this only to find the factor's type and levels."""
-        return self.values(memorize_state, filled(data, formula.columns_in(self.code, data.columns)))
-
-    def values(self, state: dict[str, object], data: pd.DataFrame) -> Any:
-        if self.code in data.columns:
-            return data[self.code]
-        if not state:
-            raise patsy.PatsyError(f"{self.code!r} is neither a column nor a vector with one value per row")
-        with np.errstate(all="ignore"):
-            return super().eval(state, _visible(self.code, data))
-
-
-def indicator(column: str) -> str:
-    """The name of the hidden column that says where `column` was observed."""
-    return f"observed({column})"
-
-
-def _environment(namespace: Scope) -> patsy.EvalEnvironment:
-    own = {name: value for name, value in namespace.items() if value is not getattr(patsy, name, None)}
-    return patsy.EvalEnvironment([own, _BUILT_IN, vars(patsy.builtins)])
-
-
-def evaluate(code: str, frame: pd.DataFrame, namespace: Scope) -> Any:
-    """The value of one expression."""
-    if code in frame.columns:
-        return frame[code]
-    try:
-        with np.errstate(all="ignore"):
-            return _environment(namespace).eval(code.strip(), inner_namespace=_visible(code, frame))
-    except Exception as error:
-        _blame_text([code], frame)
-        raise ValueError(f"Cannot evaluate {code!r}: {error}") from error
-
-
-def _blame_text(codes: list[str], frame: pd.DataFrame) -> None:
-    """An expression has failed; say so if a column of numbers stored as text is the likely cause."""
-    for name in {name for code in codes for name in formula.columns_in(code, frame.columns)}:
-        if isinstance(frame[name].dtype, pd.CategoricalDtype):
-            frames.refuse_numbers_as_text(name, frame[name].array, frame.index, factor=False)
-
-
-def filled(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """The table with an observed value in each gap of the named columns."""
-    gaps = [name for name in names if frame[name].hasnans and frame[name].notna().any()]
-    return (
-        frame.assign(**{name: frame[name].fillna(frame[name].dropna().iloc[0]) for name in gaps})
-        if gaps
-        else frame
-    )
-
-
-def complete_rows(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
-    """The rows that have what the expressions need."""
-    gaps = np.zeros(len(frame), bool)
-    for name in {name for code in codes for name in formula.required_in(code, frame)}:
-        gaps |= pd.isna(frame[name].array)
-    return frame[~gaps] if gaps.any() else frame
-
-
-def _constant_within(columns: Array) -> Array:
-    """The combination of `columns` that is 1 in every row, or zeros if there is none."""
-    combination = np.linalg.lstsq(columns, np.ones(len(columns)), rcond=None)[0]
-    if not np.allclose(columns @ combination, 1, rtol=0, atol=1e-8):
+def _constant_within(matrix: Array) -> Array:
+    """The combination of the columns that is 1 in every row, or zeros if there is none."""
+    combination = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
+    if not np.allclose(matrix @ combination, 1, rtol=0, atol=1e-8):
         return np.zeros(len(combination))
     return np.where(abs(combination) > 1e-8, combination, 0.0)
 
@@ -162,48 +94,36 @@ class Matrix:
         title: str,
         fixed: str,
         frame: pd.DataFrame,
-        namespace: Scope,
+        namespace: Namespace,
         *,
         absorbed: bool = False,
         centred: bool = True,
     ) -> None:
-        self.title, self.absorbed, self.frame = title, absorbed, frame
+        self.title, self.absorbed, self.frame, self.namespace = title, absorbed, frame, namespace
         self.whole: Matrix = self
         self.codes = codes = formula.factors(fixed)
+        self.expressions = {code: Expression(code, frame, namespace, term=True) for code in codes}
         self.variables = list(
-            dict.fromkeys(n for code in codes for n in formula.columns_in(code, frame.columns))
+            dict.fromkeys(name for each in self.expressions.values() for name in each.variables)
         )
         terms = formula.terms(fixed)
         if absorbed and () not in terms:
             terms = ((), *terms)
-        self._info = self._learn(terms, frame, namespace)
+        self._info = self._coding(terms)
         self.names: list[str] = list(self._info.column_names[absorbed:])
         self._check_width(len(self.names), "The formula")
-        for factor, info in self._info.factor_infos.items():
-            if info.type == "categorical" and len(info.categories) < 2:
-                raise ValueError(f"{factor.code!r} is constant in the {title} design: it has only one level.")
-        self._expressions = {
-            factor: Expression(
-                factor.code, functools.partial(self._values, factor), complete_rows(frame, [factor.code])
-            )
-            for factor in self._info.factor_infos
-        }
         self.intercept = () in terms and not absorbed
         self.centred = centred and () in terms
         self.terms = {
-            name: np.arange(columns.start, columns.stop) - absorbed
-            for name, columns in self._info.term_name_slices.items()
+            name: np.arange(span.start, span.stop) - absorbed
+            for name, span in self._info.term_name_slices.items()
             if not (absorbed and name == "Intercept")
         }
         self.term_codes = {term.name(): [factor.code for factor in term.factors] for term in self._info.terms}
         self.centre, self.scale = np.zeros(len(self.names)), np.ones(len(self.names))
         self.constant = 1.0 * (np.arange(len(self.names)) < self.intercept)
         # Among the rows that have x, observed(x) is constant.
-        rows = (
-            filled(frame, self.variables)
-            if any("observed(" in code for code in codes)
-            else complete_rows(frame, codes)
-        )
+        rows = self.filled(frame) if any("observed(" in code for code in codes) else self.complete_rows(frame)
         self._standardise(self.build(rows), () in terms)
 
     def without_intercept(self, title: str) -> Matrix:
@@ -212,48 +132,54 @@ class Matrix:
         matrix.title, matrix.absorbed, matrix.intercept, matrix.whole = title, True, False, self
         matrix.names, matrix.centre, matrix.scale = self.names[1:], self.centre[1:], self.scale[1:]
         matrix.constant = self.constant[1:]
-        matrix.terms = {name: columns - 1 for name, columns in self.terms.items() if name != "Intercept"}
+        matrix.terms = {name: own - 1 for name, own in self.terms.items() if name != "Intercept"}
         return matrix
 
-    def _learn(
-        self, terms: Sequence[tuple[str, ...]], frame: pd.DataFrame, namespace: Scope
-    ) -> patsy.DesignInfo:
-        codes = list(dict.fromkeys(code for term in terms for code in term))
-        for name in self.variables:
-            column = frame[name]
-            bare = any(code.replace('"', "'") in (name, f"Q({name!r})") for code in codes)
-            if bare and isinstance(column.dtype, pd.CategoricalDtype):
-                frames.refuse_numbers_as_text(name, column.array, frame.index)
-            if bare and column.dtype.kind in "mM":
-                raise ValueError(f"Column {name!r} holds dates or durations. Convert it to a number first.")
-        self._refuse_wide(terms, frame)
-        termlist = [patsy.Term([_Factor(code) for code in term]) for term in terms]
-        try:
-            return patsy.design_matrix_builders([termlist], lambda: iter([frame]), _environment(namespace))[0]
-        except (patsy.PatsyError, TypeError, ValueError) as error:
-            _blame_text(codes, frame)
-            raise ValueError(f"Cannot build the {self.title} design: {error}") from error
+    def complete_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The rows that have every modelled column which this design reads."""
+        return self.namespace.complete_rows(frame, self.codes)
 
-    def _refuse_wide(self, terms: Sequence[tuple[str, ...]], frame: pd.DataFrame) -> None:
-        """Count the dummies before patsy allocates their contrast matrix."""
+    def filled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The table with an observed value in each gap of those columns."""
+        modelled = self.namespace.modelled_in(self.codes, frame)
+        return frame.assign(**{name: frame[name].fillna(frame[name].dropna().iloc[0]) for name in modelled})
+
+    def _coding(self, terms: Sequence[Term]) -> patsy.DesignInfo:
+        factors = {code: _factor(expression) for code, expression in self.expressions.items()}
+        for code, factor in factors.items():
+            if factor.levels is not None and len(factor.levels) < 2:
+                raise ValueError(f"{code!r} is constant in the {self.title} design: it has only one level.")
+        # Count first: patsy's work grows with the square of the levels, and doubles with each factor of a term.
         for term in terms:
-            width = 1
-            for code in term:
-                names = formula.columns_in(code, frame.columns)
-                call = code.replace(" ", "")
-                if len(names) == 1 and (
-                    call.startswith((f"C({names[0]})", f"C({names[0]},", "C(Q("))
-                    or (frame[names[0]].dtype == "category" and (code == names[0] or call.startswith("Q(")))
-                ):
-                    width *= max(frame[names[0]].nunique() - 1, 1)
-            self._check_width(width, ":".join(term))
+            own = [factors[code] for code in term]
+            fewest = math.prod(each.width if each.levels is None else len(each.levels) - 1 for each in own)
+            cells = math.prod(each.width if each.levels is None else len(each.levels) for each in own)
+            self._check_width(fewest, ":".join(term))
+            self._check_width(cells - 1, ":".join(term))
+        termlist = [patsy.Term([factors[code] for code in term]) for term in terms]
+        try:
+            return patsy.design_matrix_builders([termlist], lambda: iter([None]), patsy.EvalEnvironment([]))[
+                0
+            ]
+        except (patsy.PatsyError, TypeError, ValueError) as error:
+            levels = "; ".join(
+                f"{code} has {listing(each.levels, 10)}"
+                for code, each in factors.items()
+                if each.contrast and each.levels
+            )
+            raise ValueError(
+                f"Cannot build the {self.title} design: {error}. Of levels, {levels}."
+            ) from error
 
     def _check_width(self, width: int, what: str) -> None:
-        if width > MAX_COLUMNS:
-            raise ValueError(
-                f"{what} would make {width} columns in the {self.title} design, and the limit is {MAX_COLUMNS}. "
-                "Merge levels, or use a random term such as (1 | id) for an identifier."
-            )
+        if width <= MAX_COLUMNS:
+            return
+        if what in self.expressions and (name := self.expressions[what].column):
+            text.refuse_as_number(name, self.frame[name])
+        raise ValueError(
+            f"{what} would make {width} columns in the {self.title} design, and the limit is {MAX_COLUMNS}. "
+            "Merge levels, or use a random term such as (1 | id) for an identifier."
+        )
 
     def _standardise(self, matrix: Array, has_constant: bool) -> None:
         """Choose each column's centre and scale, and refuse columns that carry no information of their own."""
@@ -298,8 +224,8 @@ class Matrix:
 
     def build(self, frame: pd.DataFrame, strict: bool = True) -> Array:
         """The standardised matrix. Unless `strict`, a term that cannot be evaluated is NaN there."""
-        values = {factor: expression(frame) for factor, expression in self._expressions.items()}
-        columns: list[Any] = []
+        values = {factor: self._values(factor, frame) for factor in self._info.factor_infos}
+        products: list[Any] = []
         for subterms in self._info.term_codings.values():
             for subterm in subterms:
                 parts = [
@@ -309,11 +235,11 @@ class Matrix:
                     for factor in subterm.factors
                 ]
                 # In patsy's order, the leftmost factor varies fastest.
-                columns += functools.reduce(
+                products += functools.reduce(
                     lambda left, right: [a * b for b in right.T for a in left], parts, [1.0]
                 )
         matrix = np.empty((len(frame), len(self.names)), order="F")
-        for at, column in enumerate(columns[self.absorbed :]):
+        for at, column in enumerate(products[self.absorbed :]):
             matrix[:, at] = (column - self.centre[at]) / self.scale[at]
             if strict:
                 frames.require(
@@ -321,28 +247,17 @@ class Matrix:
                 )
         return matrix
 
-    def _values(self, factor: patsy.EvalFactor, frame: pd.DataFrame) -> Array:
+    def _values(self, factor: _Factor, frame: pd.DataFrame) -> Array:
         """A numeric factor's columns, or a categorical one's codes."""
-        info = self._info.factor_infos[factor]
-        try:
-            value = factor.values(info.state, frame)
-        except patsy.PatsyError as error:
-            _blame_text([factor.code], frame)
-            raise ValueError(f"Cannot evaluate {factor.code!r}: {error}") from error
-        if not isinstance(value, pd.Series | pd.DataFrame) and hasattr(value, "contrast"):
-            value = value.data
-        if np.ndim(value) == 0 or len(value) != len(frame):
-            raise ValueError(f"{factor.code!r} does not give one value for each of the {len(frame)} rows.")
-        if info.type == "numerical":
-            if np.ndim(value) == 1:
-                return frames.numbers(value, factor.code, frame.index)[:, None]
-            return np.asarray(value, float)
-        return level_codes(value, info.categories, factor.code, frame.index)
+        values = self.expressions[factor.code](frame)
+        if factor.levels is not None:
+            return level_codes(values, factor.levels, factor.code, frame.index)
+        return values if values.ndim > 1 else frames.numbers(values, factor.code, frame.index)[:, None]
 
 
 def level_codes(values: Vector, levels: Sequence[object] | pd.Index, name: str, index: pd.Index) -> Array:
     """The position of each value among the fitted `levels`."""
-    seen = frames.categorical(values)
+    seen = columns.categorical(values)
     known = {level: at for at, level in enumerate(levels)}
     codes = np.array([*(known.get(level, -1) for level in seen.categories), -1])[seen.codes]
     frames.require(seen.codes < 0, index, f"{name} is missing")

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array
+from sm_cure.design.frames import WEIGHTS
 from sm_cure.design.incomplete import Column
-from sm_cure.design.matrices import Matrix, complete_rows, filled
+from sm_cure.design.matrices import Matrix
 from sm_cure.design.predictors import Predictor
-from sm_cure.design.response import WEIGHTS
 
 
 @dataclass(frozen=True)
@@ -45,15 +45,15 @@ def column_moments(matrix: Matrix, centred: bool) -> Moments:
     """
     # Among the rows that have x, observed(x) is constant. So a design with such terms uses every row that it can.
     indicators = [code for code in matrix.codes if "observed(" in code]
-    rows = matrix.frame if indicators else complete_rows(matrix.frame, matrix.codes)
+    rows = matrix.frame if indicators else matrix.complete_rows(matrix.frame)
     rows = rows.reset_index(drop=True)
     values, weights = (
-        matrix.build(filled(rows, matrix.variables)) * matrix.scale + matrix.centre,
+        matrix.build(matrix.filled(rows)) * matrix.scale + matrix.centre,
         _weights(rows),
     )
     found = np.zeros((2, len(matrix.names)))
     for term, columns in matrix.terms.items():
-        known = complete_rows(
+        known = matrix.namespace.complete_rows(
             rows, [code for code in matrix.term_codes[term] if code not in indicators]
         ).index
         for at in columns:
@@ -67,8 +67,7 @@ def mean_offset(predictor: Predictor) -> float:
     """The mean of the sum of a predictor's offsets."""
     total = 0.0
     for offset in predictor.offsets:
-        rows = complete_rows(predictor.matrix.frame, [offset.code])
-        total += np.average(offset(rows), weights=_weights(rows))
+        total += np.average(offset.numbers(offset.frame), weights=_weights(offset.frame))
     return float(total)
 
 

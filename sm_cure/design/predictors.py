@@ -3,40 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array, Arrays, Scope
-from sm_cure.design import formula, frames
-from sm_cure.design.matrices import Matrix, complete_rows, evaluate
-from sm_cure.design.rowwise import Expression
+from sm_cure._types import Array, Arrays
+from sm_cure.design import frames
+from sm_cure.design.language import names
+from sm_cure.design.language.expressions import Expression
+from sm_cure.design.matrices import Matrix
+from sm_cure.exceptions import issue
 
 
 class Predictor:
     """Builds `arrays[key]` and, if there are offsets, `arrays[key + ".offset"]`."""
 
-    def __init__(
-        self,
-        key: str,
-        matrix: Matrix,
-        offsets: tuple[str, ...],
-        frame: pd.DataFrame,
-        namespace: Scope,
-    ) -> None:
-        def offset(code: str, rows: pd.DataFrame) -> Array:
-            return frames.numbers(evaluate(code, rows, namespace), f"offset({code})", rows.index)
-
+    def __init__(self, key: str, matrix: Matrix, offsets: tuple[str, ...]) -> None:
         self.key, self.matrix = key, matrix
-        self.offsets = [
-            Expression(code, partial(offset, code), complete_rows(frame, [code])) for code in offsets
-        ]
-        self.variables = [
-            *matrix.variables,
-            *(name for code in offsets for name in formula.columns_in(code, frame)),
-        ]
+        self.offsets = [Expression(code, matrix.frame, matrix.namespace) for code in offsets]
+        self.expressions = [*matrix.expressions.values(), *self.offsets]
+        self.variables = [*matrix.variables, *(name for offset in self.offsets for name in offset.variables)]
 
     def arrays(self, frame: pd.DataFrame, strict: bool, built: dict[int, Array]) -> Arrays:
         """`built` holds the matrices already made for `frame`; submodels often share one."""
@@ -45,7 +32,7 @@ class Predictor:
             built[id(whole)] = whole.build(frame, strict)
         arrays = {self.key: built[id(whole)][:, int(whole is not self.matrix) :]}
         for expression in self.offsets:
-            offset = expression(frame)
+            offset = expression.numbers(frame, f"offset({expression.code})")
             frames.require(
                 ~np.isfinite(offset) & strict,
                 frame.index,
@@ -62,8 +49,19 @@ def build(predictors: Iterable[Any], frame: pd.DataFrame, strict: bool = True) -
 
 
 def gaps_handled(predictors: list[Predictor]) -> set[str]:
-    """The columns that may have gaps, because every term that reads them fills those in."""
+    """The columns that may have gaps, because no term that reads them needs them in every row."""
     variables = {name for predictor in predictors for name in predictor.variables}
-    codes = [code for predictor in predictors for code in predictor.matrix.codes]
-    codes += [offset.code for predictor in predictors for offset in predictor.offsets]
-    return variables - {name for code in codes for name in formula.required_in(code, variables)}
+    return variables - {
+        name
+        for predictor in predictors
+        for each in predictor.expressions
+        for name in names.required_in(each.code, each.variables, predictor.matrix.namespace.first_format)
+    }
+
+
+def warn_of_extrapolation(predictors: Iterable[Predictor], frame: pd.DataFrame) -> None:
+    """Warn if new rows take a spline beyond the data. Terms whose columns are elsewhere are not asked."""
+    expressions = {each.code: each for predictor in predictors for each in predictor.expressions}
+    for expression in expressions.values():
+        if all(name in frame for name in expression.variables):
+            issue(expression.extrapolation_notes(frame))

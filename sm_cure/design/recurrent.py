@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from sm_cure.exceptions import choose, listing, suggestion
+from sm_cure._types import Data
+from sm_cure.design import frames, text
+from sm_cure.design.columns import mended, plain
+from sm_cure.exceptions import choose, listing
 
 _DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _ROUNDING = 1e-13
 
 
 def gap_times(
-    data: pd.DataFrame,
+    data: Data,
     *,
     id: str,
     start: str,
@@ -49,7 +52,7 @@ def gap_times(
     DataFrame
         The `id` column, ``enum`` (1 for a patient's first gap), ``gap`` and ``event``, then the
         other columns, sorted by patient and time. From start-stop rows, `start` and `stop` bound
-        the gap.
+        the gap. The data may already have one of the three new columns, if it holds the same values.
 
     Notes
     -----
@@ -69,7 +72,9 @@ def gap_times(
     marker = dates if event is None else event
     if marker is None or (event is not None and dates is not None):
         raise ValueError("Give exactly one of event= (for start-stop rows) and dates= (for event dates).")
+    data = frames.as_frame(data)
     _check_columns(data, [id, start, stop, marker])
+    data[marker] = mended(data[marker]).array
     for name in (id, start, stop) if event is None else (id, start, stop, event):
         _refuse(data, data[name].isna().to_numpy(), f"{name!r} is missing")
 
@@ -86,29 +91,38 @@ def gap_times(
         rows, gap, happened = _from_intervals(data, patient, times, stop, marker)
     else:
         rows, gap, happened = _from_dates(data, patient, times, marker)
-    out = rows.drop(columns=[id, marker])
-    out.insert(0, id, rows[id])
-    out.insert(1, "enum", rows.groupby(id, sort=False, observed=True).cumcount() + 1)
-    out.insert(2, "gap", gap / per_unit)
-    out.insert(3, "event", happened.astype(np.int64))
-    return out
+    made = {
+        id: rows[id],
+        "enum": rows.groupby(id, sort=False, observed=True).cumcount() + 1,
+        "gap": gap / per_unit,
+        "event": happened.astype(np.int64),
+    }
+    others = rows.drop(columns=[id, marker])
+    replaced = [name for name in made if name in others]
+    if lost := [name for name in replaced if not _same_numbers(others[name], made[name])]:
+        raise ValueError(
+            f"The result would overwrite the columns {listing(lost)} with other values. Drop or rename them."
+        )
+    return pd.concat([pd.DataFrame(made), others.drop(columns=replaced)], axis=1)
+
+
+def _same_numbers(column: pd.Series, values: pd.Series | np.ndarray) -> bool:
+    column = plain(column)
+    return column.dtype.kind in "biuf" and np.allclose(column, values, rtol=1e-6, atol=0)
 
 
 def _check_columns(data: pd.DataFrame, names: list[str]) -> None:
-    if not isinstance(data, pd.DataFrame):
-        raise ValueError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
     if data.columns.has_duplicates:
         raise ValueError(f"data repeats the columns {listing(data.columns[data.columns.duplicated()])}.")
     for name in names:
         if name not in data.columns:
-            raise ValueError(f"data has no column {name!r}.{suggestion(name, data.columns)}")
+            raise ValueError(f"data has no column {name!r}.{frames.hint(name, data)}")
     if len(set(names)) < len(names):
         raise ValueError(f"Each argument needs a column of its own, but they are {listing(names)}.")
     if len(data) == 0:
         raise ValueError("data has no rows.")
-    taken = [name for name in ("enum", "gap", "event") if name in data.columns and name != names[-1]]
-    if taken:
-        raise ValueError(f"The result would overwrite the columns {listing(taken)}. Drop or rename them.")
+    if names[0] in ("enum", "gap", "event"):
+        raise ValueError(f"The result would overwrite the column {names[0]}. Rename it.")
 
 
 def _refuse(data: pd.DataFrame, bad: np.ndarray, problem: str, advice: str = "") -> None:
@@ -121,7 +135,7 @@ def _as_numbers(data: pd.DataFrame, names: list[str], unit: str | None) -> tuple
     """The time columns as rows of floats, and how many of those make one unit."""
     columns, kinds = {}, {}
     for name in names:
-        column = data[name]
+        column = mended(data[name])
         if column.isna().all():  # nobody had an event, so the column's type says nothing
             continue
         inferred = types.infer_dtype(column, skipna=True)
@@ -132,6 +146,8 @@ def _as_numbers(data: pd.DataFrame, names: list[str], unit: str | None) -> tuple
             column, kinds[name] = pd.to_timedelta(column), "timedeltas"
         elif inferred in ("integer", "floating", "mixed-integer-float", "decimal"):
             kinds[name] = "numbers"
+        elif text.holds_dates(plain(column)):
+            raise ValueError(text.dates_advice(name, plain(column)))
         else:
             raise ValueError(
                 f"{name!r} must hold numbers or datetimes, not {inferred} values. "

@@ -7,13 +7,16 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array, Scope, Vector
-from sm_cure.design import frames
-from sm_cure.design.matrices import evaluate
+from sm_cure._types import Array, Vector
+from sm_cure.design import columns, doubts, frames, text
+from sm_cure.design.frames import BACKGROUND, WEIGHTS
+from sm_cure.design.language import names
+from sm_cure.design.language.expressions import evaluate
+from sm_cure.design.language.program import Namespace
 from sm_cure.exceptions import listing
 
-WEIGHTS, BACKGROUND = "(weights)", "(background_hazard)"
 _TIE_TOLERANCE = 5e-10
+_MOST_EVENT_CODES = 10
 
 
 @dataclass(frozen=True)
@@ -55,29 +58,41 @@ def merge_ties(time: Array) -> Array:
     return time if fresh.all() else distinct[fresh][np.searchsorted(distinct[fresh], time, "right") - 1]
 
 
-def _events(values: Vector, code: str, index: pd.Index, one_two: bool | None) -> Array:
-    column = frames.plain(pd.Series(values))
-    if column.dtype == "category" and any(isinstance(level, str) for level in column.cat.categories):
+def _ways_to_name_the_event(code: str, values: list[str], frame: pd.DataFrame) -> str:
+    """Advice that lists the choices. Only ADaM's standard says which one is right."""
+    if flag := doubts.censoring_flag(code, frame.columns):
+        return f"In ADaM data {flag} is 0 for an event, so write {flag} == 0."
+    if len(values) > _MOST_EVENT_CODES:
+        return "Are the time and the event in the right order?"
+    operand = code if names.column_named(code, frame.columns) else f"({code})"
+    return f"Say which is the event, with one of: {'; '.join(f'{operand} == {value}' for value in values)}."
+
+
+def _events(values: Vector, code: str, frame: pd.DataFrame, one_two: bool | None) -> Array:
+    index = frame.index
+    column = columns.plain(pd.Series(np.full(len(index), values) if np.ndim(values) == 0 else values))  # type: ignore[arg-type]
+    if text.words(column):
+        shown = [repr(level) for level in column.cat.categories.tolist()]
         raise ValueError(
-            f"The event {code!r} holds text: {listing(map(repr, column.cat.categories))}. "
-            f"Name the event, as in {code} == {column.cat.categories[-1]!r}."
+            f"The event {code!r} holds text: {listing(shown)}. {_ways_to_name_the_event(code, shown, frame)}"
         )
     status = frames.numbers(column, code, index)
     frames.require(np.isnan(status), index, f"The event {code!r} is missing")
     seen = np.unique(status)
     if one_two or (one_two is None and set(seen) == {1, 2}):
         status = status - 1
-    frames.require(
-        ~np.isin(status, (0, 1)),
-        index,
-        f"The event {code!r} takes the values {listing(f'{value:g}' for value in seen)}, which is neither 0/1 nor "
-        "1/2, first",
-        f"Name the event, as in {code} == {seen[-1]:g}.",
-    )
+    if (odd := ~np.isin(status, (0, 1))).any():
+        shown = [f"{value:g}" for value in seen]
+        frames.require(
+            odd,
+            index,
+            f"The event {code!r} takes the values {listing(shown)}, which is neither 0/1 nor 1/2, first",
+            _ways_to_name_the_event(code, shown, frame),
+        )
     return status == 1
 
 
-def _times(code: str, frame: pd.DataFrame, namespace: Scope, open_end: float | None = None) -> Array:
+def _times(code: str, frame: pd.DataFrame, namespace: Namespace, open_end: float | None = None) -> Array:
     time = frames.numbers(evaluate(code, frame, namespace), code, frame.index)
     if open_end is None:
         frames.require(~np.isfinite(time), frame.index, f"The time {code!r} is infinite or not a number")
@@ -100,7 +115,7 @@ def read_outcome(
     function: str,
     codes: list[str],
     frame: pd.DataFrame,
-    namespace: Scope,
+    namespace: Namespace,
     one_two: bool | None = None,
 ) -> Outcome:
     """Evaluate and check `Surv(...)` or `Interval(...)`. `one_two` says whether events are coded 1/2."""
@@ -116,7 +131,7 @@ def read_outcome(
         upper = upper if np.isfinite(upper).any() else None
     else:
         time = merge_ties(_times(codes[-2], frame, namespace))
-        event = _events(evaluate(codes[-1], frame, namespace), codes[-1], index, one_two)
+        event = _events(evaluate(codes[-1], frame, namespace), codes[-1], frame, one_two)
         if len(codes) == 3:
             entry = _times(codes[0], frame, namespace)
             late = (entry > time * (1 + _TIE_TOLERANCE)) | (event & (entry >= time) & (entry > 0))
@@ -140,8 +155,3 @@ def read_outcome(
             f"There are no events: {function}({', '.join(codes)}) is censored in all {len(time)} rows."
         )
     return outcome
-
-
-def coded_one_two(code: str, frame: pd.DataFrame, namespace: Scope) -> bool:
-    """Whether the whole table codes events as 1/2, which a subset of its rows may not show."""
-    return set(pd.unique(pd.Series(evaluate(code, frame, namespace)).dropna())) == {1, 2}

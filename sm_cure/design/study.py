@@ -10,14 +10,16 @@ import pandas as pd
 
 from sm_cure._types import Array, Arrays, Data
 from sm_cure.design import covariates as chains
-from sm_cure.design import formula, grouping
+from sm_cure.design import formula, frames, grouping
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.design.incomplete import Gaps, Incomplete
+from sm_cure.design.language import names
+from sm_cure.design.language.expressions import Expression, numbered
 from sm_cure.design.matrices import Matrix
-from sm_cure.design.predictors import Predictor, build, gaps_handled
+from sm_cure.design.new_rows import read_new
+from sm_cure.design.predictors import Predictor, build, gaps_handled, warn_of_extrapolation
 from sm_cure.design.response import Outcome, read_outcome
-from sm_cure.design.rowwise import numbered
-from sm_cure.design.table import Table, read_new
+from sm_cure.design.table import Table
 from sm_cure.design.timeline import Timeline
 
 
@@ -79,7 +81,7 @@ def expressions(
     sides += [link.side for link in chains.missingness_chain(missingness, modelled)]
     return [
         *(code for side in sides for code in side.expressions()),
-        *map(formula.quoted, modelled),
+        *map(names.quoted, modelled),
     ], modelled
 
 
@@ -95,7 +97,8 @@ class Study:
         missingness: MissingnessModels | None = None,
         supports: Mapping[str, str] | None = None,
     ) -> None:
-        self.table, self.frame, self.namespace = table, numbered(table.frame), table.namespace
+        self.table, self.frame = table, numbered(table.frame)
+        self.namespace = table.for_expressions([link.column for link in chains.covariate_chain(covariates)])
         self.response = formula.response_call(left)
         self.outcome = read_outcome(*self.response, self.frame, self.namespace, table.one_two)
         self._matrices: dict[Hashable, Matrix] = {}
@@ -132,7 +135,7 @@ class Study:
             matrix = Matrix(title, fixed, frame, self.namespace, absorbed=True)
         elif matrix is None:
             matrix = self._matrices[signature] = Matrix(title, fixed, frame, self.namespace, **options)
-        return Predictor(key, matrix, offsets, frame, self.namespace)
+        return Predictor(key, matrix, offsets)
 
     def _incomplete(
         self,
@@ -145,17 +148,20 @@ class Study:
         if not chain:
             return None
         codes, modelled = expressions(submodels, covariates, missingness)
-        outcome = {name for code in self.response[1] for name in formula.columns_in(code, self.frame.columns)}
-        grouped = [
-            c for s in submodels.values() for term in s.side.random for c in (*term.factor, term.order or "0")
-        ]
+        outcome = {name for code in self.response[1] for name in names.columns_in(code, self.frame.columns)}
+        grouped = [code for each in submodels.values() for term in each.side.random for code in term.grouping]
         for code in [*self.response[1], *grouped]:
-            for name in formula.columns_in(code, modelled):
+            for name in {*names.columns_in(code, self.frame.columns)} & {*modelled}:
                 raise ValueError(
                     f"{name!r} is part of the outcome or of a grouping, so covariates= cannot model it."
                 )
         for link in chain:
-            for name in {n for code in link.side.expressions() for n in formula.columns_in(code, outcome)}:
+            used = {
+                name
+                for code in link.side.expressions()
+                for name in names.columns_in(code, self.frame.columns)
+            }
+            for name in used & outcome:
                 raise ValueError(
                     f"The model for {link.column!r} is circular: it uses {name!r}, which is part of the outcome. "
                     "The likelihood already lets the outcome inform the missing values."
@@ -217,6 +223,14 @@ class Study:
             return self.factors[0].codes, self.factors[0].levels
         return np.arange(len(self.frame)), self.frame.index
 
+    def on_new_rows(self, code: str, new: pd.DataFrame) -> pd.Series:
+        """An expression that is no term, such as a grouping factor or the entry, on rows that have its columns."""
+        expression = Expression(code, self.frame, self.namespace)
+        if expression.column is not None:
+            return frames.select(new, expression.variables)[expression.column]
+        used = expression.variables
+        return pd.Series(expression(read_new(new, used, self.frame, self.namespace, may_lack=used)))
+
     def read_new(self, new: Data | None, predictors: list[Predictor]) -> pd.DataFrame:
         """Checked rows to predict for; the fitted rows if `new` is None."""
         if new is None:
@@ -224,11 +238,16 @@ class Study:
         variables = [name for predictor in predictors for name in predictor.variables]
         may_lack = gaps_handled(predictors)
         modelled = [] if self.incomplete is None else [column.name for column in self.incomplete.columns]
-        frame = read_new(new, list(dict.fromkeys(variables)), self.frame, {*may_lack, *modelled})
+        frame = read_new(
+            new, list(dict.fromkeys(variables)), self.frame, self.namespace, {*may_lack, *modelled}
+        )
+        warn_of_extrapolation(predictors, frame)
         if self.incomplete is None or not frame[frame.columns.intersection(modelled)].isna().any(axis=None):
             return frame
         variables += [
             *modelled,
             *(n for part in self.incomplete.covariates for n in part.predictor.variables),
         ]
-        return read_new(new, list(dict.fromkeys(variables)), self.frame, {*may_lack, *modelled})
+        return read_new(
+            new, list(dict.fromkeys(variables)), self.frame, self.namespace, {*may_lack, *modelled}
+        )

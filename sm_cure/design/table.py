@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array, Data, Scope
-from sm_cure.design import formula, frames
-from sm_cure.design.matrices import evaluate
-from sm_cure.design.response import BACKGROUND, WEIGHTS, coded_one_two
-from sm_cure.exceptions import Note, choose, listing, suggestion
+from sm_cure.design import doubts, formula, frames
+from sm_cure.design.columns import OwnType
+from sm_cure.design.frames import BACKGROUND, WEIGHTS
+from sm_cure.design.language import names
+from sm_cure.design.language.program import Namespace
+from sm_cure.design.language.scope import capture
+from sm_cure.design.language.stateful import Learnt
+from sm_cure.design.subsets import subset_positions
+from sm_cure.design.text import rows_named
+from sm_cure.design.whole_table import WholeTable
+from sm_cure.exceptions import Note, choose, listing
+
+_HAS_ROWS = list | np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray | pd.DataFrame
 
 
 @dataclass
 class Table:
     """`frame` holds the rows at `positions` of the caller's table, `source`, which has `length` rows.
 
-    `source` is not saved with a fit. `others` are the joint model's long tables.
+    `source` is not saved with a fit. `others` are the joint model's long tables. `namespace` holds the caller's
+    variables; it and the last three fields are described in `Namespace`.
     """
 
     frame: pd.DataFrame
@@ -32,6 +42,12 @@ class Table:
     notes: list[Note] = field(default_factory=list)
     others: dict[str, pd.DataFrame] = field(default_factory=dict)
     source: pd.DataFrame | None = None
+    types: dict[str, OwnType] = field(default_factory=dict)
+    learnt: dict[str, Learnt] = field(default_factory=dict)
+    first_format: bool = False
+
+    def for_expressions(self, modelled: Collection[str] = ()) -> Namespace:
+        return Namespace(self.namespace, self.types, self.learnt, modelled, self.first_format)
 
     def per_row(self, values: Any, argument: str) -> Any:
         """A column of the caller's table, or an array that matches it or the fitted rows, on the fitted rows."""
@@ -54,38 +70,77 @@ def column(frame: pd.DataFrame, values: Any, argument: str) -> Any:
     if not isinstance(values, str):
         return frames.aligned(values, frame, argument)
     if values not in frame:
-        raise ValueError(
-            f"{argument}={values!r} is not a column of the data.{suggestion(values, frame.columns)}"
-        )
+        raise ValueError(f"{argument}={values!r} is not a column of the data.{frames.hint(values, frame)}")
     return frame[values].array
 
 
 def needed_columns(codes: list[str], columns: Collection[str]) -> tuple[list[str], list[str]]:
     """The columns that the expressions read, and those among them that must have no gaps."""
-    used = [name for code in codes for name in formula.columns_in(code, columns)]
-    whole = [name for code in codes for name in formula.required_in(code, columns)]
+    used = [name for code in codes for name in names.columns_in(code, columns)]
+    whole = [name for code in codes for name in names.required_in(code, columns)]
     return list(dict.fromkeys(used)), list(dict.fromkeys(whole))
 
 
-def incomplete_rows(frame: pd.DataFrame, missing: str, what: str) -> tuple[Array, list[Note]]:
-    """Which rows have a gap, and the warning that says so; an error if `missing` is "raise"."""
-    gaps = frame.isna()
-    rows = gaps.to_numpy().any(axis=1)
+def incomplete_rows(
+    gaps: dict[str, Array], index: pd.Index, missing: str, what: str
+) -> tuple[Array, list[Note]]:
+    """Which rows have any of the `gaps`, and the warning that says so; an error if `missing` is "raise"."""
+    rows = np.any([np.zeros(len(index), bool), *gaps.values()], axis=0)
     if not rows.any():
         return rows, []
-    columns = listing(f"{str(name).strip('()')} ({number})" for name, number in gaps.sum().items() if number)
+    shown = {WEIGHTS: "weights", BACKGROUND: "background_hazard"}
+    columns = listing(f"{shown.get(name, name)} ({own.sum()})" for name, own in gaps.items() if own.any())
     if missing == "raise" or rows.all():
         advice = (
             "No complete row is left."
             if rows.all()
             else "Pass missing='drop', or model them with covariates=."
         )
-        frames.require(rows, frame.index, f"Values of {columns} are missing from the {what}", advice)
+        frames.require(rows, index, f"Values of {columns} are missing from the {what}", advice)
     text = (
         f"{rows.sum()} of {len(rows)} {what} were dropped for missing values in {columns}: "
-        f"{frames.rows_named(frame.index, rows)}."
+        f"{rows_named(index, rows)}."
     )
     return rows, [("DroppedRowsWarning", text)]
+
+
+def _with_callers_vectors(
+    source: pd.DataFrame, variables: dict[str, object], codes: list[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table with the caller's vectors as columns, and the names of the caller's tables of as many rows.
+
+    Both must lose the same rows as the data. The vectors leave `variables`.
+    """
+    extended, beside = source.copy(deep=False), []
+    lookups = {name for code in codes for name in names.lookups_in(code)}
+    for name, value in list(variables.items()):
+        if name in lookups or not isinstance(value, _HAS_ROWS) or _shape(value)[:1] != (len(source),):
+            continue
+        if len(_shape(value)) == 1:
+            extended[name] = frames.aligned(variables.pop(name), source, name)
+            continue
+        if isinstance(value, pd.DataFrame):
+            if not value.index.equals(source.index):
+                raise ValueError(
+                    f"The formula uses the table {name!r}, whose index differs from the data's. Merge the two."
+                )
+            variables[name] = value.reset_index(drop=True)
+        beside.append(name)
+    return extended, beside
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return (len(value),) if isinstance(value, list) else value.shape
+
+
+def _at_rows(table: Any, positions: Array) -> object:
+    return (
+        table.iloc[positions].reset_index(drop=True) if isinstance(table, pd.DataFrame) else table[positions]
+    )
+
+
+def compared_columns(codes: list[str], columns: Collection[str]) -> set[str]:
+    return {name for code in codes for name in names.compared_in(code, columns)}
 
 
 def read_table(
@@ -95,106 +150,72 @@ def read_table(
     scope: Scope,
     *,
     modelled: Collection[str] = (),
+    further: Mapping[str, bool] | None = None,
     subset: object = None,
     missing: str = "drop",
     weights: Any = None,
     background_hazard: Any = None,
 ) -> Table:
-    """Select what the expressions need. `modelled` columns may have gaps."""
+    """Select what the expressions need. `modelled` columns may have gaps.
+
+    `further` are other columns to keep, each with whether it is required.
+    """
     choose("missing", missing, ["drop", "raise"])
-    source = frames.as_frame(data)
+    source, further = frames.as_frame(data), further or {}
     if not len(source):
         raise ValueError("The data have no rows.")
     function, response = formula.response_call(left)
-    namespace = formula.capture([*response, *codes], source.columns, scope)
-    extended = source.copy(deep=False)
-    for name, value in list(namespace.items()):
-        # A vector of the caller's is a column: it must lose the same rows as the others.
-        if isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (len(source),):
-            extended[name] = frames.aligned(namespace.pop(name), source, name)
-    beside = [
-        name
-        for name, value in namespace.items()
-        if isinstance(value, pd.DataFrame) and len(value) == len(source)
-    ]
-    for name in beside:
-        if not namespace[name].index.equals(source.index):
-            raise ValueError(
-                f"The formula uses the table {name!r}, whose index differs from the data's. Merge the two."
-            )
-        namespace[name] = namespace[name].reset_index(drop=True)
+    every = [*response, *codes]
+    variables = capture(every, [source], scope)
+    extended, beside = _with_callers_vectors(source, variables, every)
     extras = {WEIGHTS: weights, BACKGROUND: background_hazard}
     extras = {name: values for name, values in extras.items() if values is not None}
     for name, values in extras.items():
         extended[name] = column(source, values, name.strip("()"))
-    used, _ = needed_columns([*response, *codes], extended.columns)
-    _, whole = needed_columns(codes if function == "Interval" else [*response, *codes], extended.columns)
-    frame = everything = frames.select(extended, [*used, *extras])
-    positions = frames.subset_positions(source, subset)
+    whole = frames.select(extended, [*needed_columns(every, extended.columns)[0], *further, *extras])
+    types = frames.own_types(extended, whole, compared_columns(every, whole.columns))
+    namespace = Namespace(variables, types, modelled=modelled)
+    positions = subset_positions(source, subset, scope)
     if not len(positions):
         raise ValueError("subset selects no rows.")
-    if subset is not None:
-        frame = frame.iloc[positions]
-    needed = frame[[name for name in [*whole, *extras] if name not in modelled]]
+
+    needed = codes if function == "Interval" else every
+    required = [*needed_columns(needed, whole.columns)[1], *filter(further.get, further), *extras]
+    evaluated = WholeTable(
+        whole, positions, every, namespace, [name for name in required if name not in modelled]
+    )
+    gaps = evaluated.gaps(needed)
     if function == "Interval":  # one open end is censoring; two are no outcome at all
-        lower, upper = (pd.isna(np.asarray(evaluate(code, frame, namespace))) for code in response)
-        needed = needed.assign(**{left: np.where(lower & upper, np.nan, 0.0) + np.zeros(len(frame))})
-    gaps, notes = incomplete_rows(needed, missing, "rows")
-    keep = ~gaps
-    if WEIGHTS in frame:
-        keep &= frames.numbers(frame[WEIGHTS], "weights", frame.index) != 0
+        gaps[left] = evaluated.gaps_of(response[0]) & evaluated.gaps_of(response[1])
+    dropped, notes = incomplete_rows(gaps, whole.index[positions], missing, "rows")
+    keep = ~dropped
+    if WEIGHTS in whole:
+        keep &= frames.numbers(whole[WEIGHTS].iloc[positions], "weights", whole.index[positions]) != 0
         if not keep.any():
             raise ValueError("All weights are 0.")
+    positions, frame = positions[keep], whole
     if subset is not None or not keep.all():
-        positions = positions[keep]
-        frame = frames.select(extended[list(frame.columns)].iloc[positions], frame.columns)
-    namespace |= {name: namespace[name].iloc[positions].reset_index(drop=True) for name in beside}
-    one_two = function == "Surv" and coded_one_two(response[-1], everything, namespace)
+        frame = frames.select(extended[list(whole.columns)].iloc[positions], whole.columns)
+
+    variables = variables | {name: _at_rows(variables[name], positions) for name in beside}
+    fitted = replace(namespace, variables=variables)
+    frame = with_columns(frame, evaluated.stored(frame, positions, fitted))
+    notes += doubts.text_notes(every, frame, fitted)
+    if function == "Surv":
+        notes += doubts.event_notes(response[-1], frame, fitted)
     return Table(
         frame=frame,
-        namespace=namespace,
+        namespace=variables,
         positions=positions,
         length=len(source),
-        one_two=one_two,
-        dropped={"rows": int(gaps.sum())},
+        one_two=function == "Surv" and evaluated.values_of(response[-1]) == {1, 2},
+        dropped={"rows": int(dropped.sum())},
         notes=notes,
-        others={},
         source=source,
+        types=types,
+        learnt=namespace.learnt,
     )
 
 
-def read_new(
-    new: Data, variables: list[str], fitted: pd.DataFrame, may_lack: Collection[str] = ()
-) -> pd.DataFrame:
-    """The columns of `new` that a prediction needs, typed as they were in the fit."""
-    source = frames.as_frame(new, "new")
-    if not len(source):
-        raise ValueError("new has no rows.")
-    for name in variables:
-        if name not in source:
-            raise ValueError(f"The new data have no column {name!r}.{suggestion(name, source.columns)}")
-    frame = frames.select(source, variables)
-    for name in variables:
-        gaps = frame[name].isna().to_numpy()
-        if name not in may_lack:
-            frames.require(gaps, frame.index, f"The new data's {name!r} is missing")
-        kind = fitted[name].dtype
-        if isinstance(kind, pd.CategoricalDtype):
-            unseen = [
-                level for level in frame[name].dropna().unique().tolist() if level not in kind.categories
-            ]
-            frames.require(
-                frame[name].isin(unseen).to_numpy(),
-                frame.index,
-                f"{name} has the unseen level {listing(map(repr, unseen))}",
-                f"The fitted levels are {listing(kind.categories, 10)}.",
-            )
-            frame[name] = frame[name].astype(object).astype(kind)
-        elif kind.kind in "fiu" and frame[name].dtype.kind not in "fiu":
-            frame[name] = frames.numbers(frame[name], name, frame.index)
-        elif kind.kind == "b" and not gaps.any():
-            frames.require(
-                ~frame[name].isin([0, 1, True, False]), frame.index, f"{name} is neither True nor False"
-            )
-            frame[name] = frame[name].astype(bool)
-    return frame
+def with_columns(frame: pd.DataFrame, added: dict[str, object]) -> pd.DataFrame:
+    return frame.assign(**added) if added else frame

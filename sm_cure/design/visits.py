@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array, Data
-from sm_cure.design import frames
-from sm_cure.design.table import Table, incomplete_rows, needed_columns
-from sm_cure.exceptions import listing, suggestion
+from sm_cure.design import columns, doubts, frames
+from sm_cure.design.language import names
+from sm_cure.design.table import Table, compared_columns, incomplete_rows, needed_columns, with_columns
+from sm_cure.design.whole_table import WholeTable
+from sm_cure.exceptions import listing
 
 UNMEASURED = "unmeasured visits"
 """The table of visits that the fit leaves out. They still show that the subject was event-free."""
@@ -18,23 +20,27 @@ UNMEASURED = "unmeasured visits"
 
 def require_column(frame: pd.DataFrame, name: str, table: str) -> None:
     if name not in frame:
-        raise ValueError(f"The {table} table has no column {name!r}.{suggestion(name, frame.columns)}")
+        raise ValueError(f"The {table} table has no column {name!r}.{frames.hint(name, frame)}")
+
+
+def _keys(table: pd.DataFrame, key: str) -> pd.Series:
+    return columns.mended(table[key]).astype(object)
 
 
 def owners(long: pd.DataFrame, subjects: pd.DataFrame, key: str) -> Array:
     """The position among `subjects` of each long row's subject, or -1."""
-    return pd.Index(subjects[key].astype(object)).get_indexer(long[key].astype(object))
+    return pd.Index(_keys(subjects, key)).get_indexer(_keys(long, key))
 
 
 def read_long(
-    data: Data, what: str, key: str, time: str, codes: list[str], everyone: pd.DataFrame, kept: pd.DataFrame
+    data: Data, what: str, key: str, time: str, codes: list[str], everyone: pd.DataFrame
 ) -> pd.DataFrame:
-    """The used columns of a long table, for the `kept` subjects. Subjects outside `everyone` are an error."""
+    """The used columns of a long table. Subjects outside `everyone` are an error."""
     source = frames.as_frame(data, what)
     for name in (key, time):
         require_column(source, name, what)
     frame = frames.select(source, [key, time, *needed_columns(codes, source.columns)[0]])
-    unknown = ~frame[key].astype(object).isin(everyone[key].dropna().astype(object)).to_numpy()
+    unknown = ~frame[key].astype(object).isin(_keys(everyone, key).dropna()).to_numpy()
     frames.require(
         unknown,
         frame.index,
@@ -42,7 +48,7 @@ def read_long(
     )
     frame[time] = frames.numbers(frame[time], time, frame.index)
     frames.require(np.isinf(frame[time]), frame.index, f"The {what} table's {time!r} is infinite")
-    return frame[owners(frame, kept, key) >= 0]
+    return frame
 
 
 def refuse_duplicates(subjects: pd.DataFrame, key: str) -> None:
@@ -56,24 +62,38 @@ def refuse_duplicates(subjects: pd.DataFrame, key: str) -> None:
     )
 
 
+def codes_within(codes: list[str], own: Collection[str], everything: Collection[str]) -> list[str]:
+    """The expressions that read columns of one table, and of no other."""
+    used = {code: set(names.columns_in(code, everything)) for code in codes}
+    return [code for code in codes if used[code] and used[code] <= {*own}]
+
+
 def add_long_tables(
-    table: Table, key: str, time: str, long: Mapping[str, tuple[Data, list[str]]], missing: str
+    table: Table, key: str, time: str, long: Mapping[str, tuple[pd.DataFrame, list[str]]], missing: str
 ) -> None:
     """Check and attach each long table, given with the expressions that read it."""
     assert table.source is not None
     refuse_duplicates(table.frame, key)
-    for what, (data, codes) in long.items():
-        frame = read_long(data, what, key, time, codes, table.source, table.frame)
+    everything = {name for each in (table.source, *(source for source, _ in long.values())) for name in each}
+    for what, (source, codes) in long.items():
+        whole = read_long(source, what, key, time, codes, table.source)
+        table.types = frames.own_types(source, whole, compared_columns(codes, whole.columns)) | table.types
+        own, namespace = codes_within(codes, whole.columns, everything), table.for_expressions()
+        positions = np.flatnonzero(owners(whole, table.frame, key) >= 0)
+        frame = whole.iloc[positions]
         if what == "visits":
-            gaps, notes = incomplete_rows(
-                frame[[time, *needed_columns(codes, frame.columns)[1]]].pipe(without_repeats), missing, what
+            evaluated = WholeTable(
+                whole, positions, own, namespace, [time, *needed_columns(codes, whole.columns)[1]]
             )
+            gaps, notes = incomplete_rows(evaluated.gaps(own), frame.index, missing, what)
             attended = frame.loc[gaps & frame[time].notna().to_numpy(), [key, time]]
             if len(attended):
                 table.others[UNMEASURED] = frames.select(attended, attended.columns)
             table.dropped["visits"], frame = int(gaps.sum()), frame[~gaps]
+            frame = with_columns(frame, evaluated.stored(frame, positions[~gaps], namespace))
             table.notes += notes
         table.others[what] = frames.select(frame, frame.columns)
+        table.notes += doubts.text_notes(own, table.others[what], namespace)
 
 
 def without_repeats(frame: pd.DataFrame) -> pd.DataFrame:

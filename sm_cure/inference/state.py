@@ -11,6 +11,8 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.combinations import Feature
 from sm_cure.design import frames
+from sm_cure.design.columns import categorical
+from sm_cure.design.text import refuse_twin_levels
 from sm_cure.estimation.fitting import Request
 from sm_cure.estimation.mcem import iterate as monte_carlo
 from sm_cure.estimation.ml import outliers
@@ -96,8 +98,8 @@ def read_covariance(
         return CovarianceRequest(kind)
     if "groups" not in keywords:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
-    groups = frames.categorical(study.table.per_row(keywords["groups"], "groups")).remove_unused_categories()
-    frames.refuse_twin_levels("groups", groups, study.frame.index)
+    groups = categorical(study.table.per_row(keywords["groups"], "groups")).remove_unused_categories()
+    refuse_twin_levels("groups", groups, study.frame.index)
     codes = groups.codes
     frames.require(codes < 0, study.frame.index, "groups is missing")
     number, rows, unit = int(codes.max()) + 1, study.outcome.weights.sum(), study.units()[0]

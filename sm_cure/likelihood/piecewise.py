@@ -10,7 +10,9 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.combinations import Feature
+from sm_cure.design.columns import decimals
 from sm_cure.design.matrices import Matrix
+from sm_cure.design.quantiles import quantiles
 from sm_cure.design.response import Outcome
 from sm_cure.exceptions import count
 from sm_cure.likelihood.baselines import Baseline
@@ -33,7 +35,7 @@ class Piecewise:
     ----------
     cuts : int or sequence of float
         The interior cut points, or the number of intervals, which are then cut at quantiles of the
-        event times.
+        event times. Tied times can leave fewer: a cut that would close an interval without events is left out.
 
     Examples
     --------
@@ -48,7 +50,7 @@ class Piecewise:
         if np.ndim(cuts) == 0:
             checked = intervals = count("The number of Piecewise intervals", cuts)
         else:
-            checked = tuple(np.asarray(cuts, float).tolist())
+            checked = tuple(decimals(np.asarray(cuts)).tolist())
             intervals = len(checked) + 1
             if not (np.isfinite(checked).all() and (np.diff([0, *checked]) > 0).all()):
                 raise ValueError(
@@ -61,16 +63,20 @@ class Piecewise:
         object.__setattr__(self, "cuts", checked)
 
 
-def quantiles(values: Array, weights: Array, pieces: int) -> Array:
-    """Interior quantiles, equal to NumPy's on rows repeated `weights` times."""
-    order = np.argsort(values)
-    values, reach = values[order], np.cumsum(weights[order] / min(weights.min(), 1))
-    position = (reach[-1] - 1) * np.arange(1, pieces) / pieces
-    below, above = (
-        values[np.minimum(np.searchsorted(reach, np.floor(position) + k, "right"), len(values) - 1)]
-        for k in (0, 1)
-    )
-    return below + (above - below) * (position % 1)
+def _holds_an_event(low: float, high: float, outcome: Outcome) -> bool:
+    """Whether (low, high] has an event, or may have an interval-censored one. The first interval includes 0."""
+    time, upper = outcome.time, outcome.upper
+    exact = outcome.event & ((time > low * ROUNDING) | (low == 0)) & (time <= high * ROUNDING)
+    possible = upper is not None and np.any(np.isfinite(upper) & (upper > low) & (time < high))
+    return bool(high > low and (exact.any() or possible))
+
+
+def _with_events_between(cuts: Array, outcome: Outcome) -> Array:
+    edges = [0.0]
+    for cut in cuts:
+        if _holds_an_event(edges[-1], cut, outcome) and _holds_an_event(cut, np.inf, outcome):
+            edges.append(cut)
+    return np.array(edges[1:])
 
 
 class PiecewiseBaseline(Baseline):
@@ -92,16 +98,14 @@ class PiecewiseBaseline(Baseline):
         super().__init__(outcome)
         time, event = outcome.exact()
         if isinstance(request.cuts, int):
-            self.cuts = quantiles(time[event], outcome.weights[event], request.cuts)
+            self.cuts = _with_events_between(
+                quantiles(time[event], outcome.weights[event], request.cuts), outcome
+            )
         else:
             self.cuts = np.array(request.cuts)
         self.edges = np.concatenate([[0], self.cuts, [np.inf]])
-        events = np.bincount(self.interval(outcome.time[outcome.event]), minlength=len(self.cuts) + 1)
-        for at, (low, high) in enumerate(zip(self.edges, self.edges[1:])):
-            possible = outcome.upper is not None and np.any(
-                np.isfinite(outcome.upper) & (outcome.upper > low) & (outcome.time < high)
-            )
-            if high == low or not (events[at] or possible):
+        for low, high in zip(self.edges, self.edges[1:]):
+            if not _holds_an_event(low, high, outcome):
                 raise ValueError(
                     f"The Piecewise interval ({low:g}, {high:g}] holds no event, so its hazard cannot be "
                     "estimated. Use fewer intervals or other cuts."

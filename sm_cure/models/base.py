@@ -13,6 +13,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from sm_cure._types import Array, Column, CovarianceName, MethodName, Params, SamplerName, Seed, Vector
 from sm_cure.design.arrays import array_table
+from sm_cure.design.columns import OwnType
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.table import Table
 from sm_cure.estimation.bayes.chains import Sampling
@@ -27,7 +28,7 @@ from sm_cure.inference.class_counts import Jumps
 from sm_cure.inference.state import State, conclude, read_covariance
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
-from sm_cure.models import record
+from sm_cure.models import encoding
 from sm_cure.models.internals import Internals
 from sm_cure.models.specification import Source, Specification
 from sm_cure.priors import Priors
@@ -36,7 +37,9 @@ from sm_cure.results.fitted import CureResults
 from sm_cure.results.interface import Found
 from sm_cure.results.posterior import BayesResults
 
-record.register(Piecewise, Logarithmic, BoxCox, Covariate, GeneralLocation, Table, State, Chains, Jumps)
+encoding.register(
+    Piecewise, Logarithmic, BoxCox, Covariate, GeneralLocation, Table, OwnType, State, Chains, Jumps
+)
 Results = TypeVar("Results", bound=CureResults, covariant=True)
 Posterior = TypeVar("Posterior", bound=BayesResults, covariant=True)
 
@@ -87,7 +90,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if cls.__module__.startswith("sm_cure."):
-            record.register(cls)
+            encoding.register(cls)
 
     @classmethod
     def _refuse_unknown(cls, unknown: Mapping[str, object]) -> None:
@@ -97,6 +100,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
 
     @classmethod
     def _from_source(cls, specification: Specification, source: Source) -> Self:
+        specification = specification.spelt_out(source)
         table = specification.read(source)
         model = cls._from_table(specification, table)
         issue(table.notes)

@@ -18,10 +18,12 @@ from sm_cure.design import formula as formulas
 from sm_cure.design import frames
 from sm_cure.design.formula import RightSide
 from sm_cure.design.joint_study import MARKER, JointStudy
+from sm_cure.design.language.names import column_named, columns_in, quoted
+from sm_cure.design.language.scope import capture
 from sm_cure.design.response import read_outcome
 from sm_cure.design.study import Submodel
 from sm_cure.design.table import Table, needed_columns, read_table
-from sm_cure.design.visits import add_long_tables, refuse_duplicates
+from sm_cure.design.visits import add_long_tables, codes_within, refuse_duplicates
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import choose
 from sm_cure.models.assembly import data_features
@@ -63,11 +65,14 @@ class JointSpecification(PromotionPart):
     def features(self) -> set[Feature]:
         return super().features() | {Feature.JOINT}
 
+    def _not_covariates(self) -> list[str]:
+        return [*super()._not_covariates(), *self._marker_side().random[0].grouping]
+
     def _key(self, subjects: pd.DataFrame) -> str:
         """The column that links the tables."""
         group = self._marker_side().random[0].factor[0]
-        key = next(iter(formulas.columns_in(group, subjects)), group)
-        if group.replace('"', "'") not in (key, f"Q({key!r})"):
+        key = column_named(group, subjects) or group
+        if key not in subjects and columns_in(group, subjects):
             raise ValueError(f"The grouping factor must be a plain column of both tables, not {group!r}.")
         refuse_duplicates(subjects, key)
         return key
@@ -83,8 +88,9 @@ class JointSpecification(PromotionPart):
         long = {name: frames.as_frame(data, name) for name, data in given.items() if data is not None}
         key = self._key(subjects)
         changing = {*long.get("time_varying", ()), *({self.time} - {*subjects})} - {key}
-        namespace = formulas.capture(survival, [*subjects, *changing], source.scope)
-        namespace |= formulas.capture(own, [*subjects, *changing, *long["visits"]], source.scope)
+        at_baseline = [subjects, pd.DataFrame(columns=list(changing))]
+        namespace = capture(survival, at_baseline, source.scope)
+        namespace |= capture(own, [*at_baseline, long["visits"]], source.scope)
         _refuse_loose_columns(namespace, [subjects, *long.values()])
         outcome = _columns(formulas.response_call(self.outcome)[1], subjects, ())
         names = _columns(survival, subjects, changing) + _columns(own, subjects, {*changing, *long["visits"]})
@@ -92,17 +98,25 @@ class JointSpecification(PromotionPart):
             raise ValueError(
                 f"{self.time!r} is both the event time and the visit time, so a formula cannot use it."
             )
+        everything = {*subjects, *changing, *long["visits"]}
+        fixed_in_time = codes_within(survival, {*subjects} - changing, everything)
+        required = needed_columns([*survival, *own], subjects)[1]
         table = read_table(
             subjects,
             self.outcome,
-            [formulas.quoted(name) for name in (key, *names)],
+            [
+                quoted(key),
+                *fixed_in_time,
+                *codes_within(own, {*subjects} - changing - {*long["visits"]}, everything),
+            ],
             source.scope,
-            modelled={*names} - {key, *outcome, *needed_columns([*survival, *own], subjects)[1]},
+            further={name: name in required for name in names},
             subset=source.subset,
             missing=source.missing,
             weights=source.weights,
         )
         table.namespace |= namespace
+        table.notes += self.doubts(table, self.survival_submodels().values())
         codes = {"visits": own, "time_varying": [*survival, *own]}
         add_long_tables(
             table, key, self.time, {name: (long[name], codes[name]) for name in long}, source.missing
@@ -113,7 +127,7 @@ class JointSpecification(PromotionPart):
         trajectory = choose("association", self.association, ["effects", "trajectory"]) == "trajectory"
         # First, because the visits are checked against exit times that only right-censored data have.
         outcome = read_outcome(
-            *formulas.response_call(self.outcome), table.frame, table.namespace, table.one_two
+            *formulas.response_call(self.outcome), table.frame, table.for_expressions(), table.one_two
         )
         combinations.require(self.features() | data_features(table, outcome))
         study = JointStudy(table, self.outcome, self.submodels(), self.marker, self.time, trajectory)
@@ -134,7 +148,7 @@ class JointSpecification(PromotionPart):
 
 def _columns(codes: list[str], table: pd.DataFrame, elsewhere: Collection[str]) -> list[str]:
     """The columns of `table` that the expressions read, unless they are found `elsewhere` first."""
-    return [name for code in codes for name in formulas.columns_in(code, table) if name not in elsewhere]
+    return [name for code in codes for name in columns_in(code, table) if name not in elsewhere]
 
 
 def _refuse_loose_columns(namespace: Scope, tables: list[pd.DataFrame]) -> None:

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import sys
 from collections import ChainMap
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import ClassVar
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
 from sm_cure import combinations
 from sm_cure._types import Column, Data, EvalEnv, MissingRule, Scope
 from sm_cure.combinations import Feature
-from sm_cure.design import formula, study
+from sm_cure.design import doubts, formula, frames, study
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.design.formula import RightSide
+from sm_cure.design.language import names, scope, terms
 from sm_cure.design.study import Study, Submodel
 from sm_cure.design.table import Table, read_table
 from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import choose, listing
+from sm_cure.exceptions import Note, choose, listing
 from sm_cure.likelihood.baselines import BASELINES, Baseline
 from sm_cure.likelihood.cox import CoxBaseline
 from sm_cure.likelihood.families import FAMILIES
@@ -132,11 +133,47 @@ class Specification:
                     "replace its right side. Add it to a submodel, or write '~ 1' there."
                 )
 
+    def _right_sides(self) -> dict[str, str]:
+        """The formulas of the survival submodels, by their arguments."""
+        given = {name: getattr(self, name, None) for name in ("formula", "cure", "latency", "membership")}
+        return {name: text for name, text in given.items() if isinstance(text, str)}
+
+    def _not_covariates(self) -> list[str]:
+        """The expressions whose columns a dot leaves out."""
+        sides = [
+            formula.right_side(formula.sides(text, name)[1]) for name, text in self._right_sides().items()
+        ]
+        grouping = [code for side in sides for term in side.random for code in term.grouping]
+        return [*formula.response_call(self.outcome)[1], *grouping]
+
+    def spelt_out(self, source: Source) -> Self:
+        """The specification with the other columns of the data in place of each dot."""
+        dotted = {name: text for name, text in self._right_sides().items() if formula.dots_in(text)}
+        if not dotted:
+            return self
+        data = frames.as_frame(source.data)
+        taken = {name for code in self._not_covariates() for name in names.columns_in(code, data.columns)}
+        taken |= {name for name in (source.weights, source.background_hazard) if isinstance(name, str)}
+        others = [name for name in data.columns if name not in taken]
+        changes = {name: formula.with_dots_replaced(text, others) for name, text in dotted.items()}
+        for text in changes.values():  # subtracting a misspelt column would quietly leave it in
+            expansion = terms.expand(formula.right_side(formula.sides(text)[1]).fixed)
+            used = {code for term in expansion.terms for code in term}
+            scope.capture([code for code in expansion.mentioned if code not in used], [data], source.scope)
+        return replace(self, **changes)  # type: ignore[arg-type]
+
+    def doubts(self, table: Table, submodels: Iterable[Submodel]) -> list[Note]:
+        """Warnings of terms that can be fitted, but were probably not meant."""
+        sides, columns = [submodel.side for submodel in submodels], table.frame.columns
+        fixed = [code for side in sides for code in formula.factors(side.fixed)]
+        notes = doubts.factor_notes(fixed, table.frame, table.for_expressions())
+        return doubts.formula_notes(self.outcome, sides, columns) + notes
+
     def read(self, source: Source) -> Table:
         """The rows and columns that the model uses."""
         combinations.require(self.features())
         codes, modelled = study.expressions(self.submodels(), *self.covariate_models())
-        return read_table(
+        table = read_table(
             source.data,
             self.outcome,
             codes,
@@ -147,6 +184,8 @@ class Specification:
             weights=source.weights,
             background_hazard=source.background_hazard,
         )
+        table.notes += self.doubts(table, self.submodels().values())
+        return table
 
     def study(self, table: Table) -> Study:
         covariates, missingness = self.covariate_models()

@@ -10,7 +10,8 @@ import pandas as pd
 
 from sm_cure._types import Array, Column, Data
 from sm_cure.design import frames
-from sm_cure.design.matrices import evaluate
+from sm_cure.design.columns import categorical
+from sm_cure.design.language.expressions import evaluate
 from sm_cure.design.response import Outcome
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.exceptions import count
@@ -30,7 +31,7 @@ def _rows_by(results: FittedModel, by: Column | None) -> dict[Hashable, Array]:
     study = results.internals.problem.study
     if by is None:
         return {"all": np.ones(len(study.frame), bool)}
-    groups = frames.categorical(study.table.per_row(by, "by")).remove_unused_categories()
+    groups = categorical(study.table.per_row(by, "by")).remove_unused_categories()
     frames.require(groups.codes < 0, study.frame.index, "by is missing")
     if len(groups.categories) > canvas.MOST_GROUPS:
         raise ValueError(

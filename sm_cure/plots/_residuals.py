@@ -9,6 +9,7 @@ import pandas as pd
 
 from sm_cure._types import Column, ResidualKind
 from sm_cure.design import frames
+from sm_cure.design.columns import categorical, plain
 from sm_cure.design.response import Outcome
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.plots import _canvas as canvas
@@ -69,9 +70,9 @@ def _scatter(
     results: FittedModel, values: pd.Series, kind: str, against: Column | None, ax: Axes | None
 ) -> Figure:
     study = results.internals.problem.study
-    column, levels = frames.plain(pd.Series(study.table.per_row(against, "against"))), []
+    column, levels = plain(pd.Series(study.table.per_row(against, "against"))), []
     if column.dtype == "category" or column.dtype == bool:
-        groups = frames.categorical(column)
+        groups = categorical(column)
         x, levels = np.where(groups.codes < 0, np.nan, groups.codes), list(groups.categories)
         if len(levels) > _MOST_LEVELS:
             raise ValueError(f"against has {len(levels)} levels, and the limit is {_MOST_LEVELS}.")

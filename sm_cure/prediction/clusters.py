@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array
-from sm_cure.design import formula, frames, grouping
-from sm_cure.design.matrices import evaluate, level_codes
+from sm_cure.design import frames, grouping
+from sm_cure.design.language import names
+from sm_cure.design.language.expressions import evaluate
+from sm_cure.design.matrices import level_codes
 from sm_cure.estimation.problem import Problem
 from sm_cure.likelihood.effects import CHAIN, Effect
 
@@ -52,10 +54,10 @@ def chain_orders(problem: Problem, frame: pd.DataFrame) -> Array:
 
 def _groups(problem: Problem, factor: grouping.Factor, new: pd.DataFrame) -> Array | None:
     """Each new row's group in the fitted sample, if `new` has the factor's columns."""
-    used = [name for code in factor.parts for name in formula.columns_in(code, problem.study.frame.columns)]
+    used = [name for code in factor.parts for name in names.columns_in(code, problem.study.frame.columns)]
     if not all(name in new for name in used):
         return None
-    labels = grouping.labels(factor.parts, frames.select(new, used), problem.study.namespace)
+    labels = grouping.labels([problem.study.on_new_rows(code, new) for code in factor.parts])
     return level_codes(labels, factor.levels[problem.sample.levels[factor.name]], factor.name, new.index)
 
 
@@ -94,11 +96,11 @@ def _snapped(values: Array, known: Array) -> pd.Series:
 def _along_chains(problem: Problem, code: str, new: pd.DataFrame, last: Array) -> tuple[Array, Array]:
     """The fitted row of each new row's order, or else its chain's `last` row and the steps after that."""
     study, group = problem.study, problem.sample.groups[problem.study.factors[-1].name]
-    columns = formula.columns_in(code, study.frame.columns)
+    columns = names.columns_in(code, study.frame.columns)
     if not set(columns) <= set(new):
         return last, np.ones(len(last), int)
     fitted = pd.Series(evaluate(code, study.frame, study.namespace)).iloc[problem.sample.order]
-    wanted = pd.Series(evaluate(code, frames.select(new, columns), study.namespace))
+    wanted = study.on_new_rows(code, new)
     if fitted.dtype.kind in "iuf":
         wanted = _snapped(frames.numbers(wanted, code, new.index), np.unique(fitted))
     rows = {pair: row for row, pair in enumerate(zip(group, fitted))}

@@ -10,7 +10,7 @@ import pandas as pd
 from sm_cure._types import Array, Data, PerRow, Times
 from sm_cure.design import frames
 from sm_cure.design.joint_study import MARKER, Histories, JointStudy
-from sm_cure.design.predictors import build
+from sm_cure.design.predictors import build, warn_of_extrapolation
 from sm_cure.design.visits import UNMEASURED, last_times, owners, rows_of
 from sm_cure.exceptions import issue, listing
 from sm_cure.prediction import clusters
@@ -235,7 +235,9 @@ class JointRequests(Requests):
         everyone = np.arange(len(known.subjects))
         timeline = study.timeline(self._with_constants(known), known.changes, [])
         moments = np.repeat(everyone, len(times)), np.nextafter(np.tile(times, len(everyone)), np.inf)
-        arrays = build(study.marker_predictors(), timeline.frame_at(*moments))
+        rows = timeline.frame_at(*moments)
+        warn_of_extrapolation(study.marker_predictors(), rows)
+        arrays = build(study.marker_predictors(), rows)
         offset = arrays.pop(f"{MARKER}.offset", np.zeros(len(moments[0]))).reshape(len(everyone), -1)
         mean, variance = marker_levels(
             self._joint_patients(known, everyone, "population"), self.centre, start, arrays

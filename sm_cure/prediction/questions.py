@@ -12,6 +12,7 @@ import pandas as pd
 
 from sm_cure._types import Array, PerRow, Times
 from sm_cure.design import frames
+from sm_cure.design.columns import mended
 from sm_cure.design.study import Study
 from sm_cure.design.table import column
 from sm_cure.exceptions import choose, listing, proportion
@@ -78,7 +79,9 @@ class Question:
 def read_times(values: Any, argument: str) -> Array:
     try:
         series = pd.Series(np.atleast_1d(values)).infer_objects()
-        times = (series / pd.Timedelta(days=1) if series.dtype.kind == "m" else series).to_numpy(float)
+        times = (series / pd.Timedelta(days=1) if series.dtype.kind == "m" else mended(series)).to_numpy(
+            float
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} must be a number or a flat list of numbers, not {values!r}.") from error
     if not len(times) or not (times >= 0).all():

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array, Data, Settings, Times, Weights
-from sm_cure.design import formula, frames
-from sm_cure.design.matrices import evaluate
+from sm_cure.design import frames
+from sm_cure.design.language.names import columns_in
 from sm_cure.design.predictors import Predictor, build
 from sm_cure.design.table import column
 from sm_cure.estimation.problem import Problem
@@ -218,7 +218,7 @@ class Requests:
         if fitted or study.outcome.entry is None:
             return study.outcome.entry
         code = study.response[1][0]
-        columns = formula.columns_in(code, study.frame.columns)
+        columns = columns_in(code, study.frame.columns)
         if not any(name in frame and name not in study.settable() for name in columns):
             return None
         if absent := [name for name in columns if name not in frame]:
@@ -228,9 +228,7 @@ class Requests:
             )
             issue([("UserWarning", text)])
             return None
-        entry = frames.numbers(
-            evaluate(code, frames.select(frame, columns), study.namespace), code, frame.index
-        )
+        entry = frames.numbers(study.on_new_rows(code, frame), code, frame.index)
         advice = "Leave that column out if these rows are the population itself."
         frames.require(
             ~((entry >= 0) & (entry < np.inf)), frame.index, f"The entry {code!r} is not a time", advice

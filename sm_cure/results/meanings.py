@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sm_cure.design import formula
 from sm_cure.design.joint_study import JointStudy
 from sm_cure.design.linked import linked_columns
 from sm_cure.design.matrices import Matrix
@@ -37,7 +36,9 @@ def _reads(matrix: Matrix, names: set[str]) -> list[bool]:
     """For each column of a design, whether it is made from any of the named columns of the table."""
     found = np.zeros(len(matrix.names), bool)
     for term, columns in matrix.terms.items():
-        found[columns] = any(formula.columns_in(code, names) for code in matrix.term_codes[term])
+        found[columns] = any(
+            names & {*matrix.expressions[code].variables} for code in matrix.term_codes[term]
+        )
     return found.tolist()
 
 

@@ -33,7 +33,7 @@ def _groups(fitted: CureModel | FittedModel, by: Column | None) -> dict[Hashable
     study = model_of(fitted).internals.problem.study
     if by is None:
         return {"all": study.outcome}
-    groups = grouping.labels(("by",), pd.DataFrame({"by": study.table.per_row(by, "by")}), {})
+    groups = grouping.labels([pd.Series(study.table.per_row(by, "by"))])
     if (groups.codes < 0).any() or len(groups.categories) > 100:
         raise ValueError("by must have no missing values, and at most 100 levels.")
     return {level: study.outcome.take(groups.codes == at) for at, level in enumerate(groups.categories)}

@@ -11,10 +11,10 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.design.moments import column_moments, mean_offset, weighted_column
 from sm_cure.design.predictors import Predictor
+from sm_cure.design.quantiles import quantiles
 from sm_cure.estimation.problem import Problem
 from sm_cure.likelihood.families import CumulativeLogit, Family, Multinomial, Normal
 from sm_cure.likelihood.layout import Layout
-from sm_cure.likelihood.piecewise import quantiles
 
 
 def _median_event_time(problem: Problem) -> float:

@@ -14,7 +14,6 @@ import numpy as np
 
 from sm_cure._types import Array, Arrays
 from sm_cure.design.joint_study import JointStudy
-from sm_cure.design.matrices import complete_rows
 from sm_cure.design.predictors import Predictor
 from sm_cure.estimation.problem import Problem
 
@@ -61,7 +60,7 @@ def _design(problem: Problem, key: str) -> Array:
     if problem.sample.gaps is None:
         return problem.sample.arrays[key]
     matrix = problem.study.predictors[key].matrix
-    return matrix.build(complete_rows(problem.study.frame, matrix.codes))
+    return matrix.build(matrix.complete_rows(problem.study.frame))
 
 
 def _with_predictors(problem: Problem, predictors: dict[str, Predictor]) -> Problem:

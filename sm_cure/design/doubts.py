@@ -1,0 +1,194 @@
+"""Data and formulas that can be fitted, but probably do not mean what their user thinks."""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+from collections.abc import Collection, Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from sm_cure.design import formula, text
+from sm_cure.design.language import names, syntax, terms
+from sm_cure.design.language.expressions import evaluate, same
+from sm_cure.design.language.program import Namespace, Program, converted
+from sm_cure.exceptions import Note, listing
+
+_MOST_DATES_AS_LEVELS = 10
+
+
+def _shown(levels: Iterable[object]) -> str:
+    return listing(map(repr, levels), 6)
+
+
+def _pairs_of_operands(code: str) -> Iterator[tuple[ast.AST, ast.expr, ast.expr]]:
+    for node in ast.walk(syntax.tree(code)):
+        if isinstance(node, ast.BinOp | ast.Compare):
+            operator, right = (
+                (node.op, node.right) if isinstance(node, ast.BinOp) else (node.ops[0], node.comparators[0])
+            )
+            yield from ((operator, node.left, right), (operator, right, node.left))
+
+
+def refuse_text_as_numbers(code: str, frame: pd.DataFrame) -> None:
+    """Python repeats text that is multiplied, sorts "10" before "9", and finds 1 unequal to "1"; none is meant."""
+    for operator, one, other in _pairs_of_operands(code):
+        if (name := names.bare_column(one, frame.columns)) is None:
+            continue
+        column, constant = frame[name], other.value if isinstance(other, ast.Constant) else None
+        if isinstance(operator, ast.Eq | ast.NotEq):
+            if isinstance(constant, str) and column.dtype.kind in "fi":
+                raise ValueError(f"{code} compares the numbers in {name!r} with text. Remove the quotes.")
+            all_text = column.dtype == "category" and column.cat.categories.inferred_type == "string"
+            if all_text and type(constant) in (int, float):
+                raise ValueError(
+                    f"{code} compares the text in {name!r} with a number. Its values are {_shown(text.words(column))}."
+                )
+        elif text.words(column) and not column.cat.ordered:
+            sorts_rightly = isinstance(operator, ast.cmpop) and text.holds_dates(column, iso=True)
+            if not sorts_rightly and not (isinstance(operator, ast.Add) and isinstance(constant, str)):
+                text.refuse_as_number(name, column)
+
+
+def _tells_apart(code: str, name: str, twins: list[str], frame: pd.DataFrame, namespace: Namespace) -> bool:
+    """Whether the expression would change if the twins were spelt alike."""
+    column = frame[name]
+    merged = frame.assign(**{name: column.mask(column.isin(twins), twins[0])})
+    with contextlib.suppress(ValueError):
+        values = [converted(evaluate(code, rows, namespace), len(rows)) for rows in (frame, merged)]
+        return values[0] is None or values[1] is None or not same(values[0], values[1])
+    return True
+
+
+def _spelling_doubts(code: str, name: str, frame: pd.DataFrame, namespace: Namespace) -> Iterator[str]:
+    column, levels = frame[name], text.words(frame[name])
+    marks, twins = text.missing_marks(levels), text.twins(levels)
+    literals = [each for each in names.literals_in(code) if isinstance(each, str)]
+    if not (marks or twins or literals):
+        return
+    # A value that the expression names has been thought about.
+    variables = Program(code, frame.columns, namespace).values.values()
+    named = {*literals, *(each for each in text.values_in(variables) if isinstance(each, str))}
+    marks = [mark for mark in marks if mark not in named and mark.strip() not in named]
+    if marks and ("is.na" in code or not _is_read_as_a_gap(code, name, marks, frame, namespace)):
+        yield (
+            f"Column {name!r} has values that look like marks for missing values, but count as real ones: "
+            f"{_shown(marks)} in {text.rows_named(frame.index, column.isin(marks))}. If they are gaps, replace "
+            "them with NaN, or give them as na_values when reading the file."
+        )
+    twins = [group for group in twins if not {*group} <= named]
+    if twins := [group for group in twins[:20] if _tells_apart(code, name, group, frame, namespace)]:
+        rarest = [min(group, key=lambda level: (column == level).sum()) for group in twins]
+        yield (
+            f"Column {name!r} has values that differ only by case or spaces, but count as different: "
+            f"{listing((' and '.join(map(repr, group)) for group in twins), 3)}, as in "
+            f"{text.rows_named(frame.index, column.isin(rarest))}. If they are the same, mend them, as with "
+            ".str.strip().str.lower()."
+        )
+    known = namespace.types[name].levels if name in namespace.types else None
+    if known is not None and names.compared_in(code, [name]) and "str." not in code and "tolower" not in code:
+        absent = [each for each in literals if each not in known]
+        for group in text.twins([*absent, *levels]):
+            if group[0] in absent and group[-1] in levels and not {*group} & {*levels} <= named:
+                yield f"{code} looks for {group[0]!r}, which column {name!r} spells {group[-1]!r}."
+
+
+def _is_read_as_a_gap(
+    code: str, name: str, marks: list[str], frame: pd.DataFrame, namespace: Namespace
+) -> bool:
+    """Whether an expression that fills gaps treats the marks as it does those: `to_numeric(x, "coerce").fillna(0)`."""
+    if name in names.required_in(code, frame.columns):
+        return False
+    blanked = frame.assign(**{name: frame[name].mask(frame[name].isin(marks))})
+    with contextlib.suppress(ValueError):
+        values = [converted(evaluate(code, rows, namespace), len(rows)) for rows in (frame, blanked)]
+        return values[0] is not None and values[1] is not None and same(values[0], values[1])
+    return False
+
+
+def text_notes(codes: Iterable[str], frame: pd.DataFrame, namespace: Namespace) -> list[Note]:
+    """The doubts about the text that some expressions read."""
+    doubts: list[str] = []
+    for code in dict.fromkeys(codes):
+        refuse_text_as_numbers(code, frame)
+        for name in names.columns_in(code, frame.columns):
+            if text.words(frame[name]):
+                doubts += _spelling_doubts(code, name, frame, namespace)
+    return [("DataWarning", doubt) for doubt in dict.fromkeys(doubts)]
+
+
+def factor_notes(codes: Iterable[str], frame: pd.DataFrame, namespace: Namespace) -> list[Note]:
+    """Terms that have become a factor with a level for each date or number, without being asked to."""
+    notes = []
+    for code in dict.fromkeys(codes):
+        variables = names.columns_in(code, frame.columns)
+        if len(variables) != 1 or not text.words(frame[variables[0]]):
+            continue
+        if syntax.function_of(syntax.tree(code)) in names.FACTOR_FUNCTIONS:
+            continue
+        with contextlib.suppress(ValueError):
+            values = converted(evaluate(code, frame, namespace), len(frame))
+            if not isinstance(values, pd.Series) or len(text.words(values)) <= _MOST_DATES_AS_LEVELS:
+                continue
+            try:
+                text.refuse_as_number(variables[0], values.set_axis(frame.index))
+            except ValueError as error:
+                notes.append(
+                    ("DataWarning", f"{code} is fitted as a factor, with a level for each value. {error}")
+                )
+    return notes
+
+
+def censoring_flag(code: str, columns: Collection[str]) -> str | None:
+    """ADaM's CNSR, which is 0 for an event, if the expression reads it."""
+    return next((name for name in names.columns_in(code, columns) if name.upper() == "CNSR"), None)
+
+
+def event_notes(code: str, frame: pd.DataFrame, namespace: Namespace) -> list[Note]:
+    name = censoring_flag(code, frame.columns)
+    if name is None or frame[name].dtype.kind not in "biuf":
+        return []
+    events, censored = np.broadcast_to(evaluate(code, frame, namespace), len(frame)) != 0, frame[name] != 0
+    if not events.any() or (events & ~censored).any():
+        return []
+    doubt = (
+        f"The event is {code!r}, but in ADaM data {name} is 0 for an event and positive for censoring, so the "
+        f"censored rows are being fitted as events. Write {name} == 0."
+    )
+    return [("DataWarning", doubt)]
+
+
+def _outcome_columns(left: str, columns: Collection[str]) -> list[str]:
+    """The columns of the outcome that are not known at the start: not the entry, nor an origin that is subtracted."""
+    function, codes = formula.response_call(left)
+    known = set(names.columns_in(codes[0], columns)) if len(codes) == 3 else set()
+    for code in codes[-2:]:
+        differences = [
+            node
+            for node in ast.walk(syntax.tree(code))
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub)
+        ]
+        origins = [node.right for node in differences if names.columns_under([node.left], code, columns)]
+        known.update(names.columns_under(origins, code, columns))
+    return [name for code in codes[-2:] for name in names.columns_in(code, columns) if name not in known]
+
+
+def formula_notes(left: str, sides: Iterable[formula.RightSide], columns: Collection[str]) -> list[Note]:
+    """The doubts about the right sides of the survival submodels."""
+    doubts, outcome = [], _outcome_columns(left, columns)
+    for side in sides:
+        for code in side.expressions():
+            doubts += [
+                f"{name!r} is part of the outcome, and also of the term {code}. That predicts the outcome from "
+                "itself, so the estimates are biased. It does not make an effect change with time."
+                for name in names.columns_in(code, columns)
+                if name in outcome
+            ]
+        for fixed in [side.fixed, *(term.effects for term in side.random)]:
+            doubts += [
+                f"Outside I(...), {power} crosses a term with itself, as in R, which leaves it as it is. For a "
+                f"power, write I({power})."
+                for power in terms.expand(fixed).idle_powers
+            ]
+    return [("FormulaWarning", doubt) for doubt in dict.fromkeys(doubts)]
