@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
 
 from sm_cure._types import Array, Vector
 from sm_cure.design import columns, formula, frames, text
@@ -39,7 +40,11 @@ class _Factor:
 
     def eval(self, state: object, data: object) -> object:
         """Patsy needs only the factor's type and size."""
-        return np.zeros((1, self.width)) if self.levels is None else patsy.C([], self.contrast, self.levels)
+        return (
+            np.zeros((1, self.width))
+            if self.levels is None
+            else patsy.builtins.C([], self.contrast, self.levels)
+        )
 
 
 def _factor(expression: Expression) -> _Factor:

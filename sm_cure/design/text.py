@@ -74,7 +74,8 @@ def dates_advice(name: str, column: pd.Series) -> str:
     example = next(level for level in words(column) if _DATE.fullmatch(level.strip().lower()))
     return (
         f"Column {name!r} holds dates as text, such as {example!r}. Convert it with pandas.to_datetime, giving the "
-        "format, as in format='%d/%m/%Y', so that days and months are not swapped. A time is the difference of two dates."
+        "format, as in format='%d/%m/%Y', so that days and months are not swapped. A time is the difference of "
+        "two dates."
     )
 
 

@@ -127,7 +127,7 @@ BUILT_IN: dict[str, object] = {
 }
 
 _IN_PLACE_OF: list[tuple[object, object]] = [
-    *((getattr(patsy, name), BUILT_IN[name]) for name in ("C", "center", "standardize", "bs")),
+    *((getattr(patsy.builtins, name), BUILT_IN[name]) for name in ("C", "center", "standardize", "bs")),
     *((getattr(math, name), BUILT_IN[name]) for name in ("log", "exp", "sqrt", "log2", "log10", "log1p")),
 ]
 
