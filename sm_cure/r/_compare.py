@@ -15,6 +15,7 @@ def compare(results: CureResults, package: str) -> pd.DataFrame:
     """Refit a model with an R package, and set the two fits side by side.
 
     R gets the same rows and design matrices, and starts from values that owe nothing to sm_cure's estimates.
+    It runs in a process of its own, so your R session neither affects the fit nor is changed by it.
 
     ==============  ==================================================================================
     ``package``     Models

@@ -1,93 +1,119 @@
-"""The one place that talks to R. Code is always the project's own text; data cross as objects."""
+"""The one place that talks to R, which runs in a process of its own.
+
+No environment hides a session's state from a package: R finds S3 methods, contrasts and `na.action` through
+the global one, and options, the seed and the search path are shared. So the caller's R, if any, is not used.
+"""
 
 from __future__ import annotations
 
-import functools
-import warnings
-from collections.abc import Mapping, Sequence
-from types import ModuleType
+import atexit
+import contextlib
+import importlib.util
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-_EVALUATE = """
-function(code, objects, packages) {
-  said <- character()
-  keep <- function(w) { said <<- c(said, conditionMessage(w)); invokeRestart("muffleWarning") }
-  tryCatch({
-    for (name in packages) suppressWarnings(suppressMessages(library(name, character.only = TRUE)))
-    scope <- list2env(objects, parent = globalenv())
-    utils::capture.output(
-      value <- suppressMessages(withCallingHandlers(eval(parse(text = code), scope), warning = keep))
-    )
-    list(value = value, warnings = as.list(unique(said)))
-  }, error = function(e) list(error = conditionMessage(e)))
-}
-"""
 _VERSION = 'if (requireNamespace(name, quietly = TRUE)) utils::packageDescription(name)$Version else ""'
+_INSTALL = (
+    "sm_cure.r needs R and rpy2, which did not load ({}). Install R, then run pip install 'sm_cure[r]'. "
+    "rpy2 3.6 cannot load R 4.2, while 3.5.17 can: with that R, run pip install rpy2==3.5.17."
+)
 
 
 class RError(ValueError):
     """R stopped with an error."""
 
 
-@functools.cache
-def _robjects() -> ModuleType:
-    try:
-        with warnings.catch_warnings():  # rpy2 remarks on each environment variable that R redefines
-            warnings.simplefilter("ignore")
-            import rpy2.robjects
-    except Exception as error:  # a missing or mismatched R surfaces as several unrelated classes
-        raise ImportError(
-            f"sm_cure.r needs R and rpy2, which did not load ({error}). Install R, then run "
-            "pip install 'sm_cure[r]'. rpy2 3.6 cannot load R 4.2, while 3.5.17 can: with that R, run "
-            "pip install rpy2==3.5.17."
-        ) from error
-    return rpy2.robjects
+class _Process:
+    """A running `_worker`. It is kept between requests, because R takes seconds to load its packages."""
+
+    def __init__(self) -> None:
+        if importlib.util.find_spec("rpy2") is None:
+            raise ImportError(_INSTALL.format("there is no module named rpy2"))
+        # R's messages are in English, because some are recognised by their words.
+        environment = os.environ | {"LANGUAGE": "en", "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+        environment.pop("R_DEFAULT_PACKAGES", None)
+        self.printed = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `stop`)
+        self.child = subprocess.Popen(
+            [sys.executable, "-P", str(Path(__file__).with_name("_worker.py"))],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self.printed,
+            env=environment,
+            start_new_session=True,  # Ctrl-C is for the caller, who then stops it
+        )
+        if "error" in (greeting := self.ask(None)):
+            self.stop()
+            raise ImportError(_INSTALL.format(greeting["error"]))
+
+    @property
+    def running(self) -> bool:
+        return self.child.poll() is None
+
+    def ask(self, request: object) -> dict[str, Any]:
+        """Send the request, if there is one, and wait for the next answer."""
+        assert self.child.stdin is not None and self.child.stdout is not None
+        message = b"" if request is None else pickle.dumps(request)
+        try:
+            self.child.stdin.write(message)
+            self.child.stdin.flush()
+            return pickle.load(self.child.stdout)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            self.printed.seek(0)
+            last_words = self.printed.read().decode(errors="replace").strip()[-500:]
+            self.stop()
+            return {"error": f"its process ended. {last_words}"}
+        except BaseException:
+            self.stop()  # or its late answer would be taken for that of the next request
+            raise
+
+    def stop(self) -> None:
+        """Let an idle R tidy its temporary files, and kill a busy one."""
+        for stream in (self.child.stdin, self.child.stdout, self.printed):
+            with contextlib.suppress(OSError):
+                assert stream is not None
+                stream.close()
+        try:
+            self.child.wait(1)
+        except subprocess.TimeoutExpired:
+            self.child.kill()
+            self.child.wait()
 
 
-def _to_r(value: Any) -> Any:
-    r = _robjects()
-    if isinstance(value, pd.DataFrame):
-        return r.baseenv["list2DF"](_to_r(dict(value.items())))
-    if isinstance(value, Mapping):
-        return r.ListVector({name: _to_r(item) for name, item in value.items()})
-    if isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype):
-        levels = r.StrVector([str(level) for level in value.cat.categories])
-        codes = r.IntVector(range(len(levels)))
-        return r.baseenv["factor"](_to_r(value.cat.codes), codes, levels, ordered=bool(value.cat.ordered))
-    array = np.atleast_1d(value)
-    if array.dtype.kind in "OU":
-        return r.StrVector([str(item) for item in array])
-    return (
-        r.BoolVector(array.tolist()) if array.dtype == bool else r.FloatVector(array.astype(float).tolist())
-    )
+_processes: dict[int, _Process] = {}
+"""By the id of the Python process that started it, so that a fork does not use its parent's."""
+_one_at_a_time = threading.Lock()
 
 
-def _to_python(value: Any) -> Any:
-    """Plain values: a dict if there are names, a list of rows for a matrix, and a scalar for one number."""
-    r = _robjects()
-    if value is r.NULL or isinstance(value, type(r.NULL)):
-        return None
-    is_list = isinstance(value, r.ListVector)
-    items = [_to_python(item) for item in value] if is_list else list(value)
-    attributes = list(value.list_attrs())
-    if "dim" in attributes:
-        return np.reshape(items, list(value.do_slot("dim")), order="F").tolist()
-    if "names" in attributes:
-        return dict(zip(value.do_slot("names"), items))
-    return items[0] if len(items) == 1 and not is_list else items
+@atexit.register
+def _stop() -> None:
+    if process := _processes.pop(os.getpid(), None):
+        process.stop()
+
+
+def _callers_libraries() -> list[str]:
+    """Where the caller's own R looks for packages, if rpy2 has started one."""
+    interface = sys.modules.get("rpy2.rinterface")
+    if interface is None or not interface.embedded.isready():
+        return []
+    return list(interface.baseenv[".libPaths"]())
 
 
 def run(code: str, packages: Sequence[str] = (), /, **objects: object) -> tuple[Any, list[str]]:
     """The value of `code`, evaluated silently among `objects`, and the warnings that it raised."""
-    r = _robjects()
     for package in packages:
         version(package)
-    # The caller may have activated converters of their own.
-    with r.default_converter.context():
-        answer = _to_python(r.r(_EVALUATE)(code, _to_r(objects), r.StrVector(list(packages))))
+    with _one_at_a_time:
+        if os.getpid() not in _processes or not _processes[os.getpid()].running:
+            _stop()
+            _processes[os.getpid()] = _Process()
+        answer = _processes[os.getpid()].ask((code, objects, list(packages), _callers_libraries()))
     if "error" in answer:
         raise RError(f"R stopped: {answer['error'].strip()}")
     return answer["value"], answer["warnings"]
