@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from sm_cure import workers
 from sm_cure._types import Seed
-from sm_cure.estimation.bayes import nuts
 from sm_cure.exceptions import count
-from sm_cure.inference import derived, imputation
+from sm_cure.inference import arviz_export, derived, imputation
 from sm_cure.inference.chains import Chains
 from sm_cure.inference.intervals import shortest_interval
 from sm_cure.integration.objective import Point
@@ -19,9 +16,6 @@ from sm_cure.prediction.fitted_posterior import FittedPosterior
 from sm_cure.results import summary
 from sm_cure.results.base import FittedModel
 from sm_cure.results.interface import Model
-
-if TYPE_CHECKING:
-    from arviz import InferenceData
 
 _SAMPLERS = {"nuts": "NUTS", "metropolis": "Independence Metropolis"}
 
@@ -111,17 +105,18 @@ class BayesResults(FittedModel):
             rng,
         )
 
-    def to_arviz(self) -> InferenceData:
-        """The draws as ArviZ `InferenceData`, with each unit's log-likelihood, so that `arviz.loo` works.
+    def to_arviz(self) -> arviz_export.ArvizData:
+        """The draws for ArviZ, with each unit's log-likelihood, so that `arviz.loo` works.
 
         A row of whole-number weight w appears w times.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            The first under ArviZ 0, and the second under ArviZ 1. The variables are in the order of `params`,
+            and have its names as far as netCDF allows: a slash becomes "÷".
         """
-        state, loglikes = self.internals.state, self.internals.pointwise_loglikes()
-        return nuts.extra("arviz").from_dict(
-            posterior=dict(zip(state.names, np.moveaxis(state.draws, 2, 0))),
-            log_likelihood={"outcome": loglikes},
-            sample_stats={"diverging": state.diverging},
-        )
+        return arviz_export.to_arviz(self.internals.state, self.internals.pointwise_loglikes())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each parameter's posterior mean, median, SD, HPD interval, chance of each sign, R-hat and ESS."""

@@ -43,7 +43,7 @@ def user_prior(model, given):
 
 
 def assert_mean(values, expected):
-    assert abs(values.mean() - expected) < 4 * extra("arviz").mcse(np.asarray(values))
+    assert abs(values.mean() - expected) < 4 * extra("arviz").mcse(np.atleast_2d(values))
 
 
 @pytest.mark.parametrize(
@@ -208,13 +208,14 @@ def test_dic_lpml_and_loo_match_direct_computation(hazards):
     assert trace.log_likelihood["outcome"].to_numpy().reshape(rows.shape) == pytest.approx(rows)
     shape, rate = 2 + events.sum(axis=0) - events, 30 + exposure.sum(axis=0) - exposure
     left_out = events * np.log(shape / (rate + exposure)) - shape * np.log1p(exposure / rate)
-    assert extra("arviz").loo(trace).elpd_loo == pytest.approx(left_out.sum(), abs=0.4)
+    loo = extra("arviz").loo(trace)
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(left_out.sum(), abs=0.4)
 
 
 def test_summary_and_predictions_come_from_the_draws(hazards):
     fit, table = hazards[0], hazards[0].summary_frame(alpha=0.1)
     for name, values in fit.draws.items():
-        interval = extra("arviz").hdi(values.to_numpy(), hdi_prob=0.9)
+        interval = extra("arviz").hdi(values.to_numpy(), 0.9)
         assert table.loc[name, ["HPD lower", "HPD upper"]].to_numpy() == pytest.approx(interval, abs=0.03)
     survival = np.exp(-np.exp(fit.draws) @ [15, 5])
     found = fit.get_prediction(plain(40)[:1], "survival", [20]).summary_frame().iloc[0]

@@ -143,7 +143,7 @@ def test_the_sampler_finds_the_ridge_where_a_gompertz_tail_replaces_cure():
     truth = np.sum(special.softmax(log_weight) * (1 - uncured))
     model = mixture("Surv(time, status) ~ 1", colon, baseline="gompertz")
     cured = special.expit(-quietly(model.fit_bayes, chains=2, seed=0).draws["incidence_Intercept"].to_numpy())
-    assert abs(cured.mean() - truth) < 4 * extra("arviz").mcse(cured) < 0.03
+    assert abs(cured.mean() - truth) < 4 * extra("arviz").mcse(np.atleast_2d(cured)) < 0.03
 
 
 def test_chains_that_miss_a_ridge_are_warned_of():
