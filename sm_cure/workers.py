@@ -65,6 +65,8 @@ def run(
     if n_jobs is None and configured in (None, 1) and type(backend).__name__.startswith("Dask"):
         n_jobs = -1
     size = max(1, len(items) // 40)
+    if n_jobs is not None:  # joblib would start every worker, even with nothing for it to do
+        n_jobs = min(n_jobs, max(len(items) // size + 1, joblib.cpu_count()))
     jobs = (joblib.delayed(_batch)(work, shared, items[at : at + size]) for at in range(0, len(items), size))
     streams = getattr(backend, "supports_return_generator", False)
     results: list[Result] = []

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sm_cure import combinations
+from sm_cure import combinations, limits
 from sm_cure._types import Array, Seed
 from sm_cure.combinations import Feature
 from sm_cure.estimation import starts
@@ -61,6 +61,7 @@ def read_request(
     options: dict[str, Any],
 ) -> Request:
     model = problem.model
+    problem.require_room()
     method = problem.default_method() if method is None else choose("method", method, METHODS)
     method = "ml" if method == "newton" else method
     known = _OPTIONS.get(method) or list(STATSMODELS_OPTIONS[method])
@@ -74,7 +75,7 @@ def read_request(
     if not np.isfinite(list(held.values())).all():
         raise ValueError(f"fixed= needs finite values, not {fixed}.")
     if "n_starts" in options:
-        count("n_starts", options["n_starts"])
+        limits.STARTS.require(count("n_starts", options["n_starts"]))
     if "tol" in options and not 0 < options["tol"] <= 0.01:
         raise ValueError(
             f"tol bounds a squared distance in standard errors, and must be in (0, 0.01], not {options['tol']}."
@@ -133,13 +134,16 @@ def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, sea
 def _monte_carlo(problem: Problem, request: Request, x: Array | None) -> Fit:
     likelihood, options = problem.likelihood(seed=request.seed), request.options
     problem.require_sampler("method='mcem'")
+    samples = count("samples", options.get("samples", 200), 2)
+    burn_in = count("burn_in", options.get("burn_in", 20), 0)
+    limits.SWEEPS.require(samples + burn_in, len(problem.sample.outcome), bytes_each=40)
     return monte_carlo.monte_carlo_em(
         likelihood,
         _first_point(likelihood, x),
         Constraint(problem.model.layout, request.fixed),
         maxiter=count("maxiter", 300 if request.maxiter is None else request.maxiter),
-        samples=count("samples", options.get("samples", 200), 2),
-        burn_in=count("burn_in", options.get("burn_in", 20), 0),
+        samples=samples,
+        burn_in=burn_in,
         rng=np.random.default_rng(request.seed),
         progress=options.get("progress"),
     )

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sm_cure import combinations
+from sm_cure import combinations, limits
 from sm_cure._types import Array
 from sm_cure.combinations import Feature
 from sm_cure.design.study import Sample, Study
@@ -41,6 +41,12 @@ class Problem:
     def require(self, *more: Feature, spelt: dict[Feature, str] | None = None) -> None:
         """Refuse `more` features, such as a way to fit, unless they go with this problem's."""
         combinations.require(self.features | set(more), spelt)
+
+    def require_room(self) -> None:
+        """Refuse to fit if the scores or the Hessian would be too large."""
+        size = len(self.model.layout)
+        limits.PARAMETERS.require(size, size, bytes_each=32)
+        limits.SCORES.require(len(self.sample.outcome), size)
 
     def require_sampler(self, what: str) -> None:
         """Refuse `what`, which draws the unseen parts, unless the Gibbs sampler covers them."""

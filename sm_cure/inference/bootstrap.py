@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import LinAlgError
 
-from sm_cure import workers
+from sm_cure import limits, workers
 from sm_cure._types import Array, Seed
 from sm_cure.design.study import Sample, Study
 from sm_cure.estimation.fitting import Request, estimate
@@ -67,6 +67,8 @@ def bootstrap(
     progress: bool | None,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The estimates of the replicates that succeed, and the reason why each other one fails."""
+    limits.REPLICATES.require(nrep, bytes_each=600)
+    limits.REPLICATE_VALUES.require(nrep, len(x), bytes_each=16)
     # A replicate may or may not draw an outlying row, and the fit's estimate suits only one of those cases.
     start = None if outliers.rescaled(model.problem).outlying else x
     found = workers.run(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from sm_cure import workers
+from sm_cure import limits, workers
 from sm_cure._types import Array, Seed
 from sm_cure.estimation.bayes.chains import Sampling
 from sm_cure.estimation.bayes.jumps import Ladder, run_jumps
@@ -54,6 +54,8 @@ def sample_class_counts(
     chains = how.chains
     priors, counts = dict(priors or {}), [len(model.problem.model.layout.block("theta")) for model in models]
     on_counts, length = priors.pop("n_classes", TruncatedPoisson(3)), count("jumps", jumps, 100)
+    how.require_room([model.problem for model in models])
+    limits.JUMPS.require(chains, length, bytes_each=16 + len(models))
     if not isinstance(on_counts, TruncatedPoisson):
         raise ValueError(f"priors['n_classes'] must be a TruncatedPoisson, not {on_counts!r}.")
     if not all(Posterior(model.problem, priors, False).prior.proper for model in models):
@@ -61,7 +63,7 @@ def sample_class_counts(
             "A range of n_classes needs proper priors, because it compares marginal likelihoods."
         )
     prior = stats.poisson.pmf(counts, on_counts.mean)
-    streams = workers.seeds(seed, len(models) + count("chains", chains))
+    streams = workers.seeds(seed, len(models) + chains)
     fits = [
         sample_posterior(model, priors, how, np.random.default_rng(stream))
         for model, stream in zip(models, streams)

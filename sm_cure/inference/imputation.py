@@ -7,10 +7,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from sm_cure import limits
 from sm_cure.estimation.mcem.gibbs import Sampler
 from sm_cure.estimation.mcem.iterate import BURN_IN
 from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import NotAvailableError
+from sm_cure.exceptions import NotAvailableError, count
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 
@@ -18,6 +19,23 @@ from sm_cure.integration.objective import Point
 def require_covariates(problem: Problem, what: str) -> None:
     if problem.study.incomplete is None:
         raise NotAvailableError(f"{what} needs a model fitted with covariates=.")
+
+
+def table_count(problem: Problem, m: int) -> int:
+    """Return `m` if there is room for so many completed tables."""
+    table, m = problem.study.table, count("m", m)
+    columns = (table.frame if table.source is None else table.source).shape[1]
+    limits.IMPUTATIONS.require(m, bytes_each=4000)
+    limits.IMPUTED_CELLS.require(m, len(table.frame), columns, bytes_each=8)
+    return m
+
+
+def pooled_count(problem: Problem, m: int) -> int:
+    """Return `m` if there is room for the covariances of so many imputations."""
+    size, m = len(problem.model.layout), count("m", m, 2)
+    limits.IMPUTATIONS.require(m)
+    limits.IMPUTED_COVARIANCES.require(m, size, size, bytes_each=16)
+    return m
 
 
 def completed_frames(

@@ -17,8 +17,9 @@ from sm_cure.estimation.ml import outliers
 from sm_cure.estimation.ml.maximum import Fit
 from sm_cure.estimation.newton import Constraint
 from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import Note, as_dict, choose, count, refuse_unknown
+from sm_cure.exceptions import Note, as_dict, choose, refuse_unknown
 from sm_cure.inference.covariance import Clusters, Sandwich
+from sm_cure.inference.imputation import pooled_count
 from sm_cure.inference.notes import review
 from sm_cure.inference.reml import RemlCovariance
 
@@ -91,7 +92,7 @@ def read_covariance(
         problem.require(Feature.REML, Feature.ROBUST, spelt={Feature.ROBUST: f"cov_type={kind!r}"})
     if kind == "imputation":
         problem.require_sampler("cov_type='imputation'")
-        return CovarianceRequest(kind, imputations=count("m", keywords.get("m", 20), 2))
+        return CovarianceRequest(kind, imputations=pooled_count(problem, keywords.get("m", 20)))
     if kind != "cluster":
         return CovarianceRequest(kind)
     if "groups" not in keywords:

@@ -8,6 +8,7 @@ from typing import Never, Self, cast
 
 import numpy as np
 
+from sm_cure import limits
 from sm_cure._types import (
     BaselineName,
     Column,
@@ -77,6 +78,7 @@ class LatentClassSpecification(Specification):
     def counts(self) -> list[int]:
         """The numbers of classes that are allowed."""
         given = self.n_classes
+        limits.CLASS_COUNTS.require(limits.length(given))
         numbers = cast(Sequence[int], given if np.ndim(given) else [given])
         counts = [count("n_classes", number) for number in numbers]
         if not counts or max(counts) > MAX_CLASSES or (np.diff(counts) != 1).any():

@@ -21,8 +21,10 @@ from sm_cure.prediction.tasks import Task
 
 def values(task: Task, model: RowModel, point: Point) -> Array:
     chunks = task.chunks(model, gradient=False)
-    found = [task.value(patients, question, point) for patients, question in task.pieces(chunks, point)]
-    return np.vstack(found)[np.argsort(np.concatenate(chunks))]
+    found = np.empty((len(task.index), task.width))
+    for (patients, question), rows in zip(task.pieces(chunks, point), chunks):
+        found[rows] = task.value(patients, question, point)
+    return found
 
 
 def estimates(task: Task, model: RowModel, point: Point, covariance: Covariance) -> Estimates:

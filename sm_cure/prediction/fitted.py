@@ -19,6 +19,7 @@ from sm_cure.prediction.extrapolation import extrapolation_notes
 from sm_cure.prediction.intervals import Estimates, gathered
 from sm_cure.prediction.questions import CROSSINGS
 from sm_cure.prediction.requests import Requests
+from sm_cure.prediction.sizes import require_room
 from sm_cure.prediction.tasks import Task
 
 
@@ -68,6 +69,13 @@ class Fitted(ABC):
     def class_chances(self) -> Array:
         """The same for each latent class: (rows, classes)."""
 
+    def _draws(self, task: Task) -> int | None:
+        """The number of posterior draws that the task is answered over, if there are any."""
+        return None
+
+    def _require_room(self, tasks: list[Task], errors: bool) -> None:
+        require_room(tasks, self.problem.model, errors, self._draws(tasks[0]))
+
     def _class_chances_over(self, points: list[Point]) -> Array:
         likelihood = self.problem.likelihood()
         chances = [likelihood.posteriors(point)["class"][0][..., 0] for point in points]
@@ -84,6 +92,7 @@ class Fitted(ABC):
 
     def values(self, task: Task) -> Array:
         """The answer alone: (patients, times)."""
+        self._require_room([task], errors=False)
         with np.errstate(all="ignore"):
             values = self._values(task)
             self._warn_of_extrapolation([task], [values])
@@ -91,6 +100,7 @@ class Fitted(ABC):
 
     def estimates(self, tasks: list[Task], warn: bool = True) -> Estimates:
         """The tasks' answers, one below another, with their errors and limits."""
+        self._require_room(tasks, errors=True)
         with np.errstate(all="ignore"):
             parts = [self._estimates(task) for task in tasks]
             if warn:
@@ -104,6 +114,7 @@ class Fitted(ABC):
             raise ValueError(
                 f"A Cox baseline gives no interval for a difference in {which!r}. Compare 'rmst'."
             )
+        self._require_room(tasks, errors=True)
         with np.errstate(all="ignore"):
             found = self._differences(tasks)
             self._warn_of_extrapolation(tasks, None)

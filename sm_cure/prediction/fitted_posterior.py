@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
+from sm_cure import limits
 from sm_cure._types import Array
 from sm_cure.inference.chains import Chains
 from sm_cure.inference.empirical_bayes import posterior_moments
@@ -19,7 +20,6 @@ from sm_cure.prediction.effect_table import matching_fixed
 from sm_cure.prediction.effects import FittedLikelihood
 from sm_cure.prediction.fitted import Fitted
 from sm_cure.prediction.intervals import Estimates
-from sm_cure.prediction.over_draws import MAX_STORED
 from sm_cure.prediction.requests import Requests
 from sm_cure.prediction.tasks import Task
 
@@ -42,6 +42,9 @@ class FittedPosterior(PosteriorSample, Fitted):
 
     def _points_for(self, task: Task) -> list[Point]:
         return self.points(EFFECT_DRAWS if task.nodes > 1 else PREDICTION_DRAWS)
+
+    def _draws(self, task: Task) -> int:
+        return len(self._points_for(task))
 
     def _values(self, task: Task) -> Array:
         chunks = task.chunks(self.problem.model, gradient=False)
@@ -96,10 +99,7 @@ class FittedPosterior(PosteriorSample, Fitted):
             raise ValueError(
                 "to_arviz needs whole-number weights: a pointwise log-likelihood has one entry per patient."
             )
-        if len(self.x) * repeats.sum() > MAX_STORED:
-            raise ValueError(
-                f"The pointwise log-likelihood would have over {MAX_STORED:,} values, which is the limit."
-            )
+        limits.POINTWISE.require(len(self.x), repeats.sum(), bytes_each=24)
         order, points = np.argsort(self.problem.unit_positions()), self.points(len(self.x))
         units = np.array([self.likelihood.at(point).evaluate(point, 0).units[order] for point in points])
         units = np.repeat(units / repeats, repeats.astype(int), axis=1)

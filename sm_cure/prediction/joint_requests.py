@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from sm_cure import limits
 from sm_cure._types import Array, Data, PerRow, Times
 from sm_cure.design import frames
 from sm_cure.design.joint_study import MARKER, Histories, JointStudy
@@ -211,6 +212,7 @@ class JointRequests(Requests):
             used = {name for predictor in self.study.event_predictors for name in predictor.variables}
             frame, weights = distinct(frame, weights, used - {*settings[0]})
         rows, populations = np.flatnonzero(weights), []
+        self._require_designs(len(settings), len(rows))
         for setting in settings:
             known = self._histories(frame.assign(**setting), options, None)[0]
             patients = self._joint_patients(known, rows, self._mode(options, "population"))
@@ -233,6 +235,7 @@ class JointRequests(Requests):
             new, options, read_given(study, self._source(new), given), with_marker=True
         )
         everyone = np.arange(len(known.subjects))
+        limits.TRAJECTORIES.require(len(everyone), len(times), len(self.model.layout), bytes_each=24)
         timeline = study.timeline(self._with_constants(known), known.changes, [])
         moments = np.repeat(everyone, len(times)), np.nextafter(np.tile(times, len(everyone)), np.inf)
         arrays = build(study.marker_predictors(), timeline.frame_at(*moments))

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy import special, stats
 
+from sm_cure import limits
 from sm_cure._types import Array
 from sm_cure.integration.objective import Point
 from sm_cure.prediction.delta import node_chances
@@ -18,7 +19,6 @@ from sm_cure.prediction.quantities import Curves
 from sm_cure.prediction.questions import CROSSINGS, Question
 from sm_cure.prediction.tasks import Task
 
-MAX_STORED = 100_000_000
 _EFFECTS_PER_DRAW = 4
 _KEPT = 0.9
 """A drawn node keeps this share of its distance from the mean; normal noise restores the variance."""
@@ -83,26 +83,19 @@ def _summary(question: Question, answers: Array, true: Array) -> Estimates:
     return Estimates(np.mean(medians, axis=0), true.std(0, ddof=1), bounds)
 
 
-def _require_room(task: Task, draws: int) -> None:
-    size = len(task.index) * (1 if task.times is None else len(task.times)) * draws
-    if size > MAX_STORED:
-        raise ValueError(
-            f"These intervals need {size:,} posterior values; the limit is {MAX_STORED:,}. Ask for fewer rows or times."
-        )
-
-
 def values(task: Task, chunks: list[Array], centre: Point, points: list[Point]) -> Array:
-    found = []
-    for patients, question in task.pieces(chunks, centre):
+    found = np.empty((len(task.index), task.width))
+    for (patients, question), rows in zip(task.pieces(chunks, centre), chunks):
         answers = (task.value(patients, question, point) for point in points)
-        found.append(
+        found[rows] = (
             np.median(list(answers), 0) if question.which in CROSSINGS else sum(answers) / len(points)
         )
-    return np.vstack(found)[np.argsort(np.concatenate(chunks))]
+    return found
 
 
 def estimates(task: Task, chunks: list[Array], centre: Point, points: list[Point]) -> Estimates:
-    _require_room(task, len(points) * (_EFFECTS_PER_DRAW if task.nodes > 1 else 1))
+    draws = len(points) * (_EFFECTS_PER_DRAW if task.nodes > 1 else 1)
+    limits.POSTERIOR_VALUES.require(draws, len(task.index), task.width, bytes_each=16)
     found = [
         _summary(question, *_sample(task, patients, question, points))
         for patients, question in task.pieces(chunks, centre)

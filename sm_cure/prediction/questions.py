@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_cure import limits
 from sm_cure._types import Array, PerRow, Times
 from sm_cure.design import frames
 from sm_cure.design.study import Study
@@ -76,6 +77,7 @@ class Question:
 
 
 def read_times(values: Any, argument: str) -> Array:
+    limits.TIMES.require(limits.length(values), bytes_each=40)
     try:
         series = pd.Series(np.atleast_1d(values)).infer_objects()
         times = (series / pd.Timedelta(days=1) if series.dtype.kind == "m" else series).to_numpy(float)
@@ -110,13 +112,16 @@ def _by_time(rates: pd.DataFrame, new: pd.DataFrame, times: Array) -> Array:
     if labels.dtype.kind not in "iufm" and pd.to_numeric(labels.astype(str), errors="coerce").notna().all():
         labels = pd.to_numeric(labels.astype(str))  # as a CSV file gives them
     if labels.dtype.kind in "iufm" and not labels.equals(pd.RangeIndex(len(labels))):
-        matches = np.isclose(times[:, None], read_times(labels, "The columns of background_hazard"), 1e-9, 0)
-        if len(labels) != len(times) or (matches.sum(axis=1) != 1).any():
+        columns = read_times(labels, "The columns of background_hazard")
+        order = np.argsort(columns)
+        first = np.searchsorted(columns[order], times * (1 - 1e-9))
+        matches = np.searchsorted(columns[order], times * (1 + 1e-9), "right") - first
+        if len(labels) != len(times) or (matches != 1).any():
             raise ValueError(
                 f"The columns of background_hazard are {listing(labels)}, but times are {listing(times)}. Label "
                 "them with the times, or pass an array to match by position."
             )
-        rates = rates.iloc[:, matches.argmax(axis=1)]
+        rates = rates.iloc[:, order[first]]
     return rates.to_numpy(float)
 
 
@@ -129,6 +134,7 @@ def _per_patient(values: Array, size: int, argument: str) -> Array:
 def _background(study: Study, new: pd.DataFrame, rates: PerRow, times: Array) -> Array:
     if isinstance(rates, pd.DataFrame) and rates.shape[1] > 1:
         rates = _by_time(rates, new, times)
+    limits.PREDICTIONS.require(limits.length(rates), bytes_each=8)
     rates = np.atleast_1d(np.asarray(by_row(study, new, rates, "background_hazard"), float))
     rates = _per_patient(rates, len(new), "background_hazard")
     if (rates < 0).any() or rates.shape[1] not in (1, len(times)):
@@ -175,6 +181,8 @@ def read_question(
     grid = None if times is None else read_times(times, "times")
     if grid is not None and np.isinf(grid).any() and (which == "rmst" or "hazard" in which or "all" in which):
         raise ValueError(f"which={which!r} needs finite times.")
+    if limits.length(q) != 1 or isinstance(q, list | tuple | range):
+        raise ValueError("q must be one number. For several levels, ask for each in turn.")
     if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
         raise ValueError(f"bandwidth must be positive, not {bandwidth!r}.")
     return Question(

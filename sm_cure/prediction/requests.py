@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_cure import limits
 from sm_cure._types import Array, Data, Settings, Times, Weights
 from sm_cure.design import formula, frames
 from sm_cure.design.matrices import evaluate
@@ -193,11 +194,19 @@ class Requests:
                 "enter. Add that, or leave the entry out if these rows are the population itself."
             )
         shares = self._weights(frame, weights, new is None) * (1 if within is None else within)
+        limits.INTERVALS.require(len(settings), limits.length(question.times), bytes_each=72)
         populations = self._populations(frame, new is None, settings, shares, entry, options)
-        return [
-            Task(question, _label(setting), lambda rows, own=population: own)  # type: ignore[misc]
-            for setting, population in zip(settings, populations)
-        ]
+        return [self._average(question, setting, own) for setting, own in zip(settings, populations)]
+
+    def _average(self, question: Question, setting: Settings, population: Population) -> Task:
+        # Along a Cox baseline's steps the average is interpolated, so most times need no patient's own curve.
+        averaged = population.patients.size if self.model.baseline.has_density else 1
+        return Task(question, _label(setting), lambda rows: population, averaged=averaged)
+
+    def _require_designs(self, settings: int, rows: int) -> None:
+        """Every setting keeps designs of its own."""
+        columns = sum(len(predictor.matrix.names) for predictor in self.study.predictors.values())
+        limits.SETTING_DESIGNS.require(settings, rows, columns, bytes_each=8)
 
     def _weights(self, frame: pd.DataFrame, weights: Weights | None, fitted: bool) -> Array:
         if weights is None:
@@ -260,6 +269,7 @@ class Requests:
                 None if entry is None else entry[weights > 0],
                 weights[weights > 0],
             )
+        self._require_designs(len(settings), len(frame if completion is None else completion.frame))
         populations = []
         for setting in settings:
             observed = frame.assign(**{name: value for name, value in setting.items() if name not in frame})
@@ -285,6 +295,8 @@ class Requests:
 
 def _settings(at: Mapping[str, Any], known: Collection[str]) -> list[dict[str, object]]:
     """Every combination of the values in `at`."""
+    if isinstance(at, Mapping):
+        limits.SETTINGS.require(*(limits.length(levels) or 1 for levels in at.values()), bytes_each=6000)
     if not isinstance(at, Mapping) or not all(np.size(levels) for levels in at.values()):
         raise ValueError(
             f"at must be a dict that gives each column some values, as in {{'trt': [0, 1]}}, not {at!r}."

@@ -41,6 +41,8 @@ class Task:
         The gradient has columns for effects that REML predicted.
     posterior_mean : bool
         Give the mean of the answers at each node of the effects, not the answer for their mean curve.
+    averaged : int
+        The number of patients whose curves make up each row.
     """
 
     question: Question
@@ -51,15 +53,20 @@ class Task:
     nodes: int = 1
     plugs_in_effects: bool = False
     posterior_mean: bool = False
+    averaged: int = 1
 
     @property
     def times(self) -> Array | None:
         return None if self.question.times is None else self.question.times[0]
 
+    @property
+    def width(self) -> int:
+        """The number of values in each row of the answer."""
+        return 1 if self.times is None else len(self.times)
+
     def chunks(self, model: RowModel, gradient: bool) -> list[Array]:
         """Sets of rows small enough for their curves, and any gradients, to fit in memory."""
-        question = self.question
-        width = 1 if question.times is None else question.times.shape[1]
+        question, width = self.question, self.width
         if (
             question.which in ("rmst", "hazard", "all_cause_hazard", *CROSSINGS)
             and not model.baseline.has_density

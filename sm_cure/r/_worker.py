@@ -71,7 +71,7 @@ def _to_python(r: ModuleType, value: Any) -> Any:
         return None
     is_list = isinstance(value, r.ListVector)
     # R's missing values are objects of rpy2's, and the caller is not to load that.
-    items = [_to_python(r, item) if is_list else _plain(item) for item in value]
+    items: list[Any] = [_to_python(r, item) if is_list else _plain(item) for item in value]
     attributes = list(value.list_attrs())
     if "dim" in attributes:
         return np.reshape(items, list(value.do_slot("dim")), order="F").tolist()

@@ -283,7 +283,8 @@ class CureResults(FittedModel, LikelihoodModelResults):
         imputation.require_covariates(self.internals.problem, "impute")
         if draw_params and not self.converged:
             raise ValueError("draw_params=True needs a converged fit: there is no distribution to draw from.")
-        rng, number = np.random.default_rng(workers.seeds(seed, 1)[0]), count("m", m)
+        rng = np.random.default_rng(workers.seeds(seed, 1)[0])
+        number = imputation.table_count(self.internals.problem, m)
         points = self.internals.draws(number, rng) if draw_params else [self.internals.point] * number
         likelihood = self.internals.new_likelihood()
         return imputation.completed_frames(

@@ -7,7 +7,6 @@ import pandas as pd
 
 from sm_cure import workers
 from sm_cure._types import Seed
-from sm_cure.exceptions import count
 from sm_cure.inference import arviz_export, derived, imputation
 from sm_cure.inference.chains import Chains
 from sm_cure.inference.intervals import shortest_interval
@@ -93,7 +92,8 @@ class BayesResults(FittedModel):
             The fitted rows, on their own index.
         """
         imputation.require_covariates(self.internals.problem, "impute")
-        rng, number = np.random.default_rng(workers.seeds(seed, 1)[0]), count("m", m)
+        rng = np.random.default_rng(workers.seeds(seed, 1)[0])
+        number = imputation.table_count(self.internals.problem, m)
         points = [
             Point(x) for x in rng.choice(self.internals.x, number, replace=number > len(self.internals.x))
         ]

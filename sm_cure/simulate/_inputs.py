@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sm_cure import limits
 from sm_cure.exceptions import count, listing, suggestion
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
@@ -50,10 +51,16 @@ def numbers(argument: str, values: Any, size: int | None = None) -> np.ndarray:
     return np.array([number(f"Each of {argument}", value) for value in values])
 
 
+def row_count(n: int, bytes_each: int = 80) -> int:
+    """Return `n` if there is room for so many rows."""
+    limits.SIMULATED_ROWS.require(count("n", n), bytes_each=bytes_each)
+    return int(n)
+
+
 def covariates(n: int | None, data: pd.DataFrame | None, rng: np.random.Generator) -> pd.DataFrame:
     """The caller's covariates, or a treatment and a normal covariate."""
     if data is None:
-        n = 500 if n is None else count("n", n)
+        n = 500 if n is None else row_count(n)
         return pd.DataFrame({"trt": rng.integers(0, 2, n), "x": rng.standard_normal(n)})
     if n is not None:
         raise ValueError("Give n or data, not both: one outcome is drawn for each row of data.")
@@ -66,6 +73,7 @@ def columns(argument: str, names: Coefficients, data: pd.DataFrame) -> np.ndarra
     """The columns of `data` that a dict of coefficients names."""
     if not isinstance(names, Mapping):
         raise ValueError(f"{argument} must be a dict such as {{'Intercept': 0.5}}, not {names!r}.")
+    limits.SIMULATED_CELLS.require(len(data), len(names), bytes_each=8)
     matrix = np.ones((len(data), len(names)))
     for position, name in enumerate(names):
         if name == "Intercept":

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sm_cure import limits
 from sm_cure.exceptions import choose, count
 from sm_cure.simulate._inputs import (
     Coefficients,
@@ -23,6 +24,7 @@ from sm_cure.simulate._inputs import (
     positive,
     predictor,
     random_effects,
+    row_count,
 )
 from sm_cure.simulate._times import thresholds
 
@@ -110,7 +112,7 @@ def joint(
     A model with no intercept needs follow-up that lasts until F is nearly 1. So the number of
     visits is held down by `max_visits`, and not by earlier censoring.
     """
-    n, rng, rate = count("n", n), generator(seed), positive("rate", rate)
+    n, rng, rate = row_count(n, 150), generator(seed), positive("rate", rate)
     choose("association", association, ("effects", "trajectory"))
     if not isinstance(random, Mapping) or not set(random) <= {"Intercept", "t"}:
         raise ValueError(f"random must be a dict of variances for 'Intercept' and 't', not {random!r}.")
@@ -135,7 +137,10 @@ def joint(
     subjects.insert(0, "id", np.arange(1, n + 1))
 
     held = np.ceil(subjects["time"].to_numpy() / positive("visit_every", visit_every))
-    held = (held if max_visits is None else np.minimum(held, count("max_visits", max_visits))).astype(int)
+    if max_visits is not None:
+        held = np.minimum(held, count("max_visits", max_visits))
+    limits.SIMULATED_VISITS.require(held.sum(), bytes_each=88)
+    held = held.astype(int)
     who = np.repeat(np.arange(n), held)
     t = (np.arange(len(who)) - (np.cumsum(held) - held)[who]) * float(visit_every)
     rows = data.iloc[who].assign(t=t)

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from sm_cure.exceptions import choose, count, proportion
-from sm_cure.simulate._inputs import Coefficients, Seed, generator, number, numbers, positive
+from sm_cure.simulate._inputs import Coefficients, Seed, generator, number, numbers, positive, row_count
 from sm_cure.simulate._models import mixture, promotion_time
 
 _PILOT_ROWS = 20_000
@@ -68,7 +68,7 @@ def general_location(
     DataFrame
         ``time``, ``event``, ``z`` and ``x``.
     """
-    n, rng, missing = count("n", n), generator(seed), number("missing", missing, 0, 1)
+    n, rng, missing = row_count(n, 100), generator(seed), number("missing", missing, 0, 1)
     spread = np.sqrt([positive("Each of variances", each) for each in numbers("variances", variances, 2)])
     z = rng.binomial(1, proportion("z_probability", z_probability), n)
     noise = (2 * z - 1) * (rng.standard_exponential(n) - 1) if skewed else rng.standard_normal(n)
@@ -158,7 +158,7 @@ def cohorts(
     not the paper's. The covariates are a chain, ``depth ~ age``, ``area ~ age + depth`` and
     ``spread ~ age + depth + area``, with ``age`` standard normal.
     """
-    n, rng = count("n", n), generator(seed)
+    n, rng = row_count(n, 200), generator(seed)
     if count("n_cohorts", n_cohorts) > n:
         raise ValueError(f"n_cohorts={n_cohorts} is more than the {n} patients.")
     if isinstance(missing_in, str) or not missing_in or len(set(missing_in)) < len(missing_in):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sm_cure import limits
 from sm_cure.exceptions import choose, count, suggestion
 from sm_cure.simulate._inputs import (
     Coefficients,
@@ -248,6 +249,7 @@ def class_times(
         raise ValueError(f"cure_rates must lie strictly between 0 and 1 and fall, not {cure_rates!r}.")
     if isinstance(membership, Mapping) or not np.iterable(membership) or len(membership) != len(rates) - 1:
         raise ValueError(f"membership must be a list of {len(rates) - 1} dicts: each class but the last.")
+    limits.SIMULATED_CELLS.require(len(data), len(rates), bytes_each=16)
     log_odds = np.column_stack([predictor("membership", each, data) for each in (*membership, {})])
     classes = np.argmax(log_odds + rng.gumbel(size=log_odds.shape), axis=1)
     log_theta = np.log(-np.log(rates))[classes]

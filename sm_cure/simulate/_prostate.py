@@ -11,8 +11,7 @@ from math import exp
 import numpy as np
 import pandas as pd
 
-from sm_cure.exceptions import count
-from sm_cure.simulate._inputs import Coefficients, Seed, generator, number, observe
+from sm_cure.simulate._inputs import Coefficients, Seed, generator, number, observe, row_count
 from sm_cure.simulate._models import class_times
 from sm_cure.simulate._times import Latency
 
@@ -74,7 +73,7 @@ def prostate(
     At that hazard many of the uncured outlast the study, so the cure rates are weakly identified.
     Raise `hazards` or `follow_up` for an easier problem.
     """
-    n, rng = count("n", n), generator(seed)
+    n, rng = row_count(n, 200), generator(seed)
     log_psa, year = rng.standard_normal(n), rng.choice(_YEARS, n)
     gleason, stage = _allot(_GLEASON, n, rng), _allot(_STAGE, n, rng)
     data = pd.DataFrame(

@@ -10,6 +10,7 @@ from math import log
 import numpy as np
 import pandas as pd
 
+from sm_cure import limits
 from sm_cure.exceptions import count
 from sm_cure.simulate._inputs import (
     Coefficients,
@@ -22,6 +23,7 @@ from sm_cure.simulate._inputs import (
     predictor,
     random_effects,
     refuse_zero,
+    row_count,
 )
 
 _LATENCY = {"Intercept": log(0.8), "trt": -0.5}
@@ -99,11 +101,11 @@ def recurrent(
     if institutions is None:
         if institution_cure is not None or institution_latency is not None:
             raise ValueError("institution_cure and institution_latency need institutions.")
-        n = 200 if n is None else count("n", n)
+        n = 200 if n is None else row_count(n, 200)
         patients = pd.DataFrame({"trt": rng.integers(0, 2, n)})
         shared = np.zeros((2, n))
     else:
-        n = 25 * count("institutions", institutions) if n is None else count("n", n)
+        n = row_count(25 * count("institutions", institutions) if n is None else n, 200)
         patients, shared = _institutions(n, institutions, institution_cure, institution_latency, rng)
     cure_effect = shared[0] + rng.normal(0, number("cure_variance", cure_variance, 0) ** 0.5, n)
     frailty = shared[1] + rng.normal(0, number("frailty_variance", frailty_variance, 0) ** 0.5, n)
@@ -114,7 +116,10 @@ def recurrent(
 
     who, chain = np.arange(n), rng.normal(0, step / np.sqrt(1 - rho**2), n)
     rounds: list[tuple[np.ndarray, ...]] = []
+    gaps = 0
     while len(who):
+        gaps += len(who)  # their number is random, so it is counted as they come
+        limits.SIMULATED_GAPS.require(gaps, bytes_each=160)
         effect = frailty[who] + chain
         with np.errstate(over="ignore"):
             wait = (rng.standard_exponential(len(who)) * np.exp(-eta[who] - effect)) ** (1 / shape)

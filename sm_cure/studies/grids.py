@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from sm_cure import workers
+from sm_cure import limits, workers
 from sm_cure._types import Data, EvalEnv, TransformName
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.exceptions import WARNINGS, issue
@@ -32,6 +33,14 @@ def quiet_fit(options: dict[str, Any], model: CureModel) -> Any:
         for category in WARNINGS.values():
             warnings.simplefilter("ignore", category)
         return model.fit(**options).internals.state
+
+
+def _require_room(models: int, like: CureModel) -> None:
+    """Every model of a grid keeps designs of its own."""
+    study = like.internals.problem.study
+    columns = sum(len(predictor.matrix.names) for predictor in study.predictors.values())
+    limits.MODELS.require(models, bytes_each=20_000)
+    limits.MODEL_DESIGNS.require(models, len(study.frame), columns, bytes_each=8)
 
 
 def _fit_all(
@@ -106,11 +115,11 @@ def compare_transforms(
         raise ValueError(
             f"compare_transforms needs a CurePromotionTime or CureJoint model, not a {type(model).__name__}."
         )
-    grid = (
-        [Logarithmic(eta) for eta in (0, 0.25, 0.5, 0.75, 1, 1.5, 2)]
-        if transforms is None
-        else list(transforms)
-    )
+    if transforms is None:
+        transforms = [Logarithmic(eta) for eta in (0, 0.25, 0.5, 0.75, 1, 1.5, 2)]
+    limits.MODELS.require(limits.length(transforms))
+    grid = list(itertools.islice(transforms, limits.MODELS.most + 1))  # a generator has no length
+    _require_room(len(grid), model)
     for transform in grid:
         as_transform(transform)
     results = _fit_all(
@@ -200,13 +209,18 @@ def sensitivity(
             "missingness must be a dict of named models, such as {'MAR': None, 'MD2': ['observed(x) ~ x']}."
         )
     options["eval_env"] = caller_scope(eval_env, 1)
+    chains = covariates if isinstance(covariates, Mapping) else {"": covariates}
+    mechanisms = missingness or {"MAR": None}
+    limits.MODELS.require(len(chains), len(mechanisms))
     models = {}
-    for outer, chain in (covariates if isinstance(covariates, Mapping) else {"": covariates}).items():
-        for inner, mechanism in (missingness or {"MAR": None}).items():
+    for outer, chain in chains.items():
+        for inner, mechanism in mechanisms.items():
             name = f"{outer}-{inner}" if outer else inner
             models[name] = model_class.from_formula(
                 formula, data, covariates=chain, missingness=mechanism, **options
             )
+            if len(models) == 1:
+                _require_room(len(chains) * len(mechanisms), models[name])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", WARNINGS["DroppedRowsWarning"])  # dropping them is the point
         complete = model_class.from_formula(formula, data, **{**options, "missing": "drop"})

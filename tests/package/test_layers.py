@@ -10,7 +10,7 @@ import sm_cure
 ROOT = Path(sm_cure.__file__).parent
 LAYERS = [
     ["_types", "exceptions", "combinations"],
-    ["workers", "priors"],
+    ["workers", "priors", "limits"],
     ["design"],
     ["datasets", "simulate"],
     ["likelihood"],

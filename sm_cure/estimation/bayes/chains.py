@@ -9,13 +9,13 @@ import numpy as np
 from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 
-from sm_cure import workers
+from sm_cure import limits, workers
 from sm_cure._types import Array, Seed
 from sm_cure.estimation.bayes import metropolis, nuts
 from sm_cure.estimation.bayes.metropolis import Proposal
 from sm_cure.estimation.bayes.posterior import Plan, Posterior
 from sm_cure.estimation.bayes.ridges import Ridge, find_ridges
-from sm_cure.estimation.problem import HasProblem
+from sm_cure.estimation.problem import HasProblem, Problem
 from sm_cure.exceptions import choose, count, proportion
 from sm_cure.priors import Priors
 
@@ -44,6 +44,18 @@ class Sampling:
                 "target_accept", (0.9 if hard else 0.8) if self.target_accept is None else self.target_accept
             ),
         )
+
+    def require_room(self, problems: list[Problem]) -> None:
+        """Refuse chains that are too long or too many, if each of the problems is to be sampled so."""
+        chains, settings = count("chains", self.chains), self.settings(hard=False)
+        for problem in problems:
+            problem.require_room()
+        parameters = sum(len(problem.model.layout) for problem in problems)
+        limits.DRAWS.require(chains, settings.draws, bytes_each=200)
+        limits.DRAWN_VALUES.require(chains, settings.draws, parameters, bytes_each=40)
+        if self.sampler != "metropolis":
+            limits.TUNING.require(chains, settings.tune)
+        limits.CHAIN_UNITS.require(chains, len(problems[0].study.units()[1]), bytes_each=32)
 
     @property
     def tuned(self) -> bool:
@@ -122,7 +134,8 @@ def run_chains(model: HasProblem, priors: Priors | None, how: Sampling, seed: Se
     problem = model.problem
     hard = problem.model.classes is not None and bool(problem.model.classes.membership)
     settings = how.settings(hard)
-    first, *streams = workers.seeds(seed, count("chains", how.chains) + 1)
+    how.require_room([problem])
+    first, *streams = workers.seeds(seed, how.chains + 1)
     posterior, rng = Posterior(problem, priors, how.prior_only), np.random.default_rng(first)
     nuts.extra("nutpie")  # any run may fall back on it
     proposal, forced = None, how.sampler == "metropolis"

@@ -1,0 +1,114 @@
+"""Make oversize requests under a cap on memory and CPU time, and print how each one ended."""
+
+import itertools
+import json
+import resource
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from sm_cure import (
+    CureJoint,
+    CureLatentClass,
+    CureMixture,
+    CurePromotionTime,
+    compare_transforms,
+    sensitivity,
+    simulate,
+)
+
+MEMORY, SECONDS = 6 * 2**30, 120
+SURV, HUGE = "Surv(time, event) ~ trt + x", 10**9
+
+
+def requests():
+    """Each request, after the words that its refusal must begin with."""
+    data, big = simulate.mixture(100, seed=0), simulate.mixture(200_000, seed=0)
+    times, gaps = np.linspace(0, 4, 200_000), data.assign(x=data.x.mask(data.index < 5))
+    model = CureMixture.from_formula(SURV, data, baseline="weibull")
+    fit, posterior = model.fit(), model.fit_bayes(draws=500, seed=0, sampler="metropolis")
+    cox = CureMixture.from_formula(SURV, big[:5000], cure=False).fit()
+    incomplete = CureMixture.from_formula(SURV, gaps, baseline="weibull", covariates=["x ~ 1"])
+    imputing, imputing_draws = incomplete.fit(), incomplete.fit_bayes(draws=8, chains=1, sampler="metropolis")
+    classes = CureLatentClass.from_formula(SURV, data, n_classes=range(1, 4))
+    promotion = CurePromotionTime.from_formula(SURV, big, baseline="weibull")
+    subjects, visits = simulate.joint(60, seed=0)
+    marker = {"longitudinal": "y ~ t + (1 | id)", "visits": visits, "time": "t", "baseline": "weibull"}
+    joint = CureJoint.from_formula("Surv(time, event) ~ z1", subjects, **marker).fit()
+    many, one = dict.fromkeys(map(str, range(1000)), ["x ~ 1"]), data[:1]
+    return [
+        ("The number of times", lambda: fit.predict(one, "survival", range(10**30))),
+        ("The number of times", lambda: fit.predict(one, "survival", [1], given=range(HUGE))),
+        ("Rows x times would be 200,000 x 200,000;", lambda: fit.predict(big, "survival", times)),
+        ("Rows x times would be 200,000 x 4,000, which", lambda: fit.predict(big, "survival", times[:4000])),
+        ("Rows x times would", lambda: posterior.predict(big, "survival", times)),
+        ("Rows x times would", lambda: joint.predict(None, "survival", np.ones(20_000_000))),
+        ("Rows x times, with", lambda: cox.get_prediction(big, "survival", times[:2000])),
+        ("Rows x times, with", lambda: fit.contrast({"x": times}, None, "survival", times)),
+        ("Rows x times x parameters", lambda: joint.marker_trajectory(times=np.ones(5_000_000))),
+        ("Integration points", lambda: fit.predict(one, "rmst", times)),
+        ("Integration points", lambda: cox.standardize(None, "rmst", times)),
+        ("Event times x times", lambda: cox.predict(one, "hazard", np.ones(10**6))),
+        ("Draws x rows x times", lambda: posterior.get_prediction(big)),
+        ("Draws x settings x times", lambda: posterior.contrast({"x": range(20)}, None, "survival", times)),
+        ("Draws x settings x rows", lambda: posterior.standardize(big, "survival", times[:10_000])),
+        ("q must be one number", lambda: fit.predict(one, "quantile", q=range(HUGE))),
+        ("The number of combinations", lambda: fit.standardize(at={"x": times, "trt": times})),
+        ("The number of combinations", lambda: fit.standardize(at={"x": range(10**12)})),
+        ("Settings x rows", lambda: fit.standardize(big, at={"trt": times})),
+        ("n_starts", lambda: model.fit(n_starts=HUGE)),
+        ("nrep", lambda: fit.bootstrap(HUGE)),
+        ("(samples + burn_in)", lambda: incomplete.fit(method="mcem", samples=HUGE)),
+        ("(samples + burn_in)", lambda: incomplete.fit(method="mcem", burn_in=HUGE)),
+        ("The number of imputations", lambda: incomplete.fit(cov_type="imputation", cov_kwds={"m": HUGE})),
+        ("The number of imputations", lambda: imputing.impute(HUGE, draw_params=True)),
+        ("The number of imputations", lambda: imputing_draws.impute(HUGE)),
+        ("chains x draws would", lambda: model.fit_bayes(draws=HUGE)),
+        ("chains x draws would", lambda: model.fit_bayes(chains=HUGE)),
+        ("chains x draws would", lambda: model.fit_bayes(draws=np.int64(2**62), chains=np.int64(4))),
+        ("chains x draws would", lambda: classes.fit_bayes(chains=HUGE)),
+        ("chains x draws x parameters", lambda: classes.fit_bayes(draws=5_000_000)),
+        ("chains x tune", lambda: model.fit_bayes(tune=HUGE)),
+        ("chains x independent units", lambda: promotion.fit_bayes(draws=8, chains=10_000)),
+        ("chains x jumps", lambda: classes.fit_bayes(jumps=HUGE)),
+        (
+            "The length of n_classes",
+            lambda: CureLatentClass.from_formula(SURV, data, n_classes=range(1, HUGE)),
+        ),
+        ("The number of models", lambda: compare_transforms(promotion, itertools.repeat("odds"))),
+        ("Models x rows", lambda: compare_transforms(promotion, ["odds"] * 10_000)),
+        (
+            "The number of models",
+            lambda: sensitivity(CureMixture, SURV, gaps, covariates=many, missingness=many),
+        ),
+        *(
+            ("The number of simulated rows", lambda name=name: getattr(simulate, name)(HUGE))
+            for name in simulate.__all__
+        ),
+        ("The number of simulated rows", lambda: simulate.recurrent(institutions=HUGE)),
+        ("The number of visits", lambda: simulate.joint(visit_every=1e-9, max_visits=None)),
+        ("answered", lambda: fit.predict(big, "survival", times[:10])),
+        ("answered", lambda: fit.get_prediction(one, "survival", times)),
+        ("answered", lambda: fit.predict(one, "all_cause_survival", times, background_hazard=rates(times))),
+    ]
+
+
+def rates(times):
+    return pd.DataFrame(np.full((1, len(times)), 0.01), columns=times)
+
+
+def ending(request):
+    try:
+        request()
+    except (ValueError, MemoryError) as error:
+        return str(error) if isinstance(error, ValueError) else "MemoryError"
+    return "answered"
+
+
+if __name__ == "__main__":
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
+    resource.setrlimit(resource.RLIMIT_CPU, (SECONDS, SECONDS))
+    warnings.simplefilter("ignore")
+    for expected, request in requests():
+        print(json.dumps([expected, ending(request)]), flush=True)
