@@ -1,6 +1,6 @@
 """The largest requests that are taken on. Each is counted, and refused, before its work begins.
 
-A limit is set where the request would outgrow about 20 GB or, if it needs little memory, run for most of a day.
+A limit is set where the request would outgrow about 20 GB or, if it needs little memory, run for hours.
 The limits of a model's own structure stand beside the code that they protect. docs/limits.md lists them all.
 """
 
@@ -66,11 +66,12 @@ PREDICTIONS = Limit("Rows x times", 1_000_000_000, _IN_PARTS)
 INTERVALS = Limit("Rows x times, with standard errors,", 300_000_000, _IN_PARTS)
 GRADIENT = Limit("Times x parameters", 1_000_000_000, _FEWER_TIMES)
 TRAJECTORIES = Limit("Rows x times x parameters", 1_000_000_000, _IN_PARTS)
+NODE_VALUES = Limit("Times x nodes of a cluster's effects", 500_000_000, _FEWER_TIMES)
 AREA = Limit("Integration points x times for 'rmst'", 3_000_000_000, _FEWER_TIMES)
 KERNEL = Limit("Event times x times for a smoothed hazard", 1_000_000_000, _FEWER_TIMES)
 POSTERIOR_VALUES = Limit("Draws x rows x times", 100_000_000, _IN_PARTS)
 POSTERIOR_GRID = Limit("Draws x settings x times", 2_000_000_000, "Give fewer values in at=, or fewer times.")
-CURVE_VALUES = Limit("Draws x settings x rows x times", 1_000_000_000_000, _IN_PARTS)
+CURVE_VALUES = Limit("Settings x rows x times x draws", 1_000_000_000_000, _IN_PARTS)
 SETTINGS = Limit("The number of combinations in at=", 3_000_000, "Give fewer values.")
 SETTING_DESIGNS = Limit("Settings x rows x columns", 2_000_000_000, _FEWER_SETTINGS)
 

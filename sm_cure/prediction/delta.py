@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from sm_cure import limits
 from sm_cure._types import Array
 from sm_cure.inference.covariance import Covariance
 from sm_cure.integration.objective import Point
@@ -59,6 +60,8 @@ def curve_estimates(
     patients: Patients, question: Question, point: Point, covariance: Covariance
 ) -> Estimates:
     """Any quantity but a crossing, with its error."""
+    if patients.effects.uncertain and question.times is not None:
+        limits.NODE_VALUES.require(question.times.shape[1], patients.effects.count(point), bytes_each=40)
     found = Curves(patients, question, point, True).answer()
     value, std_err, span = found.value, standard_errors(found, covariance), np.ones(1)
     scale = _cure_scale(patients.model) if question.which == "cure" else CURVES.get(question.which, "chance")

@@ -24,7 +24,7 @@ def require_room(tasks: list[Task], model: RowModel, errors: bool, draws: int | 
         limits.GRADIENT.require(times, len(model.layout), bytes_each=20)
     if errors and draws is not None and len(tasks) > 1:
         limits.POSTERIOR_GRID.require(draws, len(tasks), times, bytes_each=8)
-    limits.CURVE_VALUES.require(draws or 1, len(tasks), len(tasks[0].index) * tasks[0].averaged, times)
+    limits.CURVE_VALUES.require(len(tasks), len(tasks[0].index) * tasks[0].averaged, times, draws or 1)
     _require_weights(tasks[0].question, model, gradient)
 
 

@@ -25,9 +25,11 @@ SURV, HUGE = "Surv(time, event) ~ trt + x", 10**9
 def requests():
     """Each request, after the words that its refusal must begin with."""
     data, big = simulate.mixture(100, seed=0), simulate.mixture(200_000, seed=0)
+    data["site"] = data.index % 10
     times, gaps = np.linspace(0, 4, 200_000), data.assign(x=data.x.mask(data.index < 5))
     model = CureMixture.from_formula(SURV, data, baseline="weibull")
     fit, posterior = model.fit(), model.fit_bayes(draws=500, seed=0, sampler="metropolis")
+    frailty = CureMixture.from_formula(SURV + " + (1 | site)", data, baseline="weibull").fit()
     cox = CureMixture.from_formula(SURV, big[:5000], cure=False).fit()
     incomplete = CureMixture.from_formula(SURV, gaps, baseline="weibull", covariates=["x ~ 1"])
     imputing, imputing_draws = incomplete.fit(), incomplete.fit_bayes(draws=8, chains=1, sampler="metropolis")
@@ -47,12 +49,13 @@ def requests():
         ("Rows x times, with", lambda: cox.get_prediction(big, "survival", times[:2000])),
         ("Rows x times, with", lambda: fit.contrast({"x": times}, None, "survival", times)),
         ("Rows x times x parameters", lambda: joint.marker_trajectory(times=np.ones(5_000_000))),
+        ("Times x nodes", lambda: frailty.get_prediction(one, "survival", np.ones(10**7), effects="cluster")),
         ("Integration points", lambda: fit.predict(one, "rmst", times)),
         ("Integration points", lambda: cox.standardize(None, "rmst", times)),
         ("Event times x times", lambda: cox.predict(one, "hazard", np.ones(10**6))),
         ("Draws x rows x times", lambda: posterior.get_prediction(big)),
         ("Draws x settings x times", lambda: posterior.contrast({"x": range(20)}, None, "survival", times)),
-        ("Draws x settings x rows", lambda: posterior.standardize(big, "survival", times[:10_000])),
+        ("Settings x rows x times", lambda: posterior.standardize(big, "survival", times[:10_000])),
         ("q must be one number", lambda: fit.predict(one, "quantile", q=range(HUGE))),
         ("The number of combinations", lambda: fit.standardize(at={"x": times, "trt": times})),
         ("The number of combinations", lambda: fit.standardize(at={"x": range(10**12)})),

@@ -22,7 +22,7 @@ def extra(name: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"Bayesian fitting needs {name}, from the bayes extra: pip install 'sm_cure[bayes]', or "
-            "pip install '.[bayes]' in a checkout."
+            f"pip install '.[bayes]' in a checkout. It did not load: {error}"
         ) from error
 
 
