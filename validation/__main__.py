@@ -17,6 +17,7 @@ How sm_cure compares with R packages, with exact values and with the published t
 """
 ORDER = [
     "twin",
+    "r",
     "mixture",
     "search",
     "follow",

@@ -53,6 +53,7 @@ def gap_times(
         The `id` column, ``enum`` (1 for a patient's first gap), ``gap`` and ``event``, then the
         other columns, sorted by patient and time. From start-stop rows, `start` and `stop` bound
         the gap. The data may already have one of the three new columns, if it holds the same values.
+        An ``enum`` that numbers the gaps otherwise is kept as ``enum_given``.
 
     Notes
     -----
@@ -98,6 +99,8 @@ def gap_times(
         "event": happened.astype(np.int64),
     }
     others = rows.drop(columns=[id, marker])
+    if "enum" in others and "enum_given" not in others and not _same_numbers(others["enum"], made["enum"]):
+        others = others.rename(columns={"enum": "enum_given"})  # frailtypack's readmission starts some patients at 2
     replaced = [name for name in made if name in others]
     if lost := [name for name in replaced if not _same_numbers(others[name], made[name])]:
         raise ValueError(
