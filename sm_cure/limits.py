@@ -71,7 +71,7 @@ AREA = Limit("Integration points x times for 'rmst'", 3_000_000_000, _FEWER_TIME
 KERNEL = Limit("Event times x times for a smoothed hazard", 1_000_000_000, _FEWER_TIMES)
 POSTERIOR_VALUES = Limit("Draws x rows x times", 100_000_000, _IN_PARTS)
 POSTERIOR_GRID = Limit("Draws x settings x times", 2_000_000_000, "Give fewer values in at=, or fewer times.")
-CURVE_VALUES = Limit("Settings x rows x times x draws", 1_000_000_000_000, _IN_PARTS)
+CURVE_VALUES = Limit("Settings x rows x times x draws", 20_000_000_000, _IN_PARTS)
 SETTINGS = Limit("The number of combinations in at=", 3_000_000, "Give fewer values.")
 SETTING_DESIGNS = Limit("Settings x rows x columns", 2_000_000_000, _FEWER_SETTINGS)
 

@@ -107,7 +107,12 @@ class Matrix:
         self.title, self.absorbed, self.frame, self.namespace = title, absorbed, frame, namespace
         self.whole: Matrix = self
         self.codes = codes = formula.factors(fixed)
-        self.expressions = {code: Expression(code, frame, namespace, term=True) for code in codes}
+        self.expressions: dict[str, Expression] = {}
+        for code in codes:
+            self.expressions[code] = Expression(code, frame, namespace, term=True)
+            if self.expressions[code].fitted.ndim > 1:  # before further bases take the memory
+                bases = (each.fitted for each in self.expressions.values() if each.fitted.ndim > 1)
+                self._check_width(sum(basis.shape[1] for basis in bases), "The terms")
         self.variables = list(
             dict.fromkeys(name for each in self.expressions.values() for name in each.variables)
         )

@@ -100,7 +100,9 @@ def gap_times(
     }
     others = rows.drop(columns=[id, marker])
     if "enum" in others and "enum_given" not in others and not _same_numbers(others["enum"], made["enum"]):
-        others = others.rename(columns={"enum": "enum_given"})  # frailtypack's readmission starts some patients at 2
+        others = others.rename(
+            columns={"enum": "enum_given"}
+        )  # frailtypack's readmission starts some patients at 2
     replaced = [name for name in made if name in others]
     if lost := [name for name in replaced if not _same_numbers(others[name], made[name])]:
         raise ValueError(

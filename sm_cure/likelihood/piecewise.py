@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from sm_cure import limits
 from sm_cure._types import Array
 from sm_cure.combinations import Feature
 from sm_cure.design.columns import decimals
@@ -46,20 +47,18 @@ class Piecewise:
     cuts: int | tuple[float, ...]
 
     def __init__(self, cuts: int | Sequence[float]) -> None:
-        checked: Any
-        if np.ndim(cuts) == 0:
-            checked = intervals = count("The number of Piecewise intervals", cuts)
-        else:
-            checked = tuple(decimals(np.asarray(cuts)).tolist())
-            intervals = len(checked) + 1
-            if not (np.isfinite(checked).all() and (np.diff([0, *checked]) > 0).all()):
-                raise ValueError(
-                    f"Piecewise cuts must be positive, finite and increasing, not {list(checked)}."
-                )
+        is_count = not isinstance(cuts, range) and np.ndim(cuts) == 0
+        intervals = count("The number of Piecewise intervals", cuts) if is_count else limits.length(cuts) + 1
         if intervals > MAX_INTERVALS:
             raise ValueError(
                 f"Piecewise has {intervals} intervals; the limit is {MAX_INTERVALS}. Use baseline='cox'."
             )
+        if is_count:
+            object.__setattr__(self, "cuts", intervals)
+            return
+        checked = tuple(decimals(np.asarray(cuts)).tolist())
+        if not (np.isfinite(checked).all() and (np.diff([0, *checked]) > 0).all()):
+            raise ValueError(f"Piecewise cuts must be positive, finite and increasing, not {list(checked)}.")
         object.__setattr__(self, "cuts", checked)
 
 

@@ -192,7 +192,7 @@ BAD = {
     },
     "'one' is constant": {"data": CLEAN.assign(one=1), "formula": FORMULA + " + one"},
     "no column 'Arm'.*Did you mean 'arm'": {"formula": "Surv(time, event) ~ Arm"},
-    "no function 'log'": {"formula": "Surv(time, event) ~ log(id)"},
+    "no function 'lg'": {"formula": "Surv(time, event) ~ lg(id)"},
     "no argument 'baselin'.*Did you mean 'baseline'": {"baselin": "weibull"},
     "Did you mean 'weibull'": {"baseline": "Weibul"},
     "missing='Drop' is not one of": {"missing": "Drop"},
@@ -208,7 +208,9 @@ BAD = {
         "formula": "Surv(time, event) ~ I(x**2)",
     },
     "'time' holds numbers stored as text": {"data": CLEAN.astype({"time": str})},
-    "'arm' has levels that differ only by stray spaces.*rows 3, 8": {"data": changed("arm", "new ")},
+    "'arm' has levels that differ only by stray spaces or type": {
+        "data": CLEAN.assign(arm=np.array([1, "1", "a", "b"], object)[CLEAN.id % 4])
+    },
     "would make 89401 columns.*limit is 500": {"formula": "Surv(time, event) ~ C(id):C(x)"},
     "'same' is constant": {"data": CLEAN.assign(same="a"), "formula": FORMULA + " + same"},
     "subset is read as index labels": {"subset": CLEAN.trt},

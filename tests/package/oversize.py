@@ -13,6 +13,7 @@ from sm_cure import (
     CureLatentClass,
     CureMixture,
     CurePromotionTime,
+    Piecewise,
     compare_transforms,
     sensitivity,
     simulate,
@@ -20,6 +21,21 @@ from sm_cure import (
 
 MEMORY, SECONDS = 6 * 2**30, 120
 SURV, HUGE = "Surv(time, event) ~ trt + x", 10**9
+FLAGS = [f"I(x > {at / 20})" for at in range(24)]
+WIDE = {
+    **{
+        f"Cannot evaluate '{term}": term
+        for term in ["bs(x, df=20000)", "ns(x, 20000)", "cr(x, df=20000)", "poly(x, 20000)", "cut(x, 1e9)"]
+    },
+    "Cannot evaluate 'te(": "te(cr(x, df=40), cr(time, df=40))",
+    "Cannot evaluate 'I(x %in%": "I(x %in% 1:1e10)",
+    "The formula has more than": f"({' + '.join(FLAGS)})**12",
+    "The formula has more than 2": " * ".join(FLAGS),
+    "I(x > 0.0):I(": ":".join(FLAGS),
+    "factor(x) would make": "factor(x)",
+    "C(x, Poly) would make": "C(x, Poly)",
+    "The terms would make": " + ".join(f"bs(x + {at}, df=400)" for at in range(30)),
+}
 
 
 def requests():
@@ -91,6 +107,11 @@ def requests():
         ),
         ("The number of simulated rows", lambda: simulate.recurrent(institutions=HUGE)),
         ("The number of visits", lambda: simulate.joint(visit_every=1e-9, max_visits=None)),
+        *(
+            (words, lambda right=right: CureMixture.from_formula(f"Surv(time, event) ~ {right}", big))
+            for words, right in WIDE.items()
+        ),
+        ("Piecewise has", lambda: Piecewise(range(1, 10**10))),
         ("answered", lambda: fit.predict(big, "survival", times[:10])),
         ("answered", lambda: fit.get_prediction(one, "survival", times)),
         ("answered", lambda: fit.predict(one, "all_cause_survival", times, background_hazard=rates(times))),

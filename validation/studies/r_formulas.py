@@ -57,7 +57,11 @@ SURVREG = [
     ("lung", LUNG + "ph.ecog + sex", "weibull"),
     ("lung", "Surv(time, status, origin = -10) ~ ns(age, 2) + factor(sex)", "lognormal"),
     ("lung", "Surv(time, status, type = 'left') ~ age + I(sex == 2)", "loglogistic"),
-    ("lung", "Surv(time, ifelse(status == 2, time + 30, NA), type = 'interval2') ~ sex + log(age)", "weibull"),
+    (
+        "lung",
+        "Surv(time, ifelse(status == 2, time + 30, NA), type = 'interval2') ~ sex + log(age)",
+        "weibull",
+    ),
     ("lung", "Surv(time, time * 2, event = ceiling(age) %% 4, type = 'interval') ~ wt.loss", "lognormal"),
     ("veteran", VETERAN + "0 + celltype + poly(karno, 2)", "weibull"),
     ("pbc", PBC + "(log(bili) + albumin + sex)^2 + offset(-age / 100)", "loglogistic"),
@@ -103,7 +107,9 @@ def _difference(file: Path, formula: str, distribution: str | None, subset: str 
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         warnings.simplefilter("ignore", DroppedRowsWarning)
-        fit = CureMixture.from_formula(formula, data, subset, cure=False, baseline=baseline, eval_env={}).fit()
+        fit = CureMixture.from_formula(
+            formula, data, subset, cure=False, baseline=baseline, eval_env={}
+        ).fit()
     ours = _predictor(fit, distribution is not None)
     if not np.array_equal(ours.index + 1, theirs["rows"]):
         return len(ours), np.inf
@@ -123,7 +129,11 @@ def _doubts(tables: dict[str, pd.DataFrame]) -> tuple[int, list[str]]:
                 except ValueError:  # a constant, or an identifier
                     continue
             tried += 1
-            said += [f"{title}: {each.message}" for each in caught if each.category in (DataWarning, FormulaWarning)]
+            said += [
+                f"{title}: {each.message}"
+                for each in caught
+                if each.category in (DataWarning, FormulaWarning)
+            ]
     return tried, said
 
 
@@ -158,12 +168,19 @@ def run(full: bool, n_jobs: int) -> Section:
         f"survival's {n_tables} tables is tried as a term, to count false alarms."
     )
     checks = [
-        Check(f"Formulas whose fitted values agree to {TOLERANCE:g}", "all", f"{agree} of {len(table)}", agree == len(table)),
+        Check(
+            f"Formulas whose fitted values agree to {TOLERANCE:g}",
+            "all",
+            f"{agree} of {len(table)}",
+            agree == len(table),
+        ),
         Check("Clean columns with a `DataWarning`", "none", f"{len(said)} of {tried}", not said),
     ]
     return Section("R's formulas", [method, table, *said], checks)
 
 
 def _with_dates(table: pd.DataFrame) -> pd.DataFrame:
-    dated = [name for name in table if table[name].dropna().astype(str).str.fullmatch(r"\d{4}-\d\d-\d\d").all()]
+    dated = [
+        name for name in table if table[name].dropna().astype(str).str.fullmatch(r"\d{4}-\d\d-\d\d").all()
+    ]
     return table.assign(**{name: pd.to_datetime(table[name]) for name in dated})

@@ -67,13 +67,13 @@ def _python_tokens(text: str) -> Iterator[Token]:
 
 
 def _without_backticks(text: str) -> str:
-    """The text, with each name in backticks replaced by a plain one of the same length."""
+    """The text, with each name in backticks replaced by a string of the same length."""
     while "`" in text:
         start = next((token.start for token in _python_tokens(text) if token.text == "`"), -1)
         stop = text.find("`", start + 1) + 1
         if start < 0 or not stop:
             break
-        text = text[:start] + "_" * (stop - start) + text[stop:]
+        text = f"{text[:start]}'{'_' * (stop - start - 2)}'{text[stop:]}"
     return text
 
 
@@ -88,7 +88,7 @@ def _tokens(text: str) -> Iterator[Token]:
         longer = None if previous == "." else pattern.match(masked, token.start)
         reached = max(token.stop, longer.end() if longer else 0)
         previous = text[token.start : reached]
-        yield Token(token.kind, previous, token.start, reached)
+        yield Token(tokenize.NAME if previous[0] == "`" else token.kind, previous, token.start, reached)
 
 
 @lru_cache(maxsize=2048)
