@@ -26,6 +26,8 @@ Data: TypeAlias = (
     pd.DataFrame | ConvertsToPandas | Mapping[str, object] | Sequence[Mapping[str, object]] | Array
 )
 """A table: a DataFrame of any library, a dict of columns, a list of rows or a record array."""
+NewData: TypeAlias = Data | pd.Series | Sequence[float] | Sequence[Sequence[float]]
+"""Rows to predict for: a table or, for a model built from arrays, an array like its `exog`."""
 Vector: TypeAlias = Sequence[object] | Array | pd.Series
 """One value for each row. A Series is matched by its index, and anything else by position."""
 Column: TypeAlias = str | Vector
@@ -61,6 +63,8 @@ CovarianceName = Literal["nonrobust", "HC0", "hc0", "cluster", "imputation"]
 SamplerName = Literal["auto", "nuts", "metropolis"]
 EffectsMode = Literal["typical", "cluster", "population"]
 ResidualKind = Literal["martingale", "cox_snell", "deviance"]
+MarginPlace = Literal["overall", "mean", "median", "zero", "all"]
+MarginMethod = Literal["dydx", "eyex", "dyex", "eydx"]
 BaselineName = Literal[
     "cox",
     "exponential",

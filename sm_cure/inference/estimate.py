@@ -20,7 +20,7 @@ from sm_cure.inference.covariance import Covariance, Observed, Sandwich
 from sm_cure.inference.derived import Derived
 from sm_cure.inference.profile_interval import profile_limit
 from sm_cure.inference.reml import RemlCovariance
-from sm_cure.inference.state import State, on_working_scale, unit_clusters
+from sm_cure.inference.state import State, on_working_scale, residual_degrees, unit_clusters
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 
@@ -44,6 +44,26 @@ class Estimate:
         layout = self.problem.model.layout
         self.point = Point(layout.to_internal(state.params), self.state.jumps)
         self.fixed = {layout.position(name): value for name, value in state.fixed.items()}
+
+    @property
+    def df_resid(self) -> float:
+        return residual_degrees(self.problem, self.state)
+
+    @property
+    def df_clusters(self) -> int | None:
+        """One less than the number of clusters, where statsmodels would use that in place of `df_resid`."""
+        clusters = self.state.clusters
+        return int(clusters.max()) if clusters is not None and self.state.df_correction else None
+
+    @property
+    def df_inference(self) -> float:
+        """The degrees of freedom of t and F tests."""
+        return self.df_clusters or self.df_resid
+
+    @property
+    def t_degrees(self) -> float | None:
+        """Those of the fit's intervals; None if they are normal."""
+        return self.df_inference if self.state.use_t else None
 
     def new_likelihood(self) -> Likelihood:
         """The likelihood with the fit's own rules of integration, whose nodes the caller is free to move."""
@@ -95,6 +115,7 @@ class Estimate:
     def derived(self, function: Derived, alpha: float = 0.05) -> pd.DataFrame:
         """Functions of the parameters, with errors and intervals by the delta method."""
         x, named = self.point.x, function(self.point.x)
+        alpha = intervals.normal_alpha(alpha, self.t_degrees)
 
         def values(at: Array) -> Array:
             return np.array([value for value, _ in function(at).values()], float)
@@ -123,7 +144,8 @@ class Estimate:
             return variance, variance
         degrees, reach = 2 * (variance / std_err) ** 2, intervals.critical(alpha) * std_err
         if degrees >= 2:
-            return tuple(degrees * variance / stats.chi2.ppf([1 - alpha / 2, alpha / 2], degrees))
+            ends = np.array([stats.chi2.isf(alpha / 2, degrees), stats.chi2.ppf(alpha / 2, degrees)])
+            return tuple(degrees * variance / ends)
         if self.state.method == "reml":
             return 0.0, variance + reach
         return 0.0, (np.sqrt(variance) + reach / (2 * np.sqrt(variance))) ** 2

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from sm_cure._types import Array, Numbers
 from sm_cure.exceptions import proportion
@@ -31,6 +31,18 @@ SCALES: dict[str, tuple[Map, Map, Map]] = {
 
 def critical(alpha: float) -> float:
     return float(-special.ndtri(proportion("alpha", alpha) / 2))
+
+
+def normal_alpha(alpha: float, degrees: float | None) -> float:
+    """The alpha at which a normal interval is as wide as Student's at `alpha`; `alpha` if there are no `degrees`."""
+    if degrees is None:
+        return alpha
+    return max(float(2 * special.ndtr(stats.t.ppf(proportion("alpha", alpha) / 2, degrees))), 1e-300)
+
+
+def tail_chances(draws: Array) -> Array:
+    """Twice each column's smaller share on one side of 0: the alpha at which its equal-tailed interval touches 0."""
+    return np.minimum(2 * np.minimum((draws <= 0).mean(axis=0), (draws >= 0).mean(axis=0)), 1)
 
 
 def wald(estimate: Numbers, std_err: Numbers, scale: str, alpha: float) -> tuple[Array, Array]:

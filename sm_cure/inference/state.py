@@ -22,7 +22,31 @@ from sm_cure.inference.covariance import Clusters, Sandwich
 from sm_cure.inference.notes import review
 from sm_cure.inference.reml import RemlCovariance
 
-_COV_KWDS = {"nonrobust": [], "HC0": [], "cluster": ["groups", "use_correction"], "imputation": ["m"]}
+_COV_KWDS = {
+    "nonrobust": [],
+    "HC0": [],
+    "cluster": ["groups", "use_correction", "df_correction"],
+    "imputation": ["m"],
+}
+_ADVICE = {
+    (
+        "robust",
+        "sandwich",
+    ): "For a robust covariance write cov_type='HC0', or 'cluster' with cov_kwds={'groups': ...}.",
+    ("hc1", "hc2", "hc3"): (
+        "Its correction belongs to least squares. Write cov_type='HC0', which is what statsmodels' likelihood "
+        "models compute under this name."
+    ),
+    ("hac", "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"): (
+        "It needs rows that form a time series. For dependence within groups, write cov_type='cluster'."
+    ),
+    (
+        "cluster-crv3",
+        "cluster-jk",
+    ): "Write cov_type='cluster'; that fit's bootstrap() resamples the clusters.",
+    ("fixed scale", "fixed_scale"): "These models have no scale parameter. Write cov_type='nonrobust'.",
+}
+"""For names that statsmodels' other models take."""
 _LARGEST_LOG_RISK = 30.0
 
 
@@ -41,6 +65,12 @@ class State:
         The refinement of each integral.
     effects : list of ndarray
         For REML, each random term's effects on the user's scale, by level (by level and order, for AR(1)).
+    use_t : bool
+        Tests and intervals use Student's t and F.
+    df_correction : bool
+        With `clusters`, their number sets the degrees of freedom of those.
+    df_resid : float or None
+        Residual degrees of freedom that the user has set.
     """
 
     names: list[str]
@@ -62,6 +92,9 @@ class State:
     effects: list[Array]
     details: dict[str, Any]
     notes: list[Note]
+    use_t: bool = False
+    df_correction: bool = True
+    df_resid: float | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +103,36 @@ class CovarianceRequest:
     clusters: Array | None = None
     factor: float = 1.0
     imputations: int = 20
+    df_correction: bool = True
+
+
+def weighted_rows(problem: Problem) -> float:
+    """The number of rows that the frequency weights stand for; an int if it is whole."""
+    total = float(problem.study.outcome.weights.sum())
+    return int(total) if total.is_integer() else total
+
+
+def residual_degrees(problem: Problem, state: State) -> float:
+    """As for statsmodels' GLM with `freq_weights`: the weighted rows, less the free parameters."""
+    if state.df_resid is not None:
+        return state.df_resid
+    return weighted_rows(problem) - len(state.names) + len(state.fixed)
+
+
+def flag(argument: str, value: object) -> bool:
+    """Return `value` if it is true or false: the text "False" would otherwise count as true."""
+    if value not in (True, False):
+        raise ValueError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _covariance_name(cov_type: object) -> str:
+    """As in statsmodels, case does not matter."""
+    name = str(cov_type).lower()
+    for names, advice in _ADVICE.items():
+        if name in names:
+            raise ValueError(f"cov_type={cov_type!r} is not available. {advice}")
+    return choose("cov_type", {own.lower(): own for own in _COV_KWDS}.get(name, cov_type), _COV_KWDS)
 
 
 def unit_clusters(problem: Problem, clusters: Array | None, factor: float) -> Clusters:
@@ -84,7 +147,7 @@ def unit_clusters(problem: Problem, clusters: Array | None, factor: float) -> Cl
 def read_covariance(
     problem: Problem, request: Request, cov_type: str, cov_kwds: Mapping[str, object] | None
 ) -> CovarianceRequest:
-    kind = choose("cov_type", "HC0" if cov_type == "hc0" else cov_type, _COV_KWDS)
+    kind = _covariance_name(cov_type)
     keywords, study = as_dict("cov_kwds", cov_kwds), problem.study
     refuse_unknown(keywords, _COV_KWDS[kind], f"cov_kwds, with cov_type={kind!r},")
     if request.method == "reml" and kind != "nonrobust":
@@ -96,6 +159,8 @@ def read_covariance(
         return CovarianceRequest(kind)
     if "groups" not in keywords:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
+    if np.ndim(keywords["groups"]) > 1:
+        raise ValueError("groups must be one column: two-way clustering is not available.")
     groups = frames.categorical(study.table.per_row(keywords["groups"], "groups")).remove_unused_categories()
     frames.refuse_twin_levels("groups", groups, study.frame.index)
     codes = groups.codes
@@ -108,16 +173,22 @@ def read_covariance(
     frames.require(
         own[unit] != codes, study.frame.index, "groups splits a level of the outermost random factor"
     )
-    correction = number / (number - 1) * (rows - 1) / (rows - len(problem.model.layout))
-    return CovarianceRequest(
-        kind, codes.astype(np.int64), correction if keywords.get("use_correction") else 1.0
-    )
+    factor, free = 1.0, len(problem.model.layout) - len(request.fixed)
+    if flag("use_correction", keywords.get("use_correction") or False):
+        if rows <= free:
+            raise ValueError(f"use_correction needs more rows, by weight, than the {free} parameters.")
+        factor = number / (number - 1) * (rows - 1) / (rows - free)
+    df_correction = keywords.get("df_correction")
+    df_correction = df_correction is None or flag("df_correction", df_correction)
+    return CovarianceRequest(kind, codes.astype(np.int64), factor, df_correction=df_correction)
 
 
 def _few_clusters(problem: Problem, wanted: CovarianceRequest) -> list[Note]:
     if wanted.kind not in ("HC0", "cluster"):
         return []
     number = int((problem.study.units()[0] if wanted.clusters is None else wanted.clusters).max()) + 1
+    if wanted.clusters is None and (problem.model.marker is not None or not problem.model.effects):
+        number = max(number, int(weighted_rows(problem)))  # a row of weight w is w units
     size = sum(map(len, problem.model.coefficients.values()))
     text = (
         f"The robust covariance rests on only {number} clusters, for {size} coefficients, so its standard errors "
@@ -196,4 +267,5 @@ def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit:
         effects=effects,
         details=details,
         notes=notes,
+        df_correction=wanted.df_correction,
     )

@@ -9,10 +9,11 @@ from typing import ClassVar, Generic, Literal, NoReturn, Self, TypedDict, TypeVa
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.data import ModelData
 from statsmodels.base.model import GenericLikelihoodModel
 
 from sm_cure._types import Array, Column, CovarianceName, MethodName, Params, SamplerName, Seed, Vector
-from sm_cure.design.arrays import array_table
+from sm_cure.design import arrays
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.table import Table
 from sm_cure.estimation.bayes.chains import Sampling
@@ -24,13 +25,14 @@ from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import NotAvailableError, issue, listing, refuse_unknown
 from sm_cure.inference.chains import Chains, sample_posterior
 from sm_cure.inference.class_counts import Jumps
-from sm_cure.inference.state import State, conclude, read_covariance
+from sm_cure.inference.state import State, conclude, flag, read_covariance, weighted_rows
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models import record
 from sm_cure.models.internals import Internals
 from sm_cure.models.specification import Source, Specification
 from sm_cure.priors import Priors
+from sm_cure.results.attributes import ReadAsCopy, Refused
 from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.interface import Found
@@ -46,6 +48,7 @@ class CovarianceOptions(TypedDict, total=False):
 
     groups: Column
     use_correction: bool
+    df_correction: bool
     m: int
 
 
@@ -75,6 +78,27 @@ class MethodOptions(TypedDict, total=False):
     xtol: float
     ftol: float
     min_method: str
+    # Taken at statsmodels' defaults only
+    callback: None
+    retall: Literal[False]
+    skip_hessian: Literal[False]
+    fargs: tuple[()]
+
+
+_DEFAULT_ONLY = {
+    "callback": "the search climbs from several starts, on a scale of its own. progress=True shows how far it is",
+    "retall": "the search climbs from several starts, on a scale of its own. mle_retvals says how it ended",
+    "skip_hessian": "the Hessian is what tells whether the fit is at a maximum",
+    "fargs": "the likelihood takes no further arguments",
+}
+
+
+def _own_options(options: Mapping[str, object]) -> dict[str, object]:
+    """The options without those that statsmodels' `fit` has and this one has no use for."""
+    for name, reason in _DEFAULT_ONLY.items():
+        if options.get(name):
+            raise ValueError(f"{name} is not available: {reason}.")
+    return {name: value for name, value in options.items() if name not in _DEFAULT_ONLY}
 
 
 class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
@@ -83,6 +107,12 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
     _specification_class: ClassVar[type[Specification]]
     _results_class: type[Results]
     _posterior_class: type[Posterior]
+
+    data = ReadAsCopy[ModelData]()
+    endog = ReadAsCopy[Array]()
+    expandparams = Refused("hold parameters with fit(fixed=...). The results have all of them.")
+    reduceparams = Refused("hold parameters with fit(fixed=...). The results have all of them.")
+    hessian_factor = Refused("these models have more than one linear predictor. Use hessian.")
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -116,10 +146,15 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         )
         self._problem: Problem = self._internals.problem
         layout, outcome = self._problem.model.layout, self._problem.study.outcome
-        GenericLikelihoodModel.__init__(self, np.column_stack([outcome.time, outcome.event]), hasconst=False)
-        self.data.xnames, self.data.ynames = list(layout.names), specification.outcome
+        # statsmodels sets up a model of its own, because each attribute of this one can be set only once.
+        plain = GenericLikelihoodModel(np.column_stack([outcome.time, outcome.event]), hasconst=False)
+        plain.data.xnames, plain.data.ynames = list(layout.names), specification.outcome
+        self.__dict__.update(vars(plain))
         self.nparams, self.k_constant = len(layout), int("intercept" in layout.kinds)
-        self.df_model, self.df_resid = self.nparams - self.k_constant, len(outcome) - self.nparams
+        self.df_model, self.df_resid = (
+            self.nparams - self.k_constant,
+            weighted_rows(self._problem) - self.nparams,
+        )
         self._levels: dict[str, int] | None = None
         self._seed = 0
 
@@ -131,11 +166,19 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         options: Mapping[str, object],
     ) -> None:
         """Set up from arrays, by writing the formula that they stand for."""
-        data, sides = array_table(endog, status, designs)
+        given = {name if name == "exog" else f"exog_{name}": design for name, design in designs.items()}
+        data, layouts = arrays.array_table(endog, status, given)
+        sides = {name.removeprefix("exog_"): arrays.right_side(layout) for name, layout in layouts.items()}
         main = sides.pop("exog", "1")
         formulas = {name: f"~ {text}" for name, text in sides.items()}
         model = self.from_formula(f"Surv(time, status) ~ {main}", data, eval_env={}, **formulas, **options)
+        arrays.remember(model.internals.table, layouts)
         self._set_up(model.internals.specification, model.internals.table)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the parameters."""
+        return list(self._problem.model.layout.names)
 
     @property
     def internals(self) -> Internals[Self]:
@@ -270,6 +313,8 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         seed: Seed = None,
         disp: bool = False,
         full_output: bool = True,
+        use_t: bool | None = None,
+        warn_convergence: bool = True,
         **options: Unpack[MethodOptions],
     ) -> Results:
         """Estimate the model.
@@ -291,8 +336,9 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
             The inverse observed information; a sandwich over units or over clusters; or Herring and
             Ibrahim's imputation estimator, which tends to be too small.
         cov_kwds : dict, optional
-            For "cluster": `groups`, a column name or an array, and `use_correction` (False by default, as
-            in R's coxph). For "imputation": `m`, the number of imputations (20).
+            For "cluster": `groups`, a column name or an array; `use_correction` (False by default, as
+            in R's coxph); and `df_correction` (True), which gives t and F one degree of freedom less than
+            there are clusters. For "imputation": `m`, the number of imputations (20).
         fixed : dict, optional
             Parameters to hold at given values, by name. The others are searched as usual.
         seed : int, optional
@@ -302,6 +348,10 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
             Print one line on how the fit ended.
         full_output : bool
             Must be True: `mle_retvals` is always kept.
+        use_t : bool, optional
+            Use Student's t and F for tests and Wald intervals.
+        warn_convergence : bool
+            False leaves a `ConvergenceWarning` to `notes` and the summary.
         **options
             "ml": `tol`, the bound on the Newton decrement (1e-13), `progress`, and `n_starts`, the number of
             starts. By default that is 1 where the data determine the fit well, and up to about 35 where they
@@ -318,8 +368,8 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         self._require_one_model()
         if not full_output:
             raise ValueError("full_output=False is not supported: a fit always records how it ended.")
-        problem = self._problem
-        request = read_request(problem, method, maxiter, fixed, seed, dict(options))
+        problem, use_t = self._problem, use_t is not None and flag("use_t", use_t)
+        request = read_request(problem, method, maxiter, fixed, seed, _own_options(options))
         wanted = read_covariance(problem, request, cov_type, cov_kwds)
         start = None if start_params is None else self._internal(start_params, "start_params")
         state = conclude(problem, request, wanted, estimate(problem, request, start))
@@ -328,8 +378,10 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
                 f"{'Converged' if state.converged else 'Stopped without converging'} after "
                 f"{state.iterations} iterations."
             )
-        issue(state.notes)
-        return self._estimated(state)
+        issue(note for note in state.notes if warn_convergence or note[0] != "ConvergenceWarning")
+        results = self._estimated(state)
+        results.use_t = use_t
+        return results
 
     def fit_bayes(
         self,

@@ -120,7 +120,7 @@ class CureMixture(CureModel[CureResults, BayesResults]):
         The times, or two columns: times and event flags.
     exog : array_like, optional
         The covariates of the latency, and by default of the incidence too. Unnamed columns become x1, x2
-        and so on (z1, z2 in `exog_cure`), which is what `predict` then wants them called.
+        and so on (z1, z2 in `exog_cure`). `predict` takes arrays like these, or a table with those names.
     status : array_like, optional
         The event flags.
     exog_cure : array_like, optional

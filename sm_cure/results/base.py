@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import os
 import pickle
+from collections.abc import Mapping, Sequence
 from typing import IO, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import EffectsMode, ResidualKind, Times
-from sm_cure.exceptions import NotAvailableError, Note, choose
+from sm_cure._types import Array, EffectsMode, MarginMethod, MarginPlace, ResidualKind, Times
+from sm_cure.exceptions import NotAvailableError, Note, choose, proportion
 from sm_cure.inference import baseline_table, derived, intervals
 from sm_cure.inference.imputation import require_covariates
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
 from sm_cure.prediction.effect_table import effect_index
+from sm_cure.prediction.margin_moves import MarginRequest
 from sm_cure.results import meanings, summary
+from sm_cure.results.attributes import ReadAsCopy, detached
 from sm_cure.results.interface import Model
 from sm_cure.results.intervals import Prediction, for_tasks
+from sm_cure.results.margins import MarginalEffects
 from sm_cure.results.predictive import Predictive
 
 
@@ -25,9 +29,24 @@ class FittedModel(Predictive):
     """The base of every fit's results."""
 
     model: Model
-    params: pd.Series
+    params = ReadAsCopy[pd.Series]()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _margins(self, request: MarginRequest) -> MarginalEffects:
+        raise NotImplementedError
+
+    def _facts(self, alpha: float) -> dict[str, object]:
+        """What the header of a summary says of the fit."""
+        raise NotImplementedError
+
+    def _coefficients(self, alpha: float) -> pd.DataFrame:
+        """A row for each parameter, with the columns of `summary2`."""
+        raise NotImplementedError
+
+    def _remarks(self) -> list[str]:
+        """What a summary says below its tables, besides the warnings."""
         raise NotImplementedError
 
     @property
@@ -77,9 +96,8 @@ class FittedModel(Predictive):
             `estimate`, `std_err`, `lower` and `upper`, indexed by submodel, factor, term and level.
         """
         self._require_effects("random_effects")
-        return intervals.table(
-            *self.internals.effects(alpha, add_fixed), effect_index(self.internals.problem)
-        )
+        found = self.internals.effects(alpha, add_fixed)
+        return detached(intervals.table(*found, effect_index(self.internals.problem)))
 
     @property
     def baseline(self) -> pd.DataFrame:
@@ -163,7 +181,52 @@ class FittedModel(Predictive):
         """
         choose("kind", kind, ["martingale", "cox_snell", "deviance"])
         values = self.internals.residuals(kind, effects)
-        return pd.Series(values, self.internals.problem.study.frame.index, name=kind)
+        return detached(pd.Series(values, self.internals.problem.study.frame.index, name=kind))
+
+    @property
+    def resid(self) -> pd.Series:
+        """The martingale residuals; see `residuals`."""
+        return self.residuals()
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Each fitted row's cure rate, from its covariates: `predict()`."""
+        return self.predict()
+
+    def get_margeff(
+        self,
+        at: MarginPlace = "overall",
+        method: MarginMethod = "dydx",
+        atexog: Mapping[str | int, object] | Array | None = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """Marginal effects on the cure rate. A positive one means more cures.
+
+        As in statsmodels, there is an effect for each column of the incidence (or membership) design. A variable
+        that is in several terms, or in a spline, has one effect instead, through all of them. Random effects
+        are averaged over, and so are gaps in modelled covariates, given all the data.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            Average the effects over the fitted rows, with their weights; or take them at the columns' means,
+            medians or zeros; or give each row's own, without errors.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The slope of the cure rate y in x. An "e" puts the log of y, or of x, in its place.
+        atexog : dict or ndarray, optional
+            Values to give everyone, by the name of a column of the data, or by the name or position of a column
+            of the design, in which the intercept counts. Or rows of that design, to replace the fitted ones.
+        dummy : bool
+            For a column of zeros and ones, give the change from 0 (for a factor, its reference level) to 1.
+        count : bool
+            For any other column of whole numbers from 0 up, give half the change from x - 1 to x + 1.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        return self._margins(MarginRequest(at=at, method=method, atexog=atexog, dummy=dummy, count=count))
 
     def cured_probability(self) -> pd.Series:
         """Each fitted row's chance of being cured, given all the data: 0 after an event, bar a background one.
@@ -172,9 +235,44 @@ class FittedModel(Predictive):
         -------
         Series
         """
-        return pd.Series(
-            self.internals.cured_chances(), self.internals.problem.study.frame.index, name="cured"
-        )
+        index = self.internals.problem.study.frame.index
+        return detached(pd.Series(self.internals.cured_chances(), index, name="cured"))
+
+    def _header(self, alpha: float, yname: str | None) -> dict[str, object]:
+        facts = {**self.model.internals.facts(), **self._facts(proportion("alpha", alpha))}
+        return facts if yname is None else facts | {"Outcome": yname}
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> summary.FrameSummary:
+        """The fit in statsmodels' other style, whose `tables` are DataFrames: a header, and all the parameters.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha : optional
+            As in `summary`.
+        float_format : str
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        problem, found = self.internals.problem, summary.FrameSummary()
+        found.add_title(title or f"Results: {type(self.model).__name__}")
+        found.add_dict({f"{name}:": str(value) for name, value in self._header(alpha, yname).items()})
+        names = summary.row_names(problem.model.layout.names, xname)
+        found.add_df(self._coefficients(alpha).set_axis(names), float_format=float_format)
+        headings = meanings.headings(problem)
+        blocks = dict.fromkeys(problem.model.layout.blocks)
+        explained = [f"{headings[name]}." for name in blocks if ":" in headings.get(name, "")]
+        for text in [*explained, *self._remarks(), *summary.worded(self.notes)]:
+            found.add_text(text)
+        return found
 
     def _extra_blocks(self) -> list[summary.Block]:
         blocks = []

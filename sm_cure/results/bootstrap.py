@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import pandas as pd
 
 from sm_cure.exceptions import proportion
+from sm_cure.results.attributes import ReadAsCopy
 
 
-@dataclass(frozen=True)
 class BootstrapResults:
     """Bootstrap replicates. Like statsmodels' result, it unpacks as `mean, std, draws`.
 
@@ -21,8 +19,11 @@ class BootstrapResults:
         The reason for each replicate that did not.
     """
 
-    draws: pd.DataFrame
-    failures: pd.Series
+    draws = ReadAsCopy[pd.DataFrame]()
+    failures = ReadAsCopy[pd.Series]()
+
+    def __init__(self, draws: pd.DataFrame, failures: pd.Series) -> None:
+        self.draws, self.failures = draws, failures
 
     @property
     def params(self) -> pd.Series:

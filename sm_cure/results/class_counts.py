@@ -7,8 +7,12 @@ import pandas as pd
 
 from sm_cure.estimation.bayes.jumps import MOVES
 from sm_cure.inference.class_counts import Jumps, visit_shares
+from sm_cure.inference.posterior_sample import PREDICTION_DRAWS
+from sm_cure.integration.objective import Point
 from sm_cure.prediction.class_counts import FittedClassCounts
+from sm_cure.prediction.fitted_posterior import FittedPosterior
 from sm_cure.results import summary
+from sm_cure.results.attributes import ReadAsCopy
 from sm_cure.results.classes import LatentClassBayesResults
 from sm_cure.results.interface import Model
 
@@ -32,6 +36,10 @@ class ClassCountResults(LatentClassBayesResults):
         The results for each number.
     """
 
+    n_classes_probabilities = ReadAsCopy[pd.DataFrame]()
+    acceptance_rates = ReadAsCopy[pd.DataFrame]()
+    by_n_classes = ReadAsCopy[dict[int, LatentClassBayesResults]]()
+
     def __init__(self, model: Model, state: Jumps) -> None:
         self._jumps = state
         self.by_n_classes = {
@@ -54,6 +62,12 @@ class ClassCountResults(LatentClassBayesResults):
 
     def __reduce__(self) -> tuple[object, ...]:
         return self.model.internals.pickled(self._jumps)
+
+    def _samples(self) -> list[tuple[FittedPosterior, list[Point]]]:
+        fits, shares = self.by_n_classes.values(), self.n_classes_probabilities["posterior"]
+        total = min(PREDICTION_DRAWS, len(self.internals.x))
+        numbers = np.diff(np.round(np.cumsum(shares) * total), prepend=0).astype(int)
+        return [(fit.internals, fit.internals.points(n)) for fit, n in zip(fits, numbers) if n]
 
     def _extra_blocks(self) -> list[summary.Block]:
         title = f"Number of classes; the tables above are for the most probable, {self.n_classes}"

@@ -8,6 +8,7 @@ import pandas as pd
 from sm_cure._types import Data
 from sm_cure.inference import derived
 from sm_cure.results import summary
+from sm_cure.results.attributes import detached
 from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.posterior import BayesResults
@@ -53,7 +54,7 @@ class ClassMethods(FittedModel):
     def posterior_class_probabilities(self) -> pd.DataFrame:
         """Each fitted row's chance of being in each class, given its own outcome."""
         chances = self.internals.class_chances()
-        return pd.DataFrame(chances, self.internals.problem.study.frame.index, self._class_labels())
+        return detached(pd.DataFrame(chances, self.internals.problem.study.frame.index, self._class_labels()))
 
     def _extra_blocks(self) -> list[summary.Block]:
         return [summary.block("Cure rates of the classes, with 95% intervals", self.class_cure_rates)]

@@ -1,38 +1,37 @@
-"""The results of `fit`, with the interface of a statsmodels likelihood result."""
+"""The results of `fit`."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NoReturn, TypeAlias
+from collections.abc import Sequence
+from functools import cached_property
+from typing import ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import special
-from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from scipy import stats
 
 from sm_cure import workers
-from sm_cure._types import Array, Seed
-from sm_cure.exceptions import NotAvailableError, count, listing, proportion
+from sm_cure._types import Seed
+from sm_cure.exceptions import NotAvailableError, count, issue, proportion
 from sm_cure.inference import baseline_table, derived, imputation, intervals
 from sm_cure.inference.bootstrap import bootstrap
 from sm_cure.inference.follow_up.notes import typical_waiting
-from sm_cure.inference.state import State
+from sm_cure.inference.state import State, weighted_rows
 from sm_cure.integration.likelihood import Likelihood
-from sm_cure.prediction.fitted_estimate import FittedEstimate
+from sm_cure.prediction.margin_moves import MarginRequest
 from sm_cure.results import summary
-from sm_cure.results.base import FittedModel
+from sm_cure.results.attributes import ReadAsCopy, detached
 from sm_cure.results.bootstrap import BootstrapResults
 from sm_cure.results.interface import Model
+from sm_cure.results.margins import MarginalEffects, at_estimate
+from sm_cure.results.null_model import fit_null
+from sm_cure.results.student import StudentEstimate
+from sm_cure.results.wald import WaldInference
 
-Matrix: TypeAlias = Array | pd.DataFrame | pd.Series | Sequence[object]
-Restriction: TypeAlias = str | Matrix
-"""A hypothesis in words, or a matrix R, or a pair (R, q) for R @ params = q."""
 _METHODS = {"ml": "Maximum likelihood", "reml": "EM-REML", "mcem": "Monte Carlo EM"}
 
 
-class CureResults(FittedModel, LikelihoodModelResults):
+class CureResults(WaldInference):
     """A fitted cure model.
 
     Attributes
@@ -54,21 +53,21 @@ class CureResults(FittedModel, LikelihoodModelResults):
         `converged` and `iterations`; for a latent-class fit, each start's log-likelihood.
     """
 
-    internals: FittedEstimate
-    _internals_class: ClassVar[type[FittedEstimate]] = FittedEstimate
+    _internals_class: ClassVar[type[StudentEstimate]] = StudentEstimate
+    mle_retvals = ReadAsCopy[dict[str, object]]()
+    mle_settings = ReadAsCopy[dict[str, object]]()
 
     def __init__(self, model: Model, state: State) -> None:
+        # statsmodels' own constructor is passed over: it would reset `use_t`.
         self.internals, names = self._internals_class(model.internals.problem, state), state.names
-        LikelihoodModelResults.__init__(self, model, pd.Series(state.params, names), state.covariance)
-        self._cache: dict[str, object] = {}
+        self.model, self.k_constant, self.scale = model, model.k_constant, 1.0
+        self.params, self.normalized_cov_params = pd.Series(state.params, names), state.covariance
         self.cov_type, self.method, self.converged = state.cov_type, state.method, state.converged
         self.nobs, self.integration_error = len(self.internals.problem.study.outcome), state.integration_error
         self.df_modelwc = len(names) - len(state.fixed)
-        self.df_model, self.df_resid = self.df_modelwc - model.k_constant, self.nobs - self.df_modelwc
+        self.df_model = self.df_modelwc - model.k_constant
         self.aic = 2 * self.df_modelwc - 2 * state.llf
-        self.bic = float(
-            np.log(self.internals.problem.study.outcome.weights.sum()) * self.df_modelwc - 2 * state.llf
-        )
+        self.bic = float(np.log(weighted_rows(self.internals.problem)) * self.df_modelwc - 2 * state.llf)
         self.mle_retvals = {"converged": state.converged, "iterations": state.iterations, **state.details}
         self.mle_settings = {"optimizer": "newton" if state.method == "ml" else state.method, **state.options}
 
@@ -76,24 +75,75 @@ class CureResults(FittedModel, LikelihoodModelResults):
     def llf(self) -> float:
         return self.internals.state.llf
 
-    @property
-    def bse(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self.internals.state.covariance).clip(0)), self.params.index)
+    @cached_property
+    def _null(self) -> State:
+        null = fit_null(self.model, self.internals.state)
+        failures = [text for category, text in null.notes if category == "ConvergenceWarning"]
+        issue(
+            ("ConvergenceWarning", f"In the fit without covariates, for llnull: {text}") for text in failures
+        )
+        return null
+
+    def _require_likelihood(self, what: str) -> None:
+        if self.method == "reml":
+            raise NotAvailableError(f"{what} is not available: REML has no likelihood. Use wald_test.")
 
     @property
-    def tvalues(self) -> pd.Series:
-        return self.params / self.bse.where(self.bse > 0)
+    def llnull(self) -> float:
+        """The maximised log-likelihood when no covariate affects the incidence, latency or membership.
+
+        Intercepts, offsets, random terms, values held fixed, and any covariate or marker model all stay. The
+        first use takes a fit.
+        """
+        self._require_likelihood("llnull")
+        return self._null.llf
 
     @property
-    def pvalues(self) -> pd.Series:
-        return 2 * special.ndtr(-abs(self.tvalues))
+    def llr(self) -> float:
+        """The likelihood-ratio statistic, 2 (`llf` - `llnull`)."""
+        self._require_likelihood("llr")
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """Its chi-squared p-value, with a degree of freedom for each coefficient that `llnull` holds at 0."""
+        self._require_likelihood("llr_pvalue")
+        if self.cov_type in ("HC0", "cluster"):
+            raise NotAvailableError(
+                f"llr_pvalue would ignore cov_type={self.cov_type!r}. Use wald_test or likelihood_ratio_test."
+            )
+        degrees = len(self._null.fixed) - len(self.internals.state.fixed)
+        if not degrees:
+            raise NotAvailableError("llr_pvalue is not available: the model has no coefficient to test.")
+        if not self._null.converged or self.internals.problem.model.classes is not None:
+            raise NotAvailableError(
+                "llr_pvalue is not available: without covariates, the data do not identify this model well enough "
+                "for llr to be chi-squared. Use wald_test."
+            )
+        return float(stats.chi2.sf(self.llr, degrees))
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's 1 - `llf` / `llnull`, where the likelihood is of probabilities and so has no unit."""
+        self._require_likelihood("prsquared")
+        model, outcome = self.internals.problem.model, self.internals.problem.study.outcome
+        if (
+            (model.baseline.has_density and outcome.event.any())
+            or model.covariates
+            or model.marker is not None
+        ):
+            raise NotAvailableError(
+                "prsquared is not available: this likelihood holds densities or models of other columns, so "
+                "llf / llnull would depend on their units. Use llr."
+            )
+        return 1 - self.llf / self.llnull
 
     @property
     def monte_carlo_error(self) -> pd.Series:
         """The Monte Carlo standard error of each estimate of a `method="mcem"` fit."""
         if self.method != "mcem":
             raise NotAvailableError("monte_carlo_error needs a fit with method='mcem'.")
-        return pd.Series(self.internals.state.details["monte_carlo_error"], self.params.index)
+        return pd.Series(self.mle_retvals["monte_carlo_error"], self.params.index)
 
     @property
     def baseline(self) -> pd.DataFrame:
@@ -104,90 +154,24 @@ class CureResults(FittedModel, LikelihoodModelResults):
         shape parameter. If covariates of 0 are too far from the data for the hazard to be a finite number, as
         the year 0 can be, the table is for their means, which it gives in columns named `at <term>`.
         """
-        if not self.internals.problem.model.baseline.has_density:
-            return baseline_table.cox_table(
-                self.internals.problem, self.internals.point, self.internals.covariance
-            )
-        return super().baseline
+        fit = self.internals
+        if fit.problem.model.baseline.has_density:
+            return super().baseline
+        table = baseline_table.cox_table(fit.problem, fit.point, fit.covariance)
+        if self.use_t:
+            total, scale = ("F", "chance") if "F" in table else ("cumulative_hazard", "positive")
+            alpha = intervals.normal_alpha(0.05, fit.t_degrees)
+            values, errors = table[[total, "std_err"]].to_numpy().T
+            table["lower"], table["upper"] = intervals.wald(values, errors, scale, alpha)
+        return detached(table)
 
-    def _plain(self) -> LikelihoodModelResults:
-        """The same estimates as arrays, which is how statsmodels' tests want them."""
-        plain = LikelihoodModelResults(
-            self.model, self.internals.state.params, self.internals.state.covariance
-        )
-        plain.df_resid = self.df_resid
-        return plain
+    def _margins(self, request: MarginRequest) -> MarginalEffects:
+        return at_estimate(request, self.internals)
 
-    def _by_name(self, values: object, argument: str) -> object:
-        """Anything labelled with parameter names, as an array in the order of `params`; the rest as it is.
-
-        A restriction may leave parameters out, which then have the weight 0.
-        """
-        if (
-            type(values) is tuple and len(values) == 2
-        ):  # a restriction, and the values that it is tested against
-            return self._by_name(values[0], argument), values[1]
-        table = values.to_frame().T if isinstance(values, pd.Series) else values
-        if not isinstance(table, pd.DataFrame) or not table.columns.isin(self.params.index).any():
-            return values
-        if unknown := [name for name in table.columns if name not in self.params.index]:
-            raise ValueError(
-                f"{argument} is labelled with {listing(unknown)}, which the model has no parameter for."
-            )
-        if argument == "cov_p":
-            if {*table.index} != {*self.params.index} or {*table.columns} != {*self.params.index}:
-                raise ValueError(f"{argument} needs a row and a column for each parameter.")
-            return table.loc[self.params.index, self.params.index].to_numpy(float)
-        ordered = table.reindex(columns=self.params.index, fill_value=0).to_numpy(float)
-        return ordered[0] if isinstance(values, pd.Series) else ordered
-
-    def _arguments_by_name(
-        self, method: Callable[..., object], args: tuple[object, ...], kwargs: Mapping[str, object]
-    ) -> dict[str, object]:
-        _, *given = inspect.signature(method).bind(self, *args, **kwargs).arguments.items()
-        return {name: self._by_name(value, name) for name, value in given}
-
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """The covariance of `params`, as a DataFrame; with arguments, as in statsmodels."""
-        if "column" in kwargs and isinstance(np.ravel(kwargs["column"])[0], str):
-            return self.cov_params().loc[kwargs["column"], kwargs["column"]]
-        if args or kwargs:
-            named = self._arguments_by_name(LikelihoodModelResults.cov_params, args, kwargs)
-            return self._plain().cov_params(**named)
-        return pd.DataFrame(self.internals.state.covariance.copy(), self.params.index, self.params.index)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals of level 1 - alpha, with the lower limit in column 0 and the upper in column 1."""
-        reach = intervals.critical(alpha) * self.bse
-        return pd.concat([self.params - reach, self.params + reach], axis=1)
-
-    def t_test(
-        self, r_matrix: Restriction, cov_p: Matrix | None = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test linear hypotheses one by one, such as `"incidence_trt = 0"`; as in statsmodels."""
-        return self._plain().t_test(self._by_name(r_matrix, "r_matrix"), self._by_name(cov_p, "cov_p"), use_t)
-
-    def wald_test(
-        self, r_matrix: Restriction, *args: object, scalar: bool = True, **kwargs: object
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly, such as `"incidence_trt = 0, latency_trt = 0"`; as in statsmodels."""
-        named = self._arguments_by_name(LikelihoodModelResults.wald_test, (r_matrix, *args), kwargs)
-        return self._plain().wald_test(scalar=scalar, **named)
-
-    def wald_test_terms(self) -> WaldTestResults:
-        """A joint Wald test of each formula term, such as all the levels of a factor."""
-        identity, rows = np.eye(len(self.params)), {}
-        for term, index in self.internals.problem.model.layout.terms.items():
-            if free := [at for at in index if at not in self.internals.fixed]:
-                test = self.wald_test(identity[free])
-                rows[term] = test.statistic, float(test.pvalue), len(free)
-        table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "pvalue", "df_constraint"])
-        return WaldTestResults(None, "chi2", None, table=table)
-
-    def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
-        """Not available, because a term can be in several submodels."""
+    def initialize(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not available, because a fit's model and estimates cannot be replaced."""
         raise NotAvailableError(
-            "t_test_pairwise is not available. Name the coefficients in t_test, or use contrast."
+            "initialize is not available. For results at chosen values, use fit(fixed=...)."
         )
 
     def remove_data(self) -> NoReturn:
@@ -286,8 +270,8 @@ class CureResults(FittedModel, LikelihoodModelResults):
         rng, number = np.random.default_rng(workers.seeds(seed, 1)[0]), count("m", m)
         points = self.internals.draws(number, rng) if draw_params else [self.internals.point] * number
         likelihood = self.internals.new_likelihood()
-        return imputation.completed_frames(
-            self.internals.problem, likelihood, self.internals.point, points, rng
+        return detached(
+            imputation.completed_frames(self.internals.problem, likelihood, self.internals.point, points, rng)
         )
 
     def _variance_table(self, alpha: float) -> pd.DataFrame:
@@ -315,43 +299,67 @@ class CureResults(FittedModel, LikelihoodModelResults):
         )
         return [f"The exponential tail leaves {share:.0%} of the uncured event-free at the end of follow-up."]
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> summary.CureSummary:
+    def _facts(self, alpha: float) -> dict[str, object]:
+        state = self.internals.state
+        facts = {
+            "Method": _METHODS.get(state.method, f"Maximum likelihood ({state.method})"),
+            "Converged": state.converged,
+            "Covariance type": state.cov_type,
+            **summary.data_facts(self.internals.problem),
+        }
+        if self.use_t:
+            facts["Df of t"] = f"{self.internals.df_inference:.10g}"
+        if state.method != "reml":
+            facts |= {"Log-Likelihood": f"{self.llf:.3f}", "AIC": f"{self.aic:.3f}", "BIC": f"{self.bic:.3f}"}
+        if state.integration_error:
+            facts["Integration error"] = f"{state.integration_error:.1e}"
+        return facts
+
+    def _coefficients(self, alpha: float) -> pd.DataFrame:
+        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
+        return table.set_axis(["Coef.", "Std.Err.", *summary.test_columns(self.use_t, alpha)], axis=1)
+
+    def _remarks(self) -> list[str]:
+        remarks = (
+            summary.data_remarks(self.internals.problem) + self._tail_remarks() + self._frailty_remarks()
+        )
+        if fixed := self.internals.state.fixed:
+            remarks.append(f"Held fixed: {', '.join(fixed)}.")
+        return remarks
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> summary.CureSummary:
         """The fit as a header and one table per submodel, with any warnings repeated below.
 
         Parameters
         ----------
         alpha : float
             The intervals have level 1 - alpha.
-        title : str, optional
+        title, yname : str, optional
+            The title, and what to call the outcome.
+        xname : sequence of str, optional
+            A name for each of `params`.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            Print it, or call `as_html()` or `as_latex()`.
+            Print it, or call `as_html()`, `as_latex()` or `as_csv()`.
         """
-        state, problem = self.internals.state, self.internals.problem
-        facts: dict[str, object] = self.model.internals.facts() | {
-            "Method": _METHODS.get(state.method, f"Maximum likelihood ({state.method})")
-        }
-        facts |= {"Converged": state.converged, "Covariance type": state.cov_type} | summary.data_facts(
-            problem
-        )
-        if state.method != "reml":
-            facts |= {"Log-Likelihood": f"{self.llf:.3f}", "AIC": f"{self.aic:.3f}", "BIC": f"{self.bic:.3f}"}
-        if state.integration_error:
-            facts["Integration error"] = f"{state.integration_error:.1e}"
-        ends = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)], axis=1)
-        blocks = [summary.opening(title or f"{type(self.model).__name__} Results", facts)]
-        blocks += summary.coefficient_blocks(
-            problem, table.set_axis(["coef", "std err", "z", "P>|z|", *ends], axis=1)
-        )
+        problem = self.internals.problem
+        blocks = [
+            summary.opening(title or f"{type(self.model).__name__} Results", self._header(alpha, yname))
+        ]
+        table = self._coefficients(alpha).rename(columns={"Coef.": "coef", "Std.Err.": "std err"})
+        blocks += summary.coefficient_blocks(problem, table, xname)
         if problem.model.effects:
-            components = self._variance_table(alpha).rename(
-                columns=dict(zip(intervals.COLUMNS[1:], ["std err", *ends]))
+            names = dict(zip(intervals.COLUMNS[1:], ["std err", *table.columns[-2:]]))
+            blocks.append(
+                summary.block("Variance components", self._variance_table(alpha).rename(columns=names))
             )
-            blocks.append(summary.block("Variance components", components))
-        remarks = summary.data_remarks(problem) + self._tail_remarks() + self._frailty_remarks()
-        if state.fixed:
-            remarks.append(f"Held fixed: {', '.join(state.fixed)}.")
-        return summary.CureSummary([*blocks, *self._extra_blocks()], remarks, self.notes)
+        return summary.CureSummary([*blocks, *self._extra_blocks()], self._remarks(), self.notes)

@@ -13,10 +13,18 @@ Found = State | Chains | Jumps
 """The saved record of a fit."""
 
 
+class Specification(Protocol):
+    @property
+    def formula(self) -> str: ...
+
+
 class ModelInternals(Protocol):
     """See `sm_cure.models.internals.Internals`. It can be pickled, which a `Problem` cannot."""
 
     problem: Problem
+
+    @property
+    def specification(self) -> Specification: ...
 
     def facts(self) -> dict[str, str]: ...
 

@@ -10,6 +10,7 @@ from sm_cure.exceptions import proportion
 from sm_cure.inference.intervals import table
 from sm_cure.prediction.intervals import Bounds, Estimates
 from sm_cure.prediction.tasks import Task
+from sm_cure.results.attributes import ReadAsCopy, detached
 
 
 class Prediction:
@@ -22,10 +23,17 @@ class Prediction:
         per patient and, for a curve, a column per time.
     """
 
+    predicted = ReadAsCopy[pd.Series | pd.DataFrame]()
+    se = ReadAsCopy[pd.Series | pd.DataFrame]()
+
     def __init__(
         self, estimate: Array, std_err: Array, bounds: Bounds, index: pd.Index, times: Array | None, name: str
     ) -> None:
-        self._found, self._index, self._times = Estimates(estimate, std_err, bounds), index, times
+        self._found, self._index, self._times = (
+            Estimates(estimate, std_err, bounds),
+            index.copy(deep=True),
+            detached(times),
+        )
         self.predicted = labelled(estimate, index, times, name)
         self.se = labelled(std_err, index, times, name)
 
@@ -48,9 +56,8 @@ class Prediction:
             index = pd.MultiIndex.from_arrays(
                 [*levels, np.tile(self._times, len(index))], names=[*index.names, "time"]
             )
-        return table(
-            self._found.value, self._found.std_err, self._found.bounds(proportion("alpha", alpha)), index
-        )
+        found = self._found
+        return detached(table(found.value, found.std_err, found.bounds(proportion("alpha", alpha)), index))
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
@@ -58,8 +65,8 @@ class Prediction:
 
 def labelled(values: Array, index: pd.Index, times: Array | None, name: str) -> pd.Series | pd.DataFrame:
     if times is None:
-        return pd.Series(values[:, 0], index, name=name)
-    return pd.DataFrame(values, index, pd.Index(times, name="time"))
+        return detached(pd.Series(values[:, 0], index, name=name))
+    return detached(pd.DataFrame(values, index, pd.Index(times, name="time")))
 
 
 def for_tasks(found: Estimates, tasks: list[Task]) -> Prediction:

@@ -6,10 +6,11 @@ import pandas as pd
 from scipy import stats
 
 from sm_cure._types import Data, PerRow, Times
-from sm_cure.prediction.fitted_joint import FittedJoint
 from sm_cure.prediction.questions import read_times
+from sm_cure.results.attributes import detached
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.intervals import Prediction
+from sm_cure.results.student import StudentJoint
 
 
 class JointResults(CureResults):
@@ -20,8 +21,8 @@ class JointResults(CureResults):
     they were observed: a covariate that `new` changes alters the survival model alone.
     """
 
-    internals: FittedJoint
-    _internals_class = FittedJoint
+    internals: StudentJoint
+    _internals_class = StudentJoint
 
     def fitted_marker(self) -> pd.DataFrame:
         """The marker at each fitted visit.
@@ -33,9 +34,10 @@ class JointResults(CureResults):
             `fitted` mean, with the subject's predicted effects; and the `residual` from that.
         """
         study, (observed, marginal, fitted) = self.internals.study, self.internals.marker_at_visits()
-        return study.visits[[study.key, study.time]].assign(
+        table = study.visits[[study.key, study.time]].assign(
             observed=observed, marginal=marginal, fitted=fitted, residual=observed - fitted
         )
+        return detached(table)
 
     def marker_trajectory(
         self,
@@ -65,7 +67,9 @@ class JointResults(CureResults):
             raise ValueError("marker_trajectory needs times=.")
         grid = read_times(times, "times")
         index, found = self.internals.marker_trajectory(new, grid, visits, given, time_varying)
-        return Prediction(found.value, found.std_err, found.bounds, index, grid, "marker")
+        return Prediction(
+            found.value, found.std_err, self.internals.widened(found).bounds, index, grid, "marker"
+        )
 
     def variance_tests(self) -> pd.DataFrame:
         """Wald tests that each variance is 0, against the 50:50 mixture of chi-squared(0) and chi-squared(1).
@@ -78,7 +82,9 @@ class JointResults(CureResults):
         table = self.variance_components
         table = table[table.index.str.endswith("_variance")]
         statistic = (table["estimate"] / table["std_err"].where(table["std_err"] > 0)) ** 2
-        return pd.DataFrame({"statistic": statistic, "pvalue": stats.chi2.sf(statistic, 1) / 2})
+        degrees = self.internals.t_degrees
+        tail = stats.chi2.sf(statistic, 1) if degrees is None else stats.f.sf(statistic, 1, degrees)
+        return pd.DataFrame({"statistic": statistic, "pvalue": tail / 2})
 
     def _variance_table(self, alpha: float) -> pd.DataFrame:
         table = super()._variance_table(alpha)

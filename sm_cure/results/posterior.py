@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,17 +14,22 @@ from sm_cure.estimation.bayes import nuts
 from sm_cure.exceptions import count
 from sm_cure.inference import derived, imputation
 from sm_cure.inference.chains import Chains
-from sm_cure.inference.intervals import shortest_interval
+from sm_cure.inference.intervals import shortest_interval, tail_chances
 from sm_cure.integration.objective import Point
 from sm_cure.prediction.fitted_posterior import FittedPosterior
+from sm_cure.prediction.margin_moves import MarginRequest
 from sm_cure.results import summary
+from sm_cure.results.attributes import ReadAsCopy, Refused, detached
 from sm_cure.results.base import FittedModel
 from sm_cure.results.interface import Model
+from sm_cure.results.margins import MarginalEffects, over_draws
 
 if TYPE_CHECKING:
     from arviz import InferenceData
 
 _SAMPLERS = {"nuts": "NUTS", "metropolis": "Independence Metropolis"}
+_NO_TESTS = "a posterior has no Wald tests or degrees of freedom. Work from its draws."
+_NO_MAXIMUM = "a posterior has no maximised likelihood. Compare dic or lpml."
 
 
 class BayesResults(FittedModel):
@@ -55,6 +61,29 @@ class BayesResults(FittedModel):
     """
 
     internals: FittedPosterior
+    draws = ReadAsCopy[pd.DataFrame]()
+    bse = ReadAsCopy[pd.Series]()
+    rhat = ReadAsCopy[pd.Series]()
+    ess = ReadAsCopy[pd.Series]()
+    priors = ReadAsCopy[pd.Series]()
+    cpo = ReadAsCopy[pd.Series]()
+
+    t_test = Refused(_NO_TESTS)
+    t_test_pairwise = Refused(_NO_TESTS)
+    f_test = Refused(_NO_TESTS)
+    wald_test = Refused(_NO_TESTS)
+    wald_test_terms = Refused(_NO_TESTS)
+    use_t = Refused(_NO_TESTS)
+    df_resid = Refused(_NO_TESTS)
+    llf = Refused(_NO_MAXIMUM)
+    llnull = Refused(_NO_MAXIMUM)
+    llr = Refused(_NO_MAXIMUM)
+    llr_pvalue = Refused(_NO_MAXIMUM)
+    prsquared = Refused(_NO_MAXIMUM)
+    aic = Refused(_NO_MAXIMUM)
+    bic = Refused(_NO_MAXIMUM)
+    remove_data = Refused("a fit needs its columns. Share its draws.")
+    _results = Refused("MICE pools maximum-likelihood fits. Stack the posteriors' draws instead.")
 
     def __init__(self, model: Model, state: Chains) -> None:
         self._set_up(model, FittedPosterior(model.internals.problem, state))
@@ -73,6 +102,20 @@ class BayesResults(FittedModel):
         self.cpo = pd.Series(np.exp(state.log_cpo), self.internals.problem.study.units()[1], name="cpo")
         self.sampler, self.divergences = state.sampler, int(state.diverging.sum())
         self.converged = not any(category == "ConvergenceWarning" for category, _ in state.notes)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each posterior mean over its standard deviation."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Twice the posterior chance of the less likely sign, which is what `summary_col` turns into stars.
+
+        It is below 0.05 if the equal-tailed 95% interval leaves out 0. A standard deviation has no sign, and gets NaN.
+        """
+        chances = pd.Series(tail_chances(self.draws.to_numpy()), self.params.index)
+        return chances.mask(np.array(self.internals.problem.model.layout.kinds) == "sd")
 
     def cov_params(self) -> pd.DataFrame:
         """The posterior covariance."""
@@ -103,13 +146,14 @@ class BayesResults(FittedModel):
         points = [
             Point(x) for x in rng.choice(self.internals.x, number, replace=number > len(self.internals.x))
         ]
-        return imputation.completed_frames(
+        tables = imputation.completed_frames(
             self.internals.problem,
             self.internals.problem.likelihood(self.internals.state.levels),
             self.internals.point,
             points,
             rng,
         )
+        return detached(tables)
 
     def to_arviz(self) -> InferenceData:
         """The draws as ArviZ `InferenceData`, with each unit's log-likelihood, so that `arviz.loo` works.
@@ -136,40 +180,66 @@ class BayesResults(FittedModel):
         signs = {"P(<0)": (self.draws < 0).mean(), "P(>0)": (self.draws > 0).mean()}
         return pd.DataFrame(columns | signs | {"R-hat": self.rhat, "ESS": self.ess})
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> summary.CureSummary:
+    def _samples(self) -> list[tuple[FittedPosterior, list[Point]]]:
+        """The draws that a summary averages over, with the fit that they belong to."""
+        return [(self.internals, self.internals.points())]
+
+    def _margins(self, request: MarginRequest) -> MarginalEffects:
+        return over_draws(request, self._samples())
+
+    def _facts(self, alpha: float) -> dict[str, object]:
+        state = self.internals.state
+        return {
+            "Method": _SAMPLERS[state.sampler] + (", prior only" if state.prior_only else ""),
+            "Converged": self.converged,
+            "Chains x draws": " x ".join(map(str, state.diverging.shape)),
+            "Divergences": self.divergences,
+            **summary.data_facts(self.internals.problem),
+            "DIC": f"{self.dic:.2f}",
+            "LPML": f"{self.lpml:.2f}",
+            "HPD level": f"{1 - alpha:g}",
+        }
+
+    def _coefficients(self, alpha: float) -> pd.DataFrame:
+        return self.summary_frame(alpha)
+
+    def _remarks(self) -> list[str]:
+        return summary.data_remarks(self.internals.problem)
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> summary.CureSummary:
         """The posterior as a header and one table per submodel, then the priors and any warnings.
 
         Parameters
         ----------
         alpha : float
             The intervals have level 1 - alpha.
-        title : str, optional
+        title, yname : str, optional
+            The title, and what to call the outcome.
+        xname : sequence of str, optional
+            A name for each of `params`.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
         state, problem = self.internals.state, self.internals.problem
-        facts = self.model.internals.facts() | {
-            "Method": _SAMPLERS[state.sampler] + (", prior only" if state.prior_only else ""),
-            "Converged": self.converged,
-        }
-        facts |= {
-            "Chains x draws": " x ".join(map(str, state.diverging.shape)),
-            "Divergences": self.divergences,
-        }
-        facts |= summary.data_facts(problem) | {
-            "DIC": f"{self.dic:.2f}",
-            "LPML": f"{self.lpml:.2f}",
-            "HPD level": f"{1 - alpha:g}",
-        }
-        blocks = [summary.opening(title or f"{type(self.model).__name__} Posterior", facts)]
-        blocks += summary.coefficient_blocks(problem, self.summary_frame(alpha))
+        blocks = [
+            summary.opening(title or f"{type(self.model).__name__} Posterior", self._header(alpha, yname))
+        ]
+        blocks += summary.coefficient_blocks(problem, self.summary_frame(alpha), xname)
         if problem.model.effects:
             table = self.internals.derived(lambda x: derived.variance_components(problem.model, x), alpha)
             blocks.append(summary.block("Variance components", table))
-        blocks += [*self._extra_blocks(), summary.block("Priors", self.priors.to_frame("prior"))]
-        remarks = summary.data_remarks(problem)
+        priors = self.priors.set_axis(summary.row_names(state.names, xname)).to_frame("prior")
+        blocks += [*self._extra_blocks(), summary.block("Priors", priors)]
+        remarks = self._remarks()
         if any("standardised" in text for text in state.priors):
             remarks.append(
                 "Standardised: for columns centred and scaled to unit SD (or range, if two-valued), with "

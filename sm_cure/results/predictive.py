@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TypedDict, Unpack, overload
 
 import pandas as pd
 
-from sm_cure._types import Data, EffectsMode, PerRow, Quantity, Settings, Times, Weights
+from sm_cure._types import Data, EffectsMode, NewData, PerRow, Quantity, Settings, Times, Weights
+from sm_cure.design import arrays
 from sm_cure.prediction.fitted import Fitted
 from sm_cure.results.intervals import Prediction, for_tasks, labelled
 
@@ -22,6 +24,11 @@ class PredictionOptions(TypedDict, total=False):
     risk_class: int
     visits: Data | None
     time_varying: Data | None
+    exog: NewData | None
+    exog_cure: NewData | None
+    exog_latency: NewData | None
+    exog_membership: NewData | None
+    transform: bool
 
 
 class Predictive:
@@ -35,10 +42,27 @@ class Predictive:
 
     internals: Fitted
 
+    def _read(
+        self, new: NewData | None, options: Mapping[str, object]
+    ) -> tuple[Data | None, dict[str, object]]:
+        """The rows, however statsmodels would have them passed; and the other options."""
+        rest, table = dict(options), self.internals.problem.study.table
+        designs = {name: rest.pop(name) for name in arrays.ARGUMENTS if name in rest}
+        designs = {name: design for name, design in designs.items() if design is not None}
+        if new is not None:
+            if "exog" in designs:
+                raise ValueError("new and exog are two names for the same rows. Pass one of them.")
+            designs["exog"] = new
+        if not rest.pop("transform", True) and not arrays.layouts(table):
+            raise ValueError(
+                "transform=False is not available for a model with a formula. Pass the data's columns."
+            )
+        return arrays.new_rows(designs, table), rest
+
     @overload
     def predict(
         self,
-        new: Data | None = ...,
+        new: NewData | None = ...,
         which: Quantity = ...,
         times: None = ...,
         **options: Unpack[PredictionOptions],
@@ -47,7 +71,7 @@ class Predictive:
     @overload
     def predict(
         self,
-        new: Data | None = ...,
+        new: NewData | None = ...,
         which: Quantity = ...,
         times: Times = ...,
         **options: Unpack[PredictionOptions],
@@ -55,7 +79,7 @@ class Predictive:
 
     def predict(
         self,
-        new: Data | None = None,
+        new: NewData | None = None,
         which: Quantity = "cure",
         times: Times | None = None,
         **options: Unpack[PredictionOptions],
@@ -66,6 +90,7 @@ class Predictive:
         ----------
         new : DataFrame or dict of arrays, optional
             The patients; by default the fitted rows. A gap in a modelled covariate is averaged over.
+            A model built from arrays also takes an array with the columns of its `exog`.
         which : str
             Without `times`: "cure"; "median_uncured"; and, with `q`, "quantile" (the time by which a
             share q of all patients have had the event, infinite if they never do), "uncured_quantile" and
@@ -93,18 +118,25 @@ class Predictive:
         visits, time_varying : DataFrame, optional
             `CureJoint` only: the patients' marker values so far, and their covariate histories. With
             `visits`, `given` defaults to each patient's last visit, even one at which the marker is missing.
+        exog : optional
+            statsmodels' name for `new`.
+        exog_cure, exog_latency, exog_membership : array_like, optional
+            For a model built with that array: its rows for these patients.
+        transform : bool
+            As in statsmodels, it changes nothing for a model built from arrays. With a formula, it must be True.
 
         Returns
         -------
         Series or DataFrame
             On the index of `new`, with a column for each time if there are times.
         """
-        task = self.internals.requests.each_row(new, which, times, options)
+        rows, rest = self._read(new, options)
+        task = self.internals.requests.each_row(rows, which, times, rest)
         return labelled(self.internals.values(task), task.index, task.times, which)
 
     def get_prediction(
         self,
-        new: Data | None = None,
+        new: NewData | None = None,
         which: Quantity = "cure",
         times: Times | None = None,
         **options: Unpack[PredictionOptions],
@@ -116,12 +148,13 @@ class Predictive:
         Prediction
             Call its `summary_frame()`.
         """
-        tasks = [self.internals.requests.each_row(new, which, times, options)]
+        rows, rest = self._read(new, options)
+        tasks = [self.internals.requests.each_row(rows, which, times, rest)]
         return for_tasks(self.internals.estimates(tasks), tasks)
 
     def standardize(
         self,
-        new: Data | None = None,
+        new: NewData | None = None,
         which: Quantity = "cure",
         times: Times | None = None,
         *,
@@ -151,15 +184,16 @@ class Predictive:
         -------
         Prediction
         """
+        rows, rest = self._read(new, options)
         tasks = self.internals.requests.populations(
-            new, which, times, {} if at is None else at, weights, options
+            rows, which, times, {} if at is None else at, weights, rest
         )
         return for_tasks(self.internals.estimates(tasks), tasks)
 
     def contrast(
         self,
         at: Settings,
-        new: Data | None = None,
+        new: NewData | None = None,
         which: Quantity = "cure",
         times: Times | None = None,
         *,
@@ -179,7 +213,8 @@ class Predictive:
         -------
         Prediction
         """
-        tasks = self.internals.requests.populations(new, which, times, at, weights, options)
+        rows, rest = self._read(new, options)
+        tasks = self.internals.requests.populations(rows, which, times, at, weights, rest)
         if len(tasks) < 2:
             raise ValueError("contrast needs two or more values in at=, as in {'trt': [0, 1]}.")
         return for_tasks(self.internals.differences(tasks), tasks[1:])

@@ -1,43 +1,22 @@
-"""Summaries as text, HTML and LaTeX, in which every name stays text."""
+"""The summaries of a fit, in both of statsmodels' styles."""
 
 from __future__ import annotations
 
-import html
-import re
 import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
 
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import Note
 from sm_cure.likelihood.effects import BLOCK
 from sm_cure.results import meanings
-
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-}
-
-
-@dataclass(frozen=True)
-class Block:
-    """A titled table of text, whose first row is a header unless it is the summary's opening block."""
-
-    title: str
-    rows: list[list[str]]
-    header: bool = True
+from sm_cure.results.exports import Block, TextTable, csv_text, html_page, latex_text
 
 
 def number(value: Any, column: str = "") -> str:
@@ -89,15 +68,31 @@ def data_remarks(problem: Problem) -> list[str]:
     return ["Effects are on the excess hazard. The log-likelihood leaves out the background survival."]
 
 
-def coefficient_blocks(problem: Problem, table: pd.DataFrame) -> list[Block]:
+def test_columns(use_t: bool, alpha: float) -> list[str]:
+    """The headings of a statistic, its p-value and its interval."""
+    letter = "t" if use_t else "z"
+    return [letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def row_names(names: list[str], xname: Sequence[str] | None) -> list[str]:
+    """The caller's own names for the parameters, if there are any."""
+    if xname is None:
+        return names
+    if isinstance(xname, str) or len(xname) != len(names):
+        raise ValueError(f"xname must list one name for each of the {len(names)} parameters.")
+    return [str(name) for name in xname]
+
+
+def coefficient_blocks(problem: Problem, table: pd.DataFrame, xname: Sequence[str] | None) -> list[Block]:
     """One block per submodel, from a table with a row per parameter. Variances get a block of their own."""
     layout, headings, blocks = problem.model.layout, meanings.headings(problem), []
+    short = [label.removeprefix(name).removeprefix("_") for label, name in zip(layout.names, layout.blocks)]
+    for at in layout.block("theta"):
+        short[at] = short[at].replace("log_", "class ")
+    table = table.set_axis(row_names(short, xname))
     for name in dict.fromkeys(layout.blocks):
         if name not in (BLOCK, "residual"):
-            rows = table.iloc[layout.block(name)]
-            labels = [label.removeprefix(name).removeprefix("_") for label in rows.index]
-            labels = [label.replace("log_", "class ") for label in labels] if name == "theta" else labels
-            blocks.append(block(headings[name], rows.set_axis(labels)))
+            blocks.append(block(headings[name], table.iloc[layout.block(name)]))
     return blocks
 
 
@@ -112,69 +107,105 @@ def missing_patterns(problem: Problem) -> pd.DataFrame:
     return patterns.sort_values("rows", ascending=False, kind="stable")
 
 
+def worded(notes: list[Note]) -> list[str]:
+    return [f"{category}: {text}" for category, text in notes]
+
+
+def _widths(part: Block) -> list[int]:
+    return [max(map(len, column)) + 2 for column in zip(*part.rows)]
+
+
+def _lines(part: Block, total: int) -> list[str]:
+    """A block as plain text, `total` characters wide."""
+    own = _widths(part)
+    if part.header or len(own) != 4:
+        roomy = [max(width, 11) for width in own[1:]]
+        own = [0, *(roomy if own[0] + sum(roomy) <= total else own[1:])]
+        own[0] = total - sum(own)
+        body = [row[0].ljust(own[0]) + "".join(map(str.rjust, row[1:], own[1:])) for row in part.rows]
+        return [*textwrap.wrap(part.title, total), "-" * total, *body, "=" * total]
+    left = own[0] + own[1] + (total - sum(own)) // 2 - 2
+    body = [
+        a + b.rjust(left - len(a)) + "   " + c + d.rjust(total - left - 3 - len(c))
+        for a, b, c, d in part.rows
+    ]
+    return [part.title.center(total), "=" * total, *body, "=" * total]
+
+
 class CureSummary(Summary):
-    """A statsmodels `Summary`: print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`."""
+    """A statsmodels `Summary`: print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+    Each of those shows `tables` and `extra_txt` as they then stand.
+    """
 
     def __init__(self, blocks: list[Block], remarks: list[str], notes: list[Note]) -> None:
         super().__init__()
-        self._blocks, self._remarks = blocks, [*remarks, *(f"{category}: {text}" for category, text in notes)]
-        self.tables = [
-            SimpleTable(part.rows[part.header :], part.rows[0] if part.header else None, title=part.title)
-            for part in blocks
-        ]
-        self.extra_txt = "\n".join(self._remarks) or None
+        self.tables = [part.table() for part in blocks]
+        self.extra_txt = "\n".join([*remarks, *worded(notes)]) or None
+
+    def add_extra_txt(self, etext: str | Iterable[str]) -> None:
+        """Add lines below the tables. Those already there, which repeat the fit's warnings, stay."""
+        self.extra_txt = "\n".join([*self._remarks(), *([etext] if isinstance(etext, str) else etext)])
+
+    def add_table_2cols(self, *args: object, **kwargs: object) -> None:
+        """As in statsmodels."""
+        super().add_table_2cols(*args, **kwargs)
+        self.tables[-1] = TextTable.like(self.tables[-1])
+
+    def add_table_params(self, *args: object, **kwargs: object) -> None:
+        """As in statsmodels."""
+        super().add_table_params(*args, **kwargs)
+        self.tables[-1] = TextTable.like(self.tables[-1])
+
+    def _blocks(self) -> list[Block]:
+        return [Block.of(table) for table in self.tables]
+
+    def _remarks(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
 
     def as_text(self) -> str:
-        widths = [[max(map(len, column)) + 2 for column in zip(*part.rows)] for part in self._blocks]
-        total, lines = max(84, *map(sum, widths)), []
-        for part, own in zip(self._blocks, widths):
-            if part.header:
-                roomy = [max(width, 11) for width in own[1:]]
-                own = [0, *(roomy if own[0] + sum(roomy) <= total else own[1:])]
-                own[0] = total - sum(own)
-                body = [row[0].ljust(own[0]) + "".join(map(str.rjust, row[1:], own[1:])) for row in part.rows]
-                lines += [*textwrap.wrap(part.title, total), "-" * total, *body, "=" * total]
-            else:
-                left = own[0] + own[1] + (total - sum(own)) // 2 - 2
-                body = [
-                    a + b.rjust(left - len(a)) + "   " + c + d.rjust(total - left - 3 - len(c))
-                    for a, b, c, d in part.rows
-                ]
-                lines += [part.title.center(total), "=" * total, *body, "=" * total]
-        for remark in self._remarks:
+        blocks = self._blocks()
+        total = max([84, *(sum(_widths(part)) for part in blocks)])
+        lines = [line for part in blocks for line in _lines(part, total)]
+        for remark in self._remarks():
             lines += textwrap.wrap(remark, total, break_long_words=False, break_on_hyphens=False)
         return "\n".join(line.rstrip() for line in lines)
 
-    def _rows(self, part: Block, row: Callable[[list[str], bool], str]) -> str:
-        return "\n".join(row(cells, part.header and at == 0) for at, cells in enumerate(part.rows))
-
     def as_html(self) -> str:
-        def row(cells: list[str], header: bool) -> str:
-            tags = ["th" if header or at == 0 else "td" for at in range(len(cells))]
-            return (
-                "<tr>"
-                + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for tag, cell in zip(tags, cells))
-                + "</tr>"
-            )
-
-        tables = [
-            f'<table class="simpletable">\n<caption>{html.escape(part.title)}</caption>\n'
-            f"{self._rows(part, row)}\n</table>"
-            for part in self._blocks
-        ]
-        return "\n".join([*tables, *(f"<p>{html.escape(remark)}</p>" for remark in self._remarks)])
+        return html_page(self._blocks(), self._remarks())
 
     def as_latex(self) -> str:
-        def text(words: str) -> str:
-            return re.sub(".", lambda match: _LATEX.get(match.group(), match.group()), words)
+        return "\n\n".join([*(part.as_latex() for part in self._blocks()), *map(latex_text, self._remarks())])
 
-        def row(cells: list[str], header: bool) -> str:
-            return " & ".join(map(text, cells)) + r" \\" + ("\n\\midrule" if header else "")
+    def as_csv(self) -> str:
+        rows = [row for part in self._blocks() for row in part.csv_rows()]
+        return csv_text([*rows, *([remark] for remark in self._remarks())])
 
-        tables = [
-            f"\\begin{{center}}\n\\textbf{{{text(part.title)}}}\\par\\smallskip\n"
-            f"\\begin{{tabular}}{{{'l' + 'r' * (len(part.rows[0]) - 1) if part.header else 'lrlr'}}}\n\\toprule\n"
-            f"{self._rows(part, row)}\n\\bottomrule\n\\end{{tabular}}\n\\end{{center}}"
-            for part in self._blocks
-        ]
-        return "\n\n".join([*tables, *map(text, self._remarks)])
+
+class FrameSummary(summary2.Summary):
+    """A statsmodels `summary2.Summary`, whose `tables` are DataFrames. Its exports keep every name as text."""
+
+    def _blocks(self) -> list[Block]:
+        blocks = []
+        for frame, settings in zip(self.tables, self.settings):
+            rows = [
+                [str(name), *(settings["float_format"] % v if isinstance(v, float) else str(v) for v in row)]
+                for name, *row in frame.itertuples()
+            ]
+            if settings["header"]:
+                rows.insert(0, ["", *map(str, frame.columns)])
+            blocks.append(
+                Block("", rows if settings["index"] else [row[1:] for row in rows], settings["header"])
+            )
+        return blocks
+
+    def as_html(self) -> str:
+        blocks = self._blocks()
+        return html_page(
+            [*(replace(first, title=self.title or "") for first in blocks[:1]), *blocks[1:]], self.extra_txt
+        )
+
+    def as_latex(self, label: str = "") -> str:
+        opening = [r"\begin{table}", rf"\caption{{{latex_text(self.title or '')}}}", rf"\label{{{label}}}"]
+        table = "\n".join([*opening, *(part.as_latex() for part in self._blocks()), r"\end{table}"])
+        return "\n\n".join([table, *map(latex_text, self.extra_txt)])

@@ -42,14 +42,15 @@ ELSEWHERE = {
     "test_bayes.py": "rhat ess priors divergences n_classes n_classes_probabilities acceptance_rates",
     "test_missing_covariates.py": "monte_carlo_error sensitivity",
     "test_promotion_and_classes.py": "compare_transforms",
+    "test_statsmodels.py": "t_test_pairwise llnull llr llr_pvalue prsquared resid fittedvalues df_resid_inference",
+    "test_margins.py": "get_margeff",
     "test_gap_times.py": "gap_times",
     "test_plots.py": "plots.coefficients plots.sensitivity plots.recurrences plots.residuals",
 }
-"""Random or descriptive outputs, with the file that tests them."""
+"""Random or descriptive outputs, and those with a counterpart in statsmodels, with the file that tests them."""
 NO_ESTIMATE = """
     model method sampler converged notes nobs n_dropped df_model df_modelwc df_resid k_constant cov_type scale
-    use_t mle_retvals mle_settings integration_error normalized_cov_params summary initialize remove_data
-    t_test_pairwise
+    use_t mle_retvals mle_settings integration_error normalized_cov_params summary summary2 initialize remove_data
 """
 """Records of how the fit was made, and refusals."""
 MEMBERS = set(" ".join([*BY_OUTPUT.values(), BY_IDENTITY, *ELSEWHERE.values(), NO_ESTIMATE]).split())

@@ -22,7 +22,14 @@ ARGUMENTS = {
     "get_prediction": lambda fit: [patients(fit)[0]],
     "contrast": lambda fit: [{"z1" if "z1" in fit.model.formula else "trt": [0, 1]}],
 }
-TESTED_ELSEWHERE = {"save", "load", "initialize"}
+TESTED_ELSEWHERE = {
+    "save",
+    "load",
+    "llnull",
+    "llr",
+    "llr_pvalue",
+    "prsquared",
+}  # the last four take a further fit
 EVERY = pytest.mark.parametrize("name", [*MODELS, *BAYES])
 
 
@@ -50,6 +57,8 @@ def test_each_public_member_works_or_refuses(name):
             refused.add(member)
             continue
         if isinstance(value, pd.Series | pd.DataFrame):
+            if member == "pvalues" and name in BAYES:  # a standard deviation has no sign
+                value = value[~value.index.str.endswith("_sd")]
             assert not value.isna().to_numpy().any(), member
     assert not refused & {
         "summary",
