@@ -55,6 +55,7 @@ nav:
       - Saving: saving.md
       - Parallel work: parallel.md
       - Limits: limits.md
+      - Using statsmodels: statsmodels.md
       - Coming from R: r.md
       - Validation: validation.md
       - Architecture: architecture.md
