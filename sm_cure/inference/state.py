@@ -17,7 +17,7 @@ from sm_cure.estimation.ml import outliers
 from sm_cure.estimation.ml.maximum import Fit
 from sm_cure.estimation.newton import Constraint
 from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import Note, as_dict, choose, count, refuse_unknown
+from sm_cure.exceptions import Note, as_dict, choose, count, listing, refuse_unknown
 from sm_cure.inference.covariance import Clusters, Sandwich
 from sm_cure.inference.notes import review
 from sm_cure.inference.reml import RemlCovariance
@@ -131,7 +131,7 @@ def _covariance_name(cov_type: object) -> str:
     name = str(cov_type).lower()
     for names, advice in _ADVICE.items():
         if name in names:
-            raise ValueError(f"cov_type={cov_type!r} is not available. {advice}")
+            raise ValueError(f"cov_type={cov_type!r} is not one of {listing(map(repr, _COV_KWDS))}. {advice}")
     return choose("cov_type", {own.lower(): own for own in _COV_KWDS}.get(name, cov_type), _COV_KWDS)
 
 
