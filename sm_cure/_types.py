@@ -22,13 +22,25 @@ class ConvertsToPandas(Protocol):
     def to_pandas(self) -> pd.DataFrame: ...
 
 
+class ConvertsToNumPy(Protocol):
+    """A polars or Arrow column, or any other array."""
+
+    def __len__(self) -> int: ...
+
+    def to_numpy(self) -> Array: ...
+
+
 Data: TypeAlias = (
     pd.DataFrame | ConvertsToPandas | Mapping[str, object] | Sequence[Mapping[str, object]] | Array
 )
 """A table: a DataFrame of any library, a dict of columns, a list of rows or a record array."""
+NewData: TypeAlias = Data | pd.Series | Sequence[float] | Sequence[Sequence[float]]
+"""Rows to predict for: a table or, for a model built from arrays, an array like its `exog`."""
 Vector: TypeAlias = Sequence[object] | Array | pd.Series
 """One value for each row. A Series is matched by its index, and anything else by position."""
-Column: TypeAlias = str | Vector
+Design: TypeAlias = Vector | pd.DataFrame | ConvertsToNumPy
+"""An argument of a constructor: one or more columns."""
+Column: TypeAlias = str | Vector | ConvertsToNumPy
 """The name of a column of the data, or its values."""
 Time: TypeAlias = float | timedelta | np.timedelta64
 Times: TypeAlias = Time | Sequence[Time] | Array | pd.Series
@@ -58,9 +70,12 @@ AssociationName = Literal["effects", "trajectory"]
 MissingRule = Literal["drop", "raise"]
 MethodName = Literal["ml", "newton", "reml", "mcem", "bfgs", "lbfgs", "cg", "ncg", "nm", "powell", "minimize"]
 CovarianceName = Literal["nonrobust", "HC0", "hc0", "cluster", "imputation"]
+FamilyName = Literal["normal", "lognormal", "logistic", "multinomial", "cumulative_logit", "poisson"]
 SamplerName = Literal["auto", "nuts", "metropolis"]
 EffectsMode = Literal["typical", "cluster", "population"]
 ResidualKind = Literal["martingale", "cox_snell", "deviance"]
+MarginPlace = Literal["overall", "mean", "median", "zero", "all"]
+MarginMethod = Literal["dydx", "eyex", "dyex", "eydx"]
 BaselineName = Literal[
     "cox",
     "exponential",

@@ -20,6 +20,10 @@ CureMixture.from_formula(formula, data, link="logti")
 CureMixture.from_formula(formula, data).fit(method="remel")
 fit.standardize(which="survivl", times=[1])
 fit.standardize(effects="populaton")
+CureMixture(data["time"], data[["age"]], data["status"], baseline="weibul")
+CureMixture(data["time"], data[["age"]], data["status"], baselin="weibull")
+CureMixture(data["time"], data[["age"]], data["status"], baseline="weibull").fit().model.loglike(fit.params)
+CureLatentClass.from_formula(formula, data, n_classes=range(1, 4)).fit_bayes().n_classes_probabilities
 """
 
 
@@ -32,4 +36,4 @@ def test_results_are_inferred_and_misspelt_options_rejected(tmp_path):
     ).stdout
     revealed = [line.split(".")[-1].strip('"') for line in said.splitlines() if "Revealed type" in line]
     assert revealed == ["CureResults", "Prediction", "BayesResults", "LatentClassResults", "JointResults"]
-    assert [int(line.split(":")[1]) for line in said.splitlines() if ": error:" in line] == [10, 11, 12, 13]
+    assert [int(line.split(":")[1]) for line in said.splitlines() if ": error:" in line] == [*range(10, 16)]

@@ -6,8 +6,9 @@ import ast
 import graphlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
+from sm_cure._types import FamilyName
 from sm_cure.design import formula
 from sm_cure.design.language import names, syntax
 from sm_cure.exceptions import choose
@@ -29,7 +30,7 @@ class Covariate:
     """
 
     formula: str
-    family: str | None = None
+    family: FamilyName | None = None
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class GeneralLocation:
 
     categorical: Sequence[str] = ()
     continuous: Sequence[str] = ()
-    covariance: str | None = None
+    covariance: Literal["separate", "common"] | None = None
     means: str | None = None
     structural_zeros: Sequence[Mapping[str, object]] = ()
 

@@ -145,6 +145,11 @@ class Matrix:
         matrix.terms = {name: own - 1 for name, own in self.terms.items() if name != "Intercept"}
         return matrix
 
+    def levels(self, code: str) -> list[object] | None:
+        """Those of one of its expressions, or None if that is numeric."""
+        levels = next(factor.levels for factor in self._info.factor_infos if factor.code == code)
+        return None if levels is None else list(levels)
+
     def complete_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows that have every modelled column which this design reads."""
         return self.namespace.complete_rows(frame, self.codes)

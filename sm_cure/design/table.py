@@ -30,7 +30,8 @@ class Table:
     """`frame` holds the rows at `positions` of the caller's table, `source`, which has `length` rows.
 
     `source` is not saved with a fit. `others` are the joint model's long tables. `namespace` holds the caller's
-    variables; it and the last three fields are described in `Namespace`.
+    variables; it and the last three fields are described in `Namespace`. If the model was built from arrays,
+    `arrays` names each one's columns, with None for a constant.
     """
 
     frame: pd.DataFrame
@@ -42,6 +43,7 @@ class Table:
     notes: list[Note] = field(default_factory=list)
     others: dict[str, pd.DataFrame] = field(default_factory=dict)
     source: pd.DataFrame | None = None
+    arrays: dict[str, list[str | None]] = field(default_factory=dict)
     types: dict[str, OwnType] = field(default_factory=dict)
     learnt: dict[str, Learnt] = field(default_factory=dict)
     first_format: bool = False

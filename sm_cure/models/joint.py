@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Never, Self
+from typing import Never, Self, Unpack
 
 from sm_cure._types import (
     AssociationName,
@@ -17,6 +17,7 @@ from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models.base import CureModel
 from sm_cure.models.joint_specification import JointSpecification
+from sm_cure.models.options import JointOptions
 from sm_cure.models.specification import (
     Source,
     caller_scope,
@@ -38,7 +39,7 @@ class CureJoint(CureModel[JointResults, BayesResults]):
     _specification_class = JointSpecification
     _results_class, _posterior_class = JointResults, BayesResults
 
-    def __init__(self, formula: str, data: Data, **options: object) -> None:
+    def __init__(self, formula: str, data: Data, **options: Unpack[JointOptions]) -> None:
         model = self.from_formula(formula, data, **{"eval_env": 1, **options})  # type: ignore[arg-type]
         self._set_up(model.internals.specification, model.internals.table)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Never, Self, cast
+from typing import Never, Self, Unpack, cast
 
 import numpy as np
 
@@ -13,11 +13,11 @@ from sm_cure._types import (
     BaselineName,
     Column,
     Data,
+    Design,
     EvalEnv,
     MissingRule,
     SamplerName,
     Seed,
-    Vector,
 )
 from sm_cure.combinations import Feature
 from sm_cure.design.study import Submodel
@@ -30,6 +30,7 @@ from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.structures import PromotionTime
 from sm_cure.models.assembly import assemble
 from sm_cure.models.base import CureModel
+from sm_cure.models.options import LatentClassOptions
 from sm_cure.models.specification import (
     Source,
     Specification,
@@ -123,11 +124,11 @@ class CureLatentClass(CureModel[LatentClassResults, LatentClassBayesResults]):
 
     def __init__(
         self,
-        endog: Vector,
-        exog: Vector | None = None,
-        status: Vector | None = None,
-        exog_membership: Vector | None = None,
-        **options: object,
+        endog: Design,
+        exog: Design | None = None,
+        status: Design | None = None,
+        exog_membership: Design | None = None,
+        **options: Unpack[LatentClassOptions],
     ) -> None:
         self._from_arrays(endog, status, {"exog": exog, "membership": exog_membership}, options)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Never, Self
+from typing import Never, Self, Unpack
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from sm_cure._types import (
     BaselineName,
     Column,
     Data,
+    Design,
     EvalEnv,
     LinkName,
     MissingRule,
     TailName,
-    Vector,
 )
 from sm_cure.combinations import Feature
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
@@ -28,6 +28,7 @@ from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.structures import LINKS, Mixture, Transformed
 from sm_cure.models.assembly import assemble
 from sm_cure.models.base import CureModel
+from sm_cure.models.options import MixtureOptions
 from sm_cure.models.specification import (
     Source,
     WithCovariateModels,
@@ -120,7 +121,7 @@ class CureMixture(CureModel[CureResults, BayesResults]):
         The times, or two columns: times and event flags.
     exog : array_like, optional
         The covariates of the latency, and by default of the incidence too. Unnamed columns become x1, x2
-        and so on (z1, z2 in `exog_cure`), which is what `predict` then wants them called.
+        and so on (z1, z2 in `exog_cure`). `predict` takes arrays like these, or a table with those names.
     status : array_like, optional
         The event flags.
     exog_cure : array_like, optional
@@ -141,11 +142,11 @@ class CureMixture(CureModel[CureResults, BayesResults]):
 
     def __init__(
         self,
-        endog: Vector,
-        exog: Vector | None = None,
-        status: Vector | None = None,
-        exog_cure: Vector | None = None,
-        **options: object,
+        endog: Design,
+        exog: Design | None = None,
+        status: Design | None = None,
+        exog_cure: Design | None = None,
+        **options: Unpack[MixtureOptions],
     ) -> None:
         self._from_arrays(endog, status, {"exog": exog, "cure": exog_cure}, options)
 

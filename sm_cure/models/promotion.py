@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Never, Self
+from typing import Never, Self, Unpack
 
 from sm_cure._types import (
     BaselineName,
     Column,
     Data,
+    Design,
     EvalEnv,
     MissingRule,
     TransformName,
-    Vector,
 )
 from sm_cure.combinations import Feature
 from sm_cure.design import formula as formulas
@@ -25,6 +25,7 @@ from sm_cure.likelihood.structures import PromotionTime, Transformed
 from sm_cure.likelihood.transforms import HAZARDS, BoxCox, Logarithmic, as_transform
 from sm_cure.models.assembly import assemble
 from sm_cure.models.base import CureModel
+from sm_cure.models.options import PromotionOptions
 from sm_cure.models.specification import (
     Source,
     Specification,
@@ -122,11 +123,11 @@ class CurePromotionTime(CureModel[CureResults, BayesResults]):
 
     def __init__(
         self,
-        endog: Vector,
-        exog: Vector | None = None,
-        status: Vector | None = None,
-        exog_latency: Vector | None = None,
-        **options: object,
+        endog: Design,
+        exog: Design | None = None,
+        status: Design | None = None,
+        exog_latency: Design | None = None,
+        **options: Unpack[PromotionOptions],
     ) -> None:
         self._from_arrays(endog, status, {"exog": exog, "latency": exog_latency}, options)
 

@@ -4,6 +4,7 @@
 Never rewrite those of a released one.
 """
 
+import collections
 import json
 import pickle
 import pickletools
@@ -17,7 +18,7 @@ import pytest
 from variants import fitted, gappy, mixture, plain
 
 import sm_cure
-from sm_cure.models import record
+from sm_cure.models import encoding, record
 
 FIXTURES = Path(__file__).parent.parent / "saved"
 KEPT = [
@@ -52,10 +53,67 @@ def test_the_files_of_every_format_still_open(version, name):
         assert np.allclose(found[key], expected, rtol=1e-5, atol=1e-7), key
 
 
+EARLIER = json.loads((FIXTURES / "format1_formulas" / "expected.json").read_text())
+"""Fits that version 0.1.0 saved, of formulas that it read otherwise, with what that version predicted."""
+
+
+@pytest.mark.parametrize("name", EARLIER["fits"])
+def test_a_file_keeps_the_meaning_that_its_formula_had(name):
+    expected, new = EARLIER["fits"][name], pd.DataFrame(EARLIER["new"])
+    new = new.assign(
+        when=pd.to_datetime(new.when).dt.tz_localize("Europe/Berlin"), arm=new.arm.str.encode("ascii")
+    )
+    opened = sm_cure.load(FIXTURES / "format1_formulas" / f"{name}.fit")
+    for fit in (opened, pickle.loads(pickle.dumps(opened))):
+        assert list(fit.params.index) == expected["names"]
+        assert fit.model.loglike(fit.params) == pytest.approx(expected["llf"])
+        assert np.allclose(fit.predict(None, "survival", [1]).iloc[:12, 0], expected["fitted"])
+        if "new" in expected:
+            assert np.allclose(fit.predict(new, "survival", [1]).iloc[:, 0], expected["new"])
+
+
+ZONED = pd.date_range("2020-03-27", periods=4, tz="Europe/Berlin")
+VALUES = [
+    collections.namedtuple("Limits", "low high")(1, 2),
+    collections.defaultdict(int, a=1),
+    range(2, 9, 3),
+    ZONED,
+    ZONED[1],
+    pd.NaT,
+    pd.Categorical(ZONED),
+    pd.cut([1, 5], [0, 2, 9]),
+    pd.period_range("2020-01", periods=3, freq="M"),
+    pd.Series([1, None], ["a", "b"], dtype="Int64", name="count"),
+    pd.Series([True, None], pd.MultiIndex.from_tuples([(1, "a"), (2, "b")]), dtype="boolean"),
+    pd.DataFrame([[1, 2]], columns=["a", "a"]),
+    np.array([(1, 2.0)], dtype=[("a", int), ("b", float)]),
+    np.ma.masked_equal([1, 2], 2),
+]
+
+
+@pytest.mark.parametrize("value", VALUES, ids=lambda value: type(value).__name__)
+def test_a_value_comes_back_as_it_was(value):
+    found = encoding.decode(encoding.encode(value))
+    assert type(found) is type(value) and repr(found).split("freq")[0] == repr(value).split("freq")[0]
+
+
+def test_what_could_not_be_loaded_is_not_saved():
+    class Unloadable:
+        cut = 0.0
+
+        def __reduce__(self):
+            return int, ("no number",)
+
+    fit = mixture("Surv(time, event) ~ I(x > own.cut)", plain(), eval_env={"own": Unloadable()}).fit()
+    with pytest.raises(ValueError, match="cannot be saved"):
+        pickle.dumps(fit)
+
+
 @pytest.mark.parametrize("name", KEPT)
 def test_the_file_names_one_function_and_no_class(name):
     operations = [op.name for op, _, _ in pickletools.genops(pickle.dumps(fitted(name)))]
     assert operations.count("STACK_GLOBAL") == operations.count("REDUCE") == 1 and "BUILD" not in operations
+    assert b"pickle" not in pickle.dumps(fitted(name))  # the type of a node that hides classes
 
 
 def test_a_new_process_predicts_identically(tmp_path):

@@ -31,7 +31,12 @@ FILES = sorted(
 
 
 def imported(path):
-    for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
+    """What a file imports when it runs."""
+    module = ast.parse((ROOT / path).read_text(encoding="utf-8"))
+    module.body = [
+        each for each in module.body if getattr(getattr(each, "test", None), "id", "") != "TYPE_CHECKING"
+    ]
+    for node in ast.walk(module):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

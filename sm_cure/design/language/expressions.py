@@ -101,6 +101,11 @@ class Expression:
                 raise whole_table_error(code, "for missing or time-varying values")
             self.is_kept = True
 
+    @property
+    def needs_whole_table(self) -> bool:
+        """Whether it, or a part of it, has only its fitted values."""
+        return self.column is None and (self.is_kept or self.program.reads_stored_parts)
+
     def _run(self, frame: pd.DataFrame) -> Any:
         with np.errstate(all="ignore"):
             return self.program.run(frame)

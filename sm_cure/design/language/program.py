@@ -202,7 +202,7 @@ class Program:
         root = syntax.parse(code, as_r=not namespace.first_format)
         self.root: ast.expr = _Binder(self, root, available, term).visit(root)
         stored = {piece: self.column(name) for name, piece in self.pieces().items() if name in available}
-        self.root = _Replace(stored).visit(self.root)
+        self.root, self.reads_stored_parts = _Replace(stored).visit(self.root), bool(stored)
 
     def column(self, name: str) -> ast.Name:
         identifier = f"_column_{len(self.columns)}_"
