@@ -38,6 +38,7 @@ nav:
       - Which model: choosing.md
       - Is a cure model justified: justified.md
   - Guides:
+      - Reading files: guides/files.md
       - Mixture: guides/mixture.md
       - Promotion time: guides/promotion-time.md
       - Latent classes: guides/latent-classes.md
@@ -47,6 +48,7 @@ nav:
       - Bayesian fitting: guides/bayes.md
   - Look up:
       - Formulas and data: formulas.md
+      - R's spellings: spellings.md
       - Predictions: predictions.md
       - Likelihoods and parameters: likelihoods.md
       - Estimation: estimation.md

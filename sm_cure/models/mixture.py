@@ -177,7 +177,7 @@ class CureMixture(CureModel[CureResults, BayesResults]):
         ----------
         formula : str
             `Surv(time, event) ~ terms`, `Surv(entry, time, event) ~ terms` or `Interval(lower, upper) ~ terms`.
-            The terms are patsy's, plus `offset(x)` and the random terms `(1 | id)`, `(1 + x | id)`,
+            The terms are patsy's or R's, plus `offset(x)` and the random terms `(1 | id)`, `(1 + x | id)`,
             `(1 + x || id)` and `ar1(order | id)`. With an entry time, each row is a separate person who
             entered late. Start-stop rows of one person are not independent people, and must not be
             passed that way; see `gap_times`.
