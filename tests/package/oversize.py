@@ -87,7 +87,7 @@ def requests():
         ("chains x draws would", lambda: model.fit_bayes(chains=HUGE)),
         ("chains x draws would", lambda: model.fit_bayes(draws=np.int64(2**62), chains=np.int64(4))),
         ("chains x draws would", lambda: classes.fit_bayes(chains=HUGE)),
-        ("chains x draws x parameters", lambda: classes.fit_bayes(draws=5_000_000)),
+        ("chains x draws", lambda: classes.fit_bayes(draws=5_000_000)),
         ("chains x tune", lambda: model.fit_bayes(tune=HUGE)),
         ("chains x independent units", lambda: promotion.fit_bayes(draws=8, chains=10_000)),
         ("chains x jumps", lambda: classes.fit_bayes(jumps=HUGE)),
