@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import contextlib
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from sm_cure.design.language.expressions import evaluate, same
 from sm_cure.design.language.program import Namespace, Program, converted
 from sm_cure.exceptions import Note, listing
 
-_MOST_DATES_AS_LEVELS = 10
+_MOST_DATES_AS_LEVELS, _MOST_TWINS_TRIED = 10, 20
 
 
 def _shown(levels: Iterable[object]) -> str:
@@ -51,60 +52,70 @@ def refuse_text_as_numbers(code: str, frame: pd.DataFrame) -> None:
                 text.refuse_as_number(name, column)
 
 
-def _tells_apart(code: str, name: str, twins: list[str], frame: pd.DataFrame, namespace: Namespace) -> bool:
-    """Whether the expression would change if the twins were spelt alike."""
-    column = frame[name]
-    merged = frame.assign(**{name: column.mask(column.isin(twins), twins[0])})
-    with contextlib.suppress(ValueError):
-        values = [converted(evaluate(code, rows, namespace), len(rows)) for rows in (frame, merged)]
-        return values[0] is None or values[1] is None or not same(values[0], values[1])
-    return True
+class _Reading:
+    """One expression's reading of one column of text.
 
+    A value is doubted only if mending it would change the result, and if the expression does not name it.
+    """
 
-def _spelling_doubts(code: str, name: str, frame: pd.DataFrame, namespace: Namespace) -> Iterator[str]:
-    column, levels = frame[name], text.words(frame[name])
-    marks, twins = text.missing_marks(levels), text.twins(levels)
-    literals = [each for each in names.literals_in(code) if isinstance(each, str)]
-    if not (marks or twins or literals):
-        return
-    # A value that the expression names has been thought about.
-    variables = Program(code, frame.columns, namespace).values.values()
-    named = {*literals, *(each for each in text.values_in(variables) if isinstance(each, str))}
-    marks = [mark for mark in marks if mark not in named and mark.strip() not in named]
-    if marks and ("is.na" in code or not _is_read_as_a_gap(code, name, marks, frame, namespace)):
-        yield (
-            f"Column {name!r} has values that look like marks for missing values, but count as real ones: "
-            f"{_shown(marks)} in {text.rows_named(frame.index, column.isin(marks))}. If they are gaps, replace "
-            "them with NaN, or give them as na_values when reading the file."
-        )
-    twins = [group for group in twins if not {*group} <= named]
-    if twins := [group for group in twins[:20] if _tells_apart(code, name, group, frame, namespace)]:
-        rarest = [min(group, key=lambda level: (column == level).sum()) for group in twins]
-        yield (
-            f"Column {name!r} has values that differ only by case or spaces, but count as different: "
-            f"{listing((' and '.join(map(repr, group)) for group in twins), 3)}, as in "
-            f"{text.rows_named(frame.index, column.isin(rarest))}. If they are the same, mend them, as with "
-            ".str.strip().str.lower()."
-        )
-    known = namespace.types[name].levels if name in namespace.types else None
-    if known is not None and names.compared_in(code, [name]) and "str." not in code and "tolower" not in code:
-        absent = [each for each in literals if each not in known]
-        for group in text.twins([*absent, *levels]):
-            if group[0] in absent and group[-1] in levels and not {*group} & {*levels} <= named:
-                yield f"{code} looks for {group[0]!r}, which column {name!r} spells {group[-1]!r}."
+    def __init__(self, code: str, name: str, frame: pd.DataFrame, namespace: Namespace) -> None:
+        self.code, self.name, self.frame, self.namespace = code, name, frame, namespace
+        self.column, self.levels = frame[name], text.words(frame[name])
+        self.literals = sorted(each for each in names.literals_in(code) if isinstance(each, str))
+        variables = text.values_in(Program(code, frame.columns, namespace).values.values())
+        self.named = {*self.literals, *(each for each in variables if isinstance(each, str))}
 
+    def _changes_with(self, mended: pd.Series, namespace: Namespace) -> bool:
+        tables = self.frame, self.frame.assign(**{self.name: mended.array})
+        with contextlib.suppress(ValueError):
+            before, after = (converted(evaluate(self.code, rows, namespace), len(rows)) for rows in tables)
+            return before is None or after is None or not same(before, after)
+        return True
 
-def _is_read_as_a_gap(
-    code: str, name: str, marks: list[str], frame: pd.DataFrame, namespace: Namespace
-) -> bool:
-    """Whether an expression that fills gaps treats the marks as it does those: `to_numeric(x, "coerce").fillna(0)`."""
-    if name in names.required_in(code, frame.columns):
-        return False
-    blanked = frame.assign(**{name: frame[name].mask(frame[name].isin(marks))})
-    with contextlib.suppress(ValueError):
-        values = [converted(evaluate(code, rows, namespace), len(rows)) for rows in (frame, blanked)]
-        return values[0] is not None and values[1] is not None and same(values[0], values[1])
-    return False
+    def _rows_with(self, values: list[str]) -> str:
+        return text.rows_named(self.frame.index, self.column.isin(values))
+
+    def marks(self) -> Iterator[str]:
+        marks = [mark for mark in text.missing_marks(self.levels) if not {mark, mark.strip()} & self.named]
+        if not marks:
+            return
+        drops_gaps = self.name in names.required_in(self.code, self.frame.columns)
+        if drops_gaps or self._changes_with(self.column.mask(self.column.isin(marks)), self.namespace):
+            yield (
+                f"Column {self.name!r} has values that look like marks for missing values, but count as real ones: "
+                f"{_shown(marks)} in {self._rows_with(marks)}. If they are gaps, replace them with NaN, or give them "
+                "as na_values when reading the file."
+            )
+
+    def twins(self) -> Iterator[str]:
+        groups = [group for group in text.twins(self.levels) if not {*group} <= self.named][
+            :_MOST_TWINS_TRIED
+        ]
+        groups = [
+            group
+            for group in groups
+            if self._changes_with(self.column.mask(self.column.isin(group), group[0]), self.namespace)
+        ]
+        if groups:
+            counts = self.column.value_counts()
+            yield (
+                f"Column {self.name!r} has values that differ only by case or spaces, but count as different: "
+                f"{listing((' and '.join(map(repr, group)) for group in groups), 3)}, as in "
+                f"{self._rows_with([counts[group].idxmin() for group in groups])}. If they are the same, mend "
+                "them, as with .str.strip().str.lower()."
+            )
+
+    def near_misses(self) -> Iterator[str]:
+        """The expression looks for a value that the column has, but spelt otherwise."""
+        own = self.namespace.types.get(self.name)
+        if own is None or own.levels is None or not names.compared_in(self.code, [self.name]):
+            return
+        absent = [each for each in self.literals if each not in own.levels]
+        for wanted, *_, found in text.twins([*absent, *self.levels]):
+            if wanted in absent and found in self.levels and found not in self.named:
+                respelt = self.column.cat.rename_categories({found: wanted})
+                if self._changes_with(respelt, replace(self.namespace, types={})):
+                    yield f"{self.code} looks for {wanted!r}, which column {self.name!r} spells {found!r}."
 
 
 def text_notes(codes: Iterable[str], frame: pd.DataFrame, namespace: Namespace) -> list[Note]:
@@ -114,7 +125,8 @@ def text_notes(codes: Iterable[str], frame: pd.DataFrame, namespace: Namespace) 
         refuse_text_as_numbers(code, frame)
         for name in names.columns_in(code, frame.columns):
             if text.words(frame[name]):
-                doubts += _spelling_doubts(code, name, frame, namespace)
+                reading = _Reading(code, name, frame, namespace)
+                doubts += [*reading.marks(), *reading.twins(), *reading.near_misses()]
     return [("DataWarning", doubt) for doubt in dict.fromkeys(doubts)]
 
 

@@ -229,6 +229,15 @@ def test_our_transforms_are_patsys(term):
     assert list(fit.params.index[1:-1]) == [f"latency_{name}" for name in columns]
 
 
+def test_a_transform_imported_from_patsy_is_the_built_in_one():
+    fits = [
+        quietly(promotion("Surv(time, event) ~ bs(x, df=4)", DATA, eval_env=names).fit)
+        for names in ({}, {"bs": patsy.bs})
+    ]
+    with pytest.warns(FormulaWarning):
+        assert fits[0].predict({"x": [4]}).equals(fits[1].predict({"x": [4]}))
+
+
 def test_expressions_in_a_joint_models_tables():
     base = joint_variant(30)
     visits = base.options["visits"].assign(kind=lambda d: np.where(d.index % 3, "a", "b"))

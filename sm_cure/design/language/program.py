@@ -82,11 +82,8 @@ class _Remembering:
     def __call__(self, rows: pd.DataFrame, *arguments: Any, **keywords: object) -> object:
         if self.key not in self.memory:
             weights = None
-            if (
-                self.weighted
-                and frames.WEIGHTS in rows
-                and not any(np.shape(each)[:1] != (len(rows),) for each in arguments[:1])
-            ):
+            is_per_row = not arguments or np.shape(arguments[0])[:1] == (len(rows),)
+            if self.weighted and is_per_row and frames.WEIGHTS in rows:
                 # A row whose weight is missing or negative is dropped or refused later.
                 weights = np.fmax(frames.numbers(rows[frames.WEIGHTS], "weights", rows.index), 0)
             self.memory[self.key] = self.function.learn(weights, *arguments, **keywords)

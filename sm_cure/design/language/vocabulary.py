@@ -127,7 +127,11 @@ BUILT_IN: dict[str, object] = {
 }
 
 _IN_PLACE_OF: list[tuple[object, object]] = [
-    *((getattr(patsy.builtins, name), BUILT_IN[name]) for name in ("C", "center", "standardize", "bs")),
+    (patsy.builtins.C, factors.coded),
+    *(
+        (vars(patsy)[name].__patsy_stateful_transform__, BUILT_IN[name])
+        for name in ("center", "standardize", "bs")
+    ),
     *((getattr(math, name), BUILT_IN[name]) for name in ("log", "exp", "sqrt", "log2", "log10", "log1p")),
 ]
 
@@ -143,7 +147,8 @@ ADVICE = {
 
 def ours(function: object) -> object:
     """The version of a function that takes whole columns and weights, if there is one."""
+    transform = getattr(function, "__patsy_stateful_transform__", None)  # a class, which a copy shares
     for theirs, own in _IN_PLACE_OF:
-        if function is theirs:
+        if theirs is function or theirs is transform:
             return own
-    return stateful.from_patsy(function) if hasattr(function, "__patsy_stateful_transform__") else function
+    return function if transform is None else stateful.from_patsy(function)
