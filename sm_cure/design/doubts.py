@@ -13,7 +13,9 @@ import pandas as pd
 from sm_cure.design import formula, text
 from sm_cure.design.language import names, syntax, terms
 from sm_cure.design.language.expressions import evaluate, same
-from sm_cure.design.language.program import Namespace, Program, converted
+from sm_cure.design.language.namespace import Namespace
+from sm_cure.design.language.operators import within
+from sm_cure.design.language.program import Program, converted
 from sm_cure.exceptions import Note, listing
 
 _MOST_DATES_AS_LEVELS, _MOST_TWINS_TRIED = 10, 20
@@ -33,18 +35,18 @@ def _pairs_of_operands(code: str) -> Iterator[tuple[ast.AST, ast.expr, ast.expr]
 
 
 def refuse_text_as_numbers(code: str, frame: pd.DataFrame) -> None:
-    """Python repeats text that is multiplied, sorts "10" before "9", and finds 1 unequal to "1"; none is meant."""
+    """Python repeats text that is multiplied, and sorts "10" before "9"; neither is meant."""
     for operator, one, other in _pairs_of_operands(code):
         if (name := names.bare_column(one, frame.columns)) is None:
             continue
         column, constant = frame[name], other.value if isinstance(other, ast.Constant) else None
         if isinstance(operator, ast.Eq | ast.NotEq):
-            if isinstance(constant, str) and column.dtype.kind in "fi":
-                raise ValueError(f"{code} compares the numbers in {name!r} with text. Remove the quotes.")
-            all_text = column.dtype == "category" and column.cat.categories.inferred_type == "string"
-            if all_text and type(constant) in (int, float):
+            is_text = column.dtype == "category" and column.cat.categories.inferred_type == "string"
+            mismatched = type(constant) in (int, float) if is_text else isinstance(constant, str)
+            if mismatched and (is_text or column.dtype.kind in "fi") and not within(column, [constant]).any():
                 raise ValueError(
-                    f"{code} compares the text in {name!r} with a number. Its values are {_shown(text.words(column))}."
+                    f"{code} compares text with a number, and no row of {name!r} matches. Its values are "
+                    f"{_shown(column.dropna().unique().tolist())}."
                 )
         elif text.words(column) and not column.cat.ordered:
             sorts_rightly = isinstance(operator, ast.cmpop) and text.holds_dates(column, iso=True)
@@ -62,7 +64,7 @@ class _Reading:
         self.code, self.name, self.frame, self.namespace = code, name, frame, namespace
         self.column, self.levels = frame[name], text.words(frame[name])
         self.literals = sorted(each for each in names.literals_in(code) if isinstance(each, str))
-        variables = text.values_in(Program(code, frame.columns, namespace).values.values())
+        variables = text.values_in(Program(code, frame.columns, namespace).binding.values.values())
         self.named = {*self.literals, *(each for each in variables if isinstance(each, str))}
 
     def _changes_with(self, mended: pd.Series, namespace: Namespace) -> bool:

@@ -11,7 +11,7 @@ from sm_cure._types import Array, Vector
 from sm_cure.design import columns, frames, text
 from sm_cure.design.formula import RandomTerm
 from sm_cure.design.language.expressions import evaluate
-from sm_cure.design.language.program import Namespace
+from sm_cure.design.language.namespace import Namespace
 
 
 @dataclass(frozen=True)

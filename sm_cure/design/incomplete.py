@@ -17,7 +17,7 @@ from sm_cure.design import formula, frames, text
 from sm_cure.design.columns import categorical
 from sm_cure.design.covariates import CovariateModels, GeneralLocation, Link
 from sm_cure.design.language import names
-from sm_cure.design.language.program import Namespace, indicator
+from sm_cure.design.language.namespace import Namespace, indicator
 from sm_cure.design.matrices import Matrix, level_codes
 from sm_cure.design.predictors import Predictor, build
 from sm_cure.exceptions import choose, listing

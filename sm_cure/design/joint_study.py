@@ -216,6 +216,7 @@ class JointStudy(Study):
             source, list(dict.fromkeys(names)), self._fitted_columns(), self.namespace, may_lack
         )
         warn_of_extrapolation([*self.event_predictors, *predictors], subjects)
+        subjects = self.with_stored_parts(subjects, source)
         if self.key in source:
             subjects[self.key] = source[self.key].array
         seen = None if seen is None else self.with_subjects(seen, subjects, changes)

@@ -17,7 +17,7 @@ import patsy.builtins
 from sm_cure._types import Array, Vector
 from sm_cure.design import columns, formula, frames, text
 from sm_cure.design.language.expressions import Expression
-from sm_cure.design.language.program import Namespace
+from sm_cure.design.language.namespace import Namespace
 from sm_cure.design.language.terms import MAX_COLUMNS, Term
 from sm_cure.exceptions import listing
 

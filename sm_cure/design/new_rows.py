@@ -10,7 +10,7 @@ import pandas as pd
 from sm_cure._types import Data
 from sm_cure.design import columns, frames, text
 from sm_cure.design.columns import OwnType
-from sm_cure.design.language.program import Namespace
+from sm_cure.design.language.namespace import Namespace
 from sm_cure.exceptions import issue, listing
 
 

@@ -12,7 +12,7 @@ from sm_cure.design import columns, doubts, frames, text
 from sm_cure.design.frames import BACKGROUND, WEIGHTS
 from sm_cure.design.language import names
 from sm_cure.design.language.expressions import evaluate
-from sm_cure.design.language.program import Namespace
+from sm_cure.design.language.namespace import Namespace
 from sm_cure.exceptions import listing
 
 _TIE_TOLERANCE = 5e-10

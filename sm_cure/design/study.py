@@ -14,7 +14,7 @@ from sm_cure.design import formula, frames, grouping
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.design.incomplete import Gaps, Incomplete
 from sm_cure.design.language import names
-from sm_cure.design.language.expressions import Expression, numbered
+from sm_cure.design.language.expressions import ROW, Expression, numbered, same
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.new_rows import read_new
 from sm_cure.design.predictors import Predictor, build, gaps_handled, warn_of_extrapolation
@@ -238,16 +238,30 @@ class Study:
         variables = [name for predictor in predictors for name in predictor.variables]
         may_lack = gaps_handled(predictors)
         modelled = [] if self.incomplete is None else [column.name for column in self.incomplete.columns]
-        frame = read_new(
-            new, list(dict.fromkeys(variables)), self.frame, self.namespace, {*may_lack, *modelled}
-        )
+        may_lack |= {*modelled}
+        frame = read_new(new, list(dict.fromkeys(variables)), self.frame, self.namespace, may_lack)
         warn_of_extrapolation(predictors, frame)
-        if self.incomplete is None or not frame[frame.columns.intersection(modelled)].isna().any(axis=None):
+        if self.incomplete is not None and frame[frame.columns.intersection(modelled)].isna().any(axis=None):
+            variables += [
+                *modelled,
+                *(n for part in self.incomplete.covariates for n in part.predictor.variables),
+            ]
+            frame = read_new(new, list(dict.fromkeys(variables)), self.frame, self.namespace, may_lack)
+        return self.with_stored_parts(frame, new)
+
+    def needs_whole_table(self) -> bool:
+        """Whether two rows with the same values may differ in a term."""
+        return any(each.needs_whole_table for part in self.all_predictors() for each in part.expressions)
+
+    def with_stored_parts(self, frame: pd.DataFrame, source: Data) -> pd.DataFrame:
+        """If `source` is some of the fitted rows, add their stored parts of terms whose columns have not been set."""
+        if not isinstance(source, pd.DataFrame) or ROW not in source or not self.needs_whole_table():
             return frame
-        variables += [
-            *modelled,
-            *(n for part in self.incomplete.covariates for n in part.predictor.variables),
-        ]
-        return read_new(
-            new, list(dict.fromkeys(variables)), self.frame, self.namespace, {*may_lack, *modelled}
-        )
+        fitted = self.frame.iloc[source[ROW].to_numpy()]
+        for expression in (each for part in self.all_predictors() for each in part.expressions):
+            stored = [name for name in expression.stored if name in fitted]
+            if stored and all(
+                name in frame and same(frame[name], fitted[name]) for name in expression.variables
+            ):
+                frame = frame.assign(**{name: fitted[name].array for name in stored})
+        return frame

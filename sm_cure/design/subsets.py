@@ -13,7 +13,7 @@ from sm_cure._types import Array, Scope
 from sm_cure.design import columns, doubts, frames
 from sm_cure.design.language import names, scope
 from sm_cure.design.language.expressions import evaluate
-from sm_cure.design.language.program import Namespace
+from sm_cure.design.language.namespace import Namespace
 from sm_cure.exceptions import listing
 
 

@@ -14,7 +14,7 @@ from sm_cure.design import doubts, formula, frames
 from sm_cure.design.columns import OwnType
 from sm_cure.design.frames import BACKGROUND, WEIGHTS
 from sm_cure.design.language import names
-from sm_cure.design.language.program import Namespace
+from sm_cure.design.language.namespace import Namespace
 from sm_cure.design.language.scope import capture
 from sm_cure.design.language.stateful import Learnt
 from sm_cure.design.subsets import subset_positions

@@ -11,8 +11,9 @@ import pandas as pd
 
 from sm_cure._types import Array
 from sm_cure.design.language import names
-from sm_cure.design.language.expressions import same
-from sm_cure.design.language.program import Namespace, Program, converted
+from sm_cure.design.language.expressions import probes, same
+from sm_cure.design.language.namespace import Namespace
+from sm_cure.design.language.program import Program, converted
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,16 @@ class _Part:
     storable: bool
 
 
-def _column(program: Program, node: ast.expr, rows: pd.DataFrame) -> tuple[pd.Series | None, bool]:
+def _column(
+    program: Program, node: ast.expr, rows: pd.DataFrame, labelled: bool = False
+) -> tuple[pd.Series | None, bool]:
     """A node's value if that is a column, and whether any arithmetic was invalid. Errors are reported later."""
     invalid: list[str] = []
     with contextlib.suppress(ValueError, TypeError):
         with np.errstate(all="ignore", invalid="call", call=lambda what, _: invalid.append(what)):
-            value = program.run(rows, node)
+            value = program.run(rows, node, labelled)
+        if labelled and isinstance(value, pd.Series) and not value.index.equals(rows.index):
+            return None, False  # it was written for positions
         column = converted(value, len(rows))
         if isinstance(column, pd.Series) and not hasattr(value, "contrast"):
             return column.reset_index(drop=True), bool(invalid)
@@ -66,6 +71,10 @@ class WholeTable:
         for name, node in program.pieces().items():
             learnt_before = set(self.namespace.learnt)
             values, undefined = _column(program, node, self.frame)
+            if program.may_read_labels and not self.frame.index.equals(pd.RangeIndex(len(self.frame))):
+                by_label, _ = _column(program, node, self.frame, labelled=True)
+                if by_label is not None and by_label.notna().any():
+                    values = by_label
             storable = values is not None and bool(values.iloc[usable].notna().any())
             if not storable and 0 < len(usable) < len(self.frame):
                 # The rows that are left out have spoilt it, as a gap does np.median(x) or x.astype(int).
@@ -74,8 +83,9 @@ class WholeTable:
                 values, undefined = _column(program, node, self.frame.iloc[usable])
                 values = None if values is None else values.set_axis(usable).reindex(range(len(self.frame)))
             if values is not None:
+                storable &= not program.binding.is_plainly_by_row(node)
                 found[name] = _Part(values, list(program.columns_of(node).values()), undefined, storable)
-        for call, remembering in program.stateful.items():
+        for call, remembering in program.binding.stateful.items():
             if remembering.memory is self.namespace.learnt and remembering.key not in remembering.memory:
                 _column(program, call, self.frame)
         return found
@@ -106,17 +116,21 @@ class WholeTable:
         return {value for values in found for value in values.dropna().unique()}
 
     def stored(self, fitted: pd.DataFrame, positions: Array, namespace: Namespace) -> dict[str, object]:
-        """The parts that would have other values if they saw only the `fitted` rows, as columns for those rows."""
+        """The parts that would have other values if they saw only some rows, as columns for the `fitted` ones."""
         found = {}
         for code, parts in self.parts.items():
+            if not any(part.storable for part in parts.values()):
+                continue
             program = Program(code, fitted.columns, namespace)
             for name, node in program.pieces().items():
                 part = parts.get(name)
-                if part is None or not part.storable:
+                if part is None or not part.storable or not len(fitted):
                     continue
                 if any(fitted[each].hasnans for each in part.variables if each in namespace.modelled):
                     continue  # it must be evaluated at candidate values, and `Expression` checks that it can be
-                wanted, (own, _) = part.values.iloc[positions], _column(program, node, fitted)
-                if own is None or not same(own, wanted):
+                wanted = part.values.iloc[positions]
+                trials = [np.arange(len(fitted)), *probes(part.variables, fitted)]
+                results = ((_column(program, node, fitted.iloc[rows])[0], rows) for rows in trials)
+                if not all(own is not None and same(own, wanted.iloc[rows]) for own, rows in results):
                     found[name] = converted(wanted, len(wanted)).array  # type: ignore[union-attr]
         return found

@@ -259,7 +259,7 @@ class Requests:
         gaps = has_gaps(study, frame.drop(columns=list(settings[0]), errors="ignore"))
         if gaps and fitted:
             completion, weights = given_all_data(self.likelihood), weights[self.problem.sample.order]
-        elif not gaps and entry is None:
+        elif not gaps and entry is None and not study.needs_whole_table():
             frame, weights = distinct(frame, weights, {*study.settable()} - {*settings[0]})
         elif not weights.all():
             frame, entry, weights = (

@@ -88,6 +88,8 @@ def test_adams_flag_as_the_event_warns(event):
     [
         "Surv(AVAL, CNSR == 0) ~ TRTP",
         "Surv(AVAL, 1 - CNSR) ~ C(TRTP, Treatment('Drug'))",
+        "Surv(AVAL, 1 - CNSR) ~ C(TRTP, Treatment(b'Drug'))",
+        "Surv(AVAL, CNSR == 0) ~ untreated(TRTP)",
         "Surv(AVAL, !CNSR) ~ I(TRTP != 'Drug')",
         "Surv(AVAL, CNSR < 0.5) ~ I(TRTP != b'Drug')",
         "Surv(AVAL, CNSR == 0) ~ TRTP.str.decode('latin-1')",
@@ -103,7 +105,13 @@ def test_a_sas_transport_file(formula, encoding):
         }
     )
     both = pd.concat([adam, adam.assign(PARAMCD=b"PFS", AVAL=1.0)])
-    fit = pickle.loads(pickle.dumps(model(formula, both, subset="PARAMCD == 'OS'").fit()))
+    fit = pickle.loads(
+        pickle.dumps(
+            model(
+                formula, both, subset="PARAMCD == 'OS'", eval_env={"untreated": lambda arm: arm != b"Drug"}
+            ).fit()
+        )
+    )
     assert np.allclose(fit.params, WANT.params)
     for new in (adam[:5], adam[:5].assign(TRTP=DATA.arm)):
         assert np.allclose(fit.predict(new, "survival", [1]), WANT.predict(DATA[:5], "survival", [1]))

@@ -56,6 +56,10 @@ ROW_BY_ROW = [
     "{stage}.map({{'I': 0, 'III': 1}})",
     "{stage}.replace({{'III': 'II'}}) if {stage}.dtype != 'category' else {stage}",
     "{stage}.str.len()",
+    "{stage}.str[:2]",
+    "{gappy}.str.contains('II', na=False)",
+    "{some}.replace(np.nan, 9)",
+    "{some}.add({x}, fill_value=0)",
     "{stage}.isin(['I', 'III'])",
     "{gappy}.fillna('un)known')",
     "{gappy}.map(score).fillna(0)",
@@ -97,7 +101,9 @@ def disguised(data, rng):
     return data, renamed, {name: written.format(name) for name, (_, written) in chosen.items()}
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))]
+)
 @pytest.mark.parametrize("expression", ROW_BY_ROW + OF_THE_WHOLE_TABLE)
 def test_an_expression_equals_its_stored_column(expression, seed):
     rng = np.random.default_rng([seed, len(expression)])
@@ -156,6 +162,28 @@ def test_a_gap_that_spoils_a_summary_leaves_it_to_the_fitted_rows():
         for term in ("I(some - np.median(some)) + some.astype(int):x", "some + some:x")
     )
     assert fit.llf == pytest.approx(want.llf)
+
+
+@pytest.mark.parametrize("term", ["I(x - base.loc[x.index])", "adjusted(x)", "ifelse(x > 0, adjusted(x), x)"])
+def test_an_expression_sees_the_callers_index(term):
+    base, data = DATA.background * 50, DATA[DATA.site > 0].sample(frac=1, random_state=0)
+    stored = (data.x - base).where((data.x > 0) | ("ifelse" not in term), data.x)
+    variables = {"base": base, "adjusted": lambda values: values - base.loc[values.index]}
+    fit, want = (
+        promotion(f"Surv(time, event) ~ {each}", data.assign(stored=stored), eval_env=variables).fit()
+        for each in (term, "stored")
+    )
+    assert np.allclose(fit.params, want.params)
+
+
+@pytest.mark.parametrize("term", ["I(x - x.mean())", "w.cumsum()"])
+def test_a_term_of_the_whole_table_is_kept_while_other_columns_are_set(term):
+    data = DATA.assign(stored=DATA.w.cumsum() if "w" in term else DATA.x - DATA.x.mean())
+    fit, want = (promotion(f"Surv(time, event) ~ trt + {each}", data).fit() for each in (term, "stored"))
+    assert np.allclose(*(each.contrast({"trt": [0, 1]}).summary_frame() for each in (fit, want)))
+    assert np.allclose(*(each.standardize().summary_frame() for each in (fit, want)))
+    with pytest.raises(ValueError, match="whole table"):
+        fit.contrast({"w" if "w" in term else "x": [1, 2]})
 
 
 def test_new_dates_are_read_in_the_fitted_zone():
@@ -244,21 +272,26 @@ def test_expressions_in_a_joint_models_tables():
     subjects = base.data.assign(grade=np.where(base.data.z2 > 0, "high", None))
     written = base.but(
         formula="Surv(time, event) ~ grade.fillna('low') + I(z1 - z1.mean())",
-        longitudinal="center(y) ~ t + kind.map({'a': 0, 'b': 3}) + (1 | id)",
+        longitudinal="center(y) ~ t + kind.map({'a': 0, 'b': 3}) + I(z2 - z2.mean()) + (1 | id)",
         data=subjects,
         visits=visits,
         subset=subjects.index > 4,
     ).fit()
     stored = base.but(
         formula="Surv(time, event) ~ a + b",
-        longitudinal="c ~ t + d + (1 | id)",
-        data=subjects.assign(a=subjects.grade.fillna("low"), b=subjects.z1 - subjects.z1.mean()),
+        longitudinal="c ~ t + d + e + (1 | id)",
+        data=subjects.assign(
+            a=subjects.grade.fillna("low"),
+            b=subjects.z1 - subjects.z1.mean(),
+            e=subjects.z2 - subjects.z2.mean(),
+        ),
         visits=visits.assign(
             c=visits.y - visits.y[visits.id.isin(subjects.id[5:])].mean(), d=3 * (visits.kind == "b")
         ),
         subset=subjects.index > 4,
     ).fit()
     assert np.allclose(written.params, stored.params, atol=1e-6)
+    assert np.allclose(written.predict(), stored.predict(), atol=1e-6)
 
 
 def test_a_grouping_that_depends_on_the_table_is_the_fitted_one_for_new_rows():

@@ -47,6 +47,10 @@ SAME = {
     "I(-age^2 + 2 * x^2)": [-(d.age**2) + 2 * d.x**2],
     "I(age^-1) + I(2^sex^2)": [1 / d.age, 2 ** (d.sex**2)],
     "I(age^12 / 1e21)": [(d.age * 1.0) ** 12],
+    "I(a + b + (age > 65)) + I(a - b)": [1 * d.a + d.b + (d.age > 65), 1 * d.a - d.b],
+    "I(w & trt) + I(sex & a)": [d.trt, d.a],
+    "ifelse(factor(w) == '2', x, 0) + I(sex != '1') + I(a == 'TRUE')": [d.x * (d.w == 2), d.sex, d.a],
+    "is.na(lab > 2) + xor(a, b)": [d.lab.isna(), d.a != d.b],
     "I(a ^ b)": [d.a != d.b],
     "I(a & b ^ (sex == 1))": [(d.a & d.b) != (d.sex == 1)],
     "(x + trt + w)^2": [d.x, d.trt, d.w, d.x * d.trt, d.x * d.w, d.trt * d.w],
@@ -96,6 +100,10 @@ def test_the_same_fitted_values(right):
     )
     rows = found.predict(which="median_uncured")[::-9]
     assert np.allclose(found.predict(DATA.loc[rows.index], "median_uncured"), rows)
+
+
+def test_max_is_over_all_its_arguments():
+    assert np.allclose(fit("I(x / max(x, 9))").params, fit("I(x / 9)").params)
 
 
 def test_names_are_as_written():
@@ -192,7 +200,9 @@ def test_a_random_term_in_further_brackets(right):
         ("scale", "no column 'scale'"),
         ("relevel(arm, ref = 'z')", "not one of the levels a, b, c"),
         ("relevel(factor(ph.ecog), ref = 0)", "write ref='0'"),
-        ("I(sex == '1')", "compares the numbers in 'sex' with text"),
+        ("I(arm == 1)", "compares text with a number"),
+        ("C(arm, contr.poly, 1)", "lists the levels"),
+        ("factor(arm, exclude = NULL)", "factor got an unexpected keyword argument 'exclude'"),
         ("I(x > 0", "brackets"),
         ("I(arm == 'a)", "quotes"),
     ],

@@ -75,6 +75,7 @@ def everything(n_jobs):
     ])  # fmt: skip
 
 
+@pytest.mark.slow
 def test_the_same_numbers_on_every_backend(monkeypatch, request):
     monkeypatch.setenv("PYTHONPATH", str(request.path.parent))
     serial = everything(None)
@@ -102,6 +103,7 @@ def test_an_interrupt_is_not_counted_as_a_failed_replicate(monkeypatch):
         fit.bootstrap(5)
 
 
+@pytest.mark.slow
 def test_importing_loads_no_optional_package():
     script = "import sys, sm_cure; print([m for m in ('matplotlib', 'rpy2', 'nutpie', 'arviz') if m in sys.modules])"
     assert (

@@ -112,6 +112,7 @@ def test_the_estimating_equations_and_standard_errors(case):
     )
 
 
+@pytest.mark.slow
 def test_the_approximate_trace_is_close_to_the_exact_one(case):
     exact = case[0]
     rough = exact.model.fit(trace="approximate")

@@ -55,6 +55,7 @@ def test_any_index(index, tmp_path):
 
 
 @pytest.mark.parametrize("variant", BAYES)
+@pytest.mark.slow
 def test_every_variant(variant, tmp_path):
     fit = fitted(variant)
     assert through_a_file(fit, tmp_path) == list(fit.params.index)

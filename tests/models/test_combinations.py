@@ -102,6 +102,7 @@ def test_excluded(name):
 
 
 @pytest.mark.parametrize("name", ALLOWED)
+@pytest.mark.slow
 def test_allowed(name):
     used, model = ALL[name], build(ALL[name])
     assert model.internals.problem.features >= used - FITTING - {*MODELS}

@@ -116,6 +116,7 @@ def test_the_file_names_one_function_and_no_class(name):
     assert b"pickle" not in pickle.dumps(fitted(name))  # the type of a node that hides classes
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically(tmp_path):
     data, knots = plain().set_axis(pd.date_range("2020-01-01", periods=200)), [0.0]  # noqa: F841
     data["region"], data["name"] = np.array(list("nse"))[data.w - 1], "private"

@@ -10,6 +10,7 @@ import pytest
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce a cap on memory")
+@pytest.mark.slow
 def test_oversize_requests_are_refused_under_a_cap():
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
     script = Path(__file__).with_name("oversize.py")

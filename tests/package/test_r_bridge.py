@@ -37,6 +37,7 @@ def assert_same(table, results, tolerance, no_error=()):
     pd.testing.assert_series_equal(table.difference, table.estimate - table.r_estimate, check_names=False)
 
 
+@pytest.mark.slow
 def test_import_needs_no_r_and_the_error_says_what_to_install():
     code = """
 import sys

@@ -263,6 +263,7 @@ def test_a_given_axis_is_used():
 
 
 @pytest.mark.parametrize("name", [*MODELS, *BAYES])
+@pytest.mark.slow
 def test_every_variant_draws_finite_numbers(name):
     fit, observed = fitted(name), name not in ("mixture interval", "mixture background")
     calls = [(plots.baseline, {}), (plots.coefficients, {})]
@@ -320,6 +321,7 @@ def test_a_model_is_not_a_fit():
         plots.survival(fitted("mixture cox").model)
 
 
+@pytest.mark.slow
 def test_matplotlib_is_needed_only_to_draw():
     script = (
         "import sys; sys.modules['matplotlib'] = None\n"

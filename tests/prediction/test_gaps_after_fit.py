@@ -99,6 +99,7 @@ def test_residuals_allow_for_why_a_value_is_missing(fit, data):
     assert np.allclose(fit.residuals("cox_snell"), -np.log(np.sum(weights * alive, axis=1)), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_average_that_does_not_settle_warns(data):
     step = quietly(
         mixture("Surv(time, event) ~ I(x > 0.1)", data, baseline="weibull", covariates=["x ~ 1"]).fit

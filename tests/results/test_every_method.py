@@ -44,6 +44,7 @@ def patients(fit):
 
 
 @EVERY
+@pytest.mark.slow
 def test_each_public_member_works_or_refuses(name):
     fit, refused = fitted(name), set()
     for member in sorted({member for member in dir(fit) if not member.startswith("_")} - TESTED_ELSEWHERE):

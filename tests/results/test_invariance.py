@@ -22,6 +22,7 @@ def with_weights(data):
 
 @pytest.mark.parametrize("build", [mixture, promotion])
 @pytest.mark.parametrize("baseline", BASELINES, ids=str)
+@pytest.mark.slow
 def test_integer_weights_are_repeated_rows(baseline, build):
     data, repeated = with_weights(plain())
     for options in ({}, {"cov_type": "HC0"}, {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}):
@@ -76,6 +77,7 @@ def test_a_weighted_subject_is_repeated_with_its_visits():
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("build", [mixture, promotion])
 @pytest.mark.parametrize("baseline", BASELINES, ids=str)
+@pytest.mark.slow
 def test_row_order_time_unit_and_covariate_scale(baseline, build, seed):
     rng, data = np.random.default_rng(seed), plain(300, seed)
     unit, scale = 10 ** rng.uniform(-4, 8), 10 ** rng.uniform(-6, 7)

@@ -15,7 +15,8 @@ import pandas as pd
 from sm_cure._types import Array
 from sm_cure.design import columns, frames
 from sm_cure.design.language import names
-from sm_cure.design.language.program import Namespace, Program, converted, whole_table_error
+from sm_cure.design.language.namespace import Namespace
+from sm_cure.design.language.program import Program, converted, whole_table_error
 from sm_cure.exceptions import Note
 
 ROW = "(row)"
@@ -56,7 +57,7 @@ def at_rows(value: pd.Series | Array, rows: Array) -> pd.Series | Array:
     return value.iloc[rows] if isinstance(value, pd.Series) else value[rows]
 
 
-def _probes(variables: list[str], frame: pd.DataFrame) -> Iterator[Array]:
+def probes(variables: list[str], frame: pd.DataFrame) -> Iterator[Array]:
     """Small sets of rows whose order and summaries differ as much as possible from the whole table's."""
     yield np.array([len(frame) - 1, len(frame) // 3])
     for name in variables:
@@ -96,15 +97,22 @@ class Expression:
         elif namespace.first_format and getattr(value, "dtype", None) == np.dtype(object):
             self.is_coded = True  # numbers held as objects were a factor
         self.fitted = self._checked(value, frame)
-        if not all(self._agrees(rows) for rows in _probes(self.variables, frame)):
+        if self.program.binding.is_plainly_by_row(self.program.root):
+            return
+        if not all(self._agrees(rows) for rows in probes(self.variables, frame)):
             if ROW not in frame or not np.array_equal(frame[ROW], np.arange(len(frame))):
                 raise whole_table_error(code, "for missing or time-varying values")
             self.is_kept = True
 
     @property
+    def stored(self) -> list[str]:
+        """The hidden columns that it reads."""
+        return self.program.stored if self.column is None else []
+
+    @property
     def needs_whole_table(self) -> bool:
         """Whether it, or a part of it, has only its fitted values."""
-        return self.column is None and (self.is_kept or self.program.reads_stored_parts)
+        return self.is_kept or bool(self.stored)
 
     def _run(self, frame: pd.DataFrame) -> Any:
         with np.errstate(all="ignore"):
@@ -143,7 +151,7 @@ class Expression:
     def extrapolation_notes(self, frame: pd.DataFrame) -> list[Note]:
         """A note for each spline that these rows take beyond the values that it was fitted to."""
         notes = []
-        for call, remembering in {} if self.column or self.is_kept else self.program.stateful.items():
+        for call, remembering in {} if self.column or self.is_kept else self.program.binding.stateful.items():
             if not remembering.function.spline:
                 continue
             x = (

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from sm_cure._types import Array, Vector
 from sm_cure.design import columns
@@ -27,11 +28,24 @@ class Coded:
 
 def coded(data: Vector | Coded, contrast: object = None, levels: Sequence[object] | None = None) -> Coded:
     """Patsy's `C`."""
-    if not isinstance(data, Coded):
-        return Coded(data, contrast, levels)
+    if levels is not None and not pd.api.types.is_list_like(levels):
+        raise ValueError(f"the third argument of C lists the levels, so it cannot be {levels!r}")
+    levels = None if levels is None else [_as_decoded(level) for level in levels]
+    if type(contrast) is patsy.Treatment:
+        contrast = patsy.Treatment(_as_decoded(contrast.reference))
+    elif type(contrast) is patsy.Sum:
+        contrast = patsy.Sum(_as_decoded(contrast.omit))
+    inner = data if isinstance(data, Coded) else Coded(data)
     return Coded(
-        data.data, data.contrast if contrast is None else contrast, data.levels if levels is None else levels
+        inner.data,
+        inner.contrast if contrast is None else contrast,
+        inner.levels if levels is None else levels,
     )
+
+
+def _as_decoded(level: object) -> object:
+    """The levels of a column of bytes are text."""
+    return columns.plain(pd.Series([level])).iloc[0] if isinstance(level, bytes) else level
 
 
 def _levels_of(x: Vector | Coded) -> pd.Categorical:

@@ -35,6 +35,7 @@ class Use:
     name: str
     quoted: bool
     called: bool
+    indexed: bool = False
 
     def column(self, columns: Collection[str]) -> tuple[str, list[str]] | None:
         """The column that the name begins with, and the attributes that follow: `ph.ecog.fillna` has one."""
@@ -49,7 +50,7 @@ class Use:
         if not attributes:
             return True
         member = getattr(pd.Series, attributes[0], None)
-        if self.called or len(attributes) > 1:
+        if self.called or self.indexed or len(attributes) > 1:
             return member is not None
         return member is not None and not callable(member)  # `age.cat` and `time.diff` are no values
 
@@ -66,7 +67,9 @@ def _spelt_like(name: str, columns: Collection[str]) -> str | None:
 def uses_under(root: ast.AST) -> dict[Free, Use]:
     nodes = list(ast.walk(root))
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
-    return {node: Use(node.name, node.quoted, node in called) for node in nodes if isinstance(node, Free)}
+    indexed = {node.value for node in nodes if isinstance(node, ast.Subscript)}
+    free = [node for node in nodes if isinstance(node, Free)]
+    return {node: Use(node.name, node.quoted, node in called, node in indexed) for node in free}
 
 
 @lru_cache(maxsize=2048)
@@ -145,13 +148,30 @@ class _Gaps:
     optional: tuple[Use, ...]
 
 
+def _is_a_gap(node: ast.expr | None) -> bool:
+    if isinstance(node, ast.List | ast.Dict):
+        return any(map(_is_a_gap, node.elts if isinstance(node, ast.List) else node.keys))
+    return isinstance(node, Free) and node.name in ("np.nan", "pd.NA", "pd.NaT", "NA")
+
+
+def _says_what_a_gap_means(call: ast.Call) -> bool:
+    method = method_of(call)
+    return (
+        bool({function_of(call), method} & _TESTS_FOR_GAPS)
+        or function_of(call).startswith("np.nan")
+        and any(each.arg == "axis" for each in call.keywords)
+        or any(each.arg in ("na", "na_value", "na_rep", "fill_value") for each in call.keywords)
+        or (method in ("replace", "map") and any(map(_is_a_gap, call.args[:1])))
+    )
+
+
 def _gaps_under(root: ast.AST) -> _Gaps:
     handled: set[ast.AST] = set()
     harmless: set[ast.AST] = set()
     for node in ast.walk(root):
         if not isinstance(node, ast.Call):
             continue
-        if {function_of(node), method_of(node)} & _TESTS_FOR_GAPS:
+        if _says_what_a_gap_means(node):
             handled.update(ast.walk(node))
         elif method_of(node) in _FILLS_GAPS:
             handled.update(ast.walk(node.func))
@@ -184,8 +204,12 @@ def required_in(code: str, columns: Collection[str], optional_too: bool = False)
 def comparisons_that_keep_gaps(root: ast.AST, columns: Collection[str]) -> set[ast.AST]:
     """Those that `required_in` relies on to be missing where an operand is."""
     handled = set(_columns(_gaps_under(root).handled, columns))
-    comparisons = [node for node in _optional(root) if isinstance(node, ast.Compare) and len(node.ops) == 1]
-    return {node for node in comparisons if not {*_columns(uses_under(node).values(), columns)} <= handled}
+    comparisons = [node for node in _optional(root) if isinstance(node, ast.Compare)]
+    kept = {node for node in comparisons if not {*_columns(uses_under(node).values(), columns)} <= handled}
+    tested = [node for node in ast.walk(root) if isinstance(node, ast.Call) and function_of(node) == "is.na"]
+    return kept | {
+        each for node in tested for argument in node.args for each in _optional(argument, within=True)
+    }
 
 
 def factors_in(code: str, columns: Collection[str]) -> list[str]:

@@ -19,8 +19,9 @@ MAX_SEQUENCE = 1_000_000
 
 
 def _kind(values: object) -> str:
-    dtype = getattr(values, "dtype", None)
-    return np.asarray(values).dtype.kind if dtype is None else dtype.kind
+    if hasattr(values, "dtype"):
+        return getattr(values.dtype, "kind", "O")
+    return {bool: "b", int: "i", float: "f"}.get(type(values), "O")
 
 
 def _with_gaps(flags: ArrayLike, gaps: ArrayLike) -> pd.Series:
@@ -48,14 +49,24 @@ def truth(values: Values) -> pd.Series:
 
 
 def _logic(function: Callable[[Values, Values], Values]) -> Callable[[Values, Values], Values]:
+    """Between two columns any number but 0 is true, as in R. A column and one number are compared bit by bit."""
+
     def combined(left: Values, right: Values) -> Values:
-        if "f" in (_kind(left), _kind(right)):  # Python has no meaning for these
-            return function(as_logical(left), as_logical(right))
-        return function(left, right)
+        kinds = _kind(left) + _kind(right)
+        if kinds == "bb" or not set(kinds) <= set("biuf") or not np.ndim(left) == np.ndim(right) == 1:
+            return function(left, right)
+        flags = pd.Series(function(as_logical(left), as_logical(right)))
+        return flags if "b" in kinds or "f" in kinds else flags * 1
 
     return combined
 
 
+def _counting(function: Callable[[Values, Values], Values]) -> Callable[[Values, Values], Values]:
+    """Two flags add up to 2, as in R and in Python itself. To NumPy their sum is a logical or."""
+    return lambda left, right: function(left * 1 if _kind(left) + _kind(right) == "bb" else left, right)
+
+
+add, subtract = _counting(operator.add), _counting(operator.sub)
 both, either = _logic(operator.and_), _logic(operator.or_)
 
 
@@ -66,10 +77,23 @@ def either_as_a_term(left: Values, right: Values) -> Values:
     return either(left, right)
 
 
-def comparison(name: str, left: Values, right: Values) -> Values:
-    """A comparison that is missing where an operand is."""
-    flags = getattr(operator, name)(left, right)
-    if np.ndim(flags) != 1:
+def _is_text_beside_numbers(values: object, constant: object) -> bool:
+    if not isinstance(values, pd.Series) or values.dtype.kind in "mM":
+        return False
+    levels = values.cat.categories if values.dtype == "category" else values
+    if isinstance(constant, str):
+        return levels.dtype.kind in "biuf"
+    return type(constant) in (int, float) and pd.api.types.infer_dtype(levels) == "string"
+
+
+def comparison(name: str, left: Values, right: Values, keep_gaps: bool, as_r: bool) -> Values:
+    """With `keep_gaps`, it is missing where an operand is. `as_r`, 1 equals "1"."""
+    values, constant = (right, left) if np.isscalar(left) else (left, right)
+    if as_r and name in ("eq", "ne") and _is_text_beside_numbers(values, constant):
+        flags = within(values, [constant]) == (name == "eq")
+    else:
+        flags = getattr(operator, name)(left, right)
+    if not keep_gaps or np.ndim(flags) != 1:
         return flags
     gaps = np.asarray(pd.isna(left)) | np.asarray(pd.isna(right))
     return _with_gaps(pd.Series(flags).fillna(False), gaps)
@@ -87,7 +111,7 @@ def power(base: Values, exponent: Values) -> Values:
     return base**exponent
 
 
-def within(values: Values, choices: ArrayLike) -> pd.Series:
+def within(values: Values, choices: object) -> pd.Series:
     """R's `%in%`, for which 1 matches "1"."""
     levels = columns.categorical(columns.plain(pd.Series(values)))
     listed = list(pd.Series(choices))

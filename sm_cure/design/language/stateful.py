@@ -29,6 +29,8 @@ class Stateful:
         Its result could be stored as a column.
     spline : bool
         It says nothing reliable beyond the range of its first argument, or of the `bounds` that it has learnt.
+    foreign : bool
+        It is patsy's or the caller's.
     """
 
     learn: Callable[..., Learnt]
@@ -36,6 +38,7 @@ class Stateful:
     whole_table: bool = False
     one_column: bool = False
     spline: bool = False
+    foreign: bool = False
 
     def __call__(self, *arguments: object, **keywords: object) -> object:
         return self.apply(self.learn(None, *arguments, **keywords), *arguments, **keywords)
@@ -118,6 +121,7 @@ def from_patsy(function: Any) -> Stateful:
         learn,
         lambda learnt, *arguments, **keywords: learnt["transform"].transform(*arguments, **keywords),
         spline=is_patsy_spline and name == "cr",
+        foreign=True,
     )
 
 

@@ -48,6 +48,8 @@ def _summary(method: str) -> Callable[..., object]:
     """R's summary of a column, except that gaps are skipped by default. Otherwise, Python's function."""
 
     def summary(x: object, *others: object, na_rm: bool = True, **keywords: object) -> object:
+        if method in ("min", "max") and isinstance(x, pd.Series):
+            x, others = pd.concat([x, *map(pd.Series, others)]), ()
         if hasattr(builtins, method) and (others or keywords or not isinstance(x, pd.Series)):
             return getattr(builtins, method)(x, *others, **keywords)
         if others or keywords:
@@ -114,6 +116,7 @@ BUILT_IN: dict[str, object] = {
     **{"as.logical": operators.as_logical, "as.character": _as_character, "as.Date": pd.to_datetime},
     **{"tolower": _text_method("lower"), "toupper": _text_method("upper"), "trimws": _text_method("strip")},
     "is.na": pd.isna,
+    "xor": lambda x, y: operators.as_logical(x) ^ operators.as_logical(y),
     # Factors and curves
     **dict.fromkeys(["factor", "as.factor", "droplevels"], factors.factor),
     **dict.fromkeys(["ordered", "as.ordered"], factors.ordered),
