@@ -43,6 +43,8 @@ COXPH = [
     ("lung", LUNG + "sex + offset(age / 100) + log(meal.cal, base = 2)"),
     ("lung", "Surv(pmin(time, 365), status == 2 & time <= 365) ~ `ph.karno` + I(-age^2 / 1e3)"),
     ("lung", LUNG + "ifelse(sex == 1, meal.cal / 1000, 1) + ifelse(age > 60, 'old', 'young')"),
+    ("lung", LUNG + "I((age > 60) + (ph.ecog > 0) + is.na(meal.cal)) + I(ph.ecog & sex)"),
+    ("lung", LUNG + "I(factor(ph.ecog) == '2' | sex == '2') + is.na(wt.loss > 5)"),
     ("pbc", PBC + "log(bili) + log10(protime) + exp(-albumin) + factor(edema) + sex"),
     ("pbc", "Surv(time, status != 0) ~ ordered(stage) + alk.phos + as.numeric(sex == 'f')"),
     ("pbc", "Surv(time, status %in% c(1, 2)) ~ sex/log2(bili) + round(age, digits = -1)"),
@@ -155,7 +157,12 @@ def run(full: bool, n_jobs: int) -> Section:
     tried, said = _doubts(tables)
     table = pd.DataFrame(
         [
-            (f"`{formula}`" + (f", `subset = {subset}`" if subset else ""), name, distribution or "Cox", *own)
+            (
+                f"`` {formula} ``" + (f", `subset = {subset}`" if subset else ""),
+                name,
+                distribution or "Cox",
+                *own,
+            )
             for (name, formula, distribution, subset), own in zip(cases, found)
         ],
         columns=["Formula", "Data", "Model", "Rows", "Difference"],

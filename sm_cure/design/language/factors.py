@@ -31,9 +31,9 @@ def coded(data: Vector | Coded, contrast: object = None, levels: Sequence[object
     if levels is not None and not pd.api.types.is_list_like(levels):
         raise ValueError(f"the third argument of C lists the levels, so it cannot be {levels!r}")
     levels = None if levels is None else [_as_decoded(level) for level in levels]
-    if type(contrast) is patsy.Treatment:
+    if isinstance(contrast, patsy.Treatment) and isinstance(contrast.reference, bytes):
         contrast = patsy.Treatment(_as_decoded(contrast.reference))
-    elif type(contrast) is patsy.Sum:
+    elif isinstance(contrast, patsy.Sum) and isinstance(contrast.omit, bytes):
         contrast = patsy.Sum(_as_decoded(contrast.omit))
     inner = data if isinstance(data, Coded) else Coded(data)
     return Coded(
