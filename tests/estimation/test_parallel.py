@@ -1,5 +1,7 @@
 """The bootstrap, and the same numbers serially, on all cores and on Dask."""
 
+import json
+import os
 import subprocess
 import sys
 
@@ -7,7 +9,6 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client
 from variants import SURV, fitted, gappy, mixture, plain, promotion, quietly
 
 import sm_cure
@@ -76,14 +77,15 @@ def everything(n_jobs):
 
 
 @pytest.mark.slow
-def test_the_same_numbers_on_every_backend(monkeypatch, request):
-    monkeypatch.setenv("PYTHONPATH", str(request.path.parent))
+def test_the_same_numbers_on_every_backend(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(sys.path))
     serial = everything(None)
     assert np.array_equal(serial, everything(2))
-    cluster = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
-    with Client(**cluster) as client, joblib.parallel_config(backend="dask"):
-        assert np.array_equal(serial, everything(None))
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+    # In a process of its own: a client that is slow to close leaves global state, on which xarray then blocks.
+    done = subprocess.run([sys.executable, __file__], capture_output=True, text=True, timeout=900)
+    assert done.stdout, done.stderr
+    numbers, tasks = json.loads(done.stdout)
+    assert np.array_equal(serial, numbers) and tasks > 0
 
 
 def test_progress_is_shown_only_where_someone_watches(capsys):
@@ -112,3 +114,13 @@ def test_importing_loads_no_optional_package():
         ).stdout.strip()
         == "[]"
     )
+
+
+if __name__ == "__main__":
+    from distributed import Client
+
+    cluster = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(**cluster) as client, joblib.parallel_config(backend="dask"):
+        found = everything(None).tolist()
+        executed = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+        print(json.dumps([found, executed]), flush=True)
