@@ -125,7 +125,10 @@ def own_draws(data: pd.DataFrame, draws: int, chains: int, seed: int, **options)
 
 def each(statistic: str, draws: np.ndarray, **options) -> np.ndarray:
     """An ArviZ diagnostic of each parameter."""
-    function = getattr(extra("arviz"), statistic)
+    arviz = extra("arviz")
+    if hasattr(arviz, "Numba"):  # with numba and NumPy 2.4, ArviZ 0.23's error of an SD fails
+        arviz.Numba.disable_numba()
+    function = getattr(arviz, statistic)
     return np.array([function(values, **options) for values in np.moveaxis(draws, 2, 0)], float).ravel()
 
 
