@@ -112,7 +112,7 @@ def _first_point(likelihood: Likelihood, x: Array | None) -> Point:
 
 
 def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, searching: bool) -> Fit:
-    likelihood, options = problem.likelihood(seed=request.seed), request.options
+    likelihood, options = problem.coarsest_likelihood(request.seed), request.options
     constraint, tolerance = Constraint(problem.model.layout, request.fixed), options.get("tol", TOLERANCE)
     maxiter, n_starts = 200 if request.maxiter is None else request.maxiter, options.get("n_starts")
     with progress_bar(None, None, "Newton steps", options.get("progress")) as bar:
@@ -122,7 +122,7 @@ def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, sea
         if n_starts is None and (cut_short or not searching):
             return fit
         if problem.outlying and x is None:
-            tame = outliers.clipped(problem).likelihood(seed=request.seed)
+            tame = outliers.clipped(problem).coarsest_likelihood(request.seed)
             rough = settings.holding({})
             bulk = search.highest(rough.maximise(tame, starts.start(tame)), rough)
             fit = search.past_outliers(fit, bulk.point.x, outliers.outlying_coefficients(problem), settings)
@@ -151,7 +151,7 @@ def _monte_carlo(problem: Problem, request: Request, x: Array | None) -> Fit:
 
 def _statsmodels(problem: Problem, request: Request, x: Array | None) -> Fit:
     """Run the optimiser; and again from the maximum that Newton's search reports, if that is another one."""
-    likelihood = problem.likelihood(seed=request.seed)
+    likelihood = problem.coarsest_likelihood(request.seed)
     settings = request.method, 20_000 if request.maxiter is None else request.maxiter, request.options
     fit = statsmodels_optimisers.by_statsmodels(likelihood, _first_point(likelihood, x), *settings)
     if x is not None or not (fit.converged or problem.outlying):

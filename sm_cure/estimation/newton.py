@@ -211,6 +211,7 @@ class Newton:
                 "The log-likelihood is not finite at the starting values. Pass other start_params."
             )
         first, iterations, stalls = out.value, 0, 0
+        least_gain = max(tolerance / 100, 1e-9) if self.adapting else 1e-9
         while True:
             local = Local(self.objective, point, out, self.constraint)
             if stop is not None and stop(local):
@@ -218,11 +219,13 @@ class Newton:
             # Rounding error can hold the decrement above a very small tolerance.
             done = local.concave and (local.decrement < tolerance or (stalls >= 3 and local.decrement < 1e-7))
             found = None
-            if iterations < maxiter:
+            # Nodes that move add noise, in which a climb would wander for ever without looking concave.
+            lost = self.adapting and stalls >= 3 and not done
+            if iterations < maxiter and not lost:
                 found = self._retreat(local) if done else self._search(local)
                 done |= found is None and local.concave and local.decrement < 1e-7
             if found is None:
                 return Optimum(local, done, iterations, local.value - first)
-            stalls = stalls + 1 if found[1].value - out.value < 1e-9 else 0
+            stalls = stalls + 1 if found[1].value - out.value < least_gain else 0
             (point, out), iterations = found, iterations + 1
             tick()

@@ -12,7 +12,10 @@ from sm_cure import combinations, limits
 from sm_cure._types import Array
 from sm_cure.combinations import Feature
 from sm_cure.design.study import Sample, Study
+from sm_cure.integration.integrals.nesting import first_levels
+from sm_cure.integration.integrals.split import splits
 from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.scenarios import MOST_OPEN
 from sm_cure.likelihood.effects import CHAIN
 from sm_cure.likelihood.rows import RowModel
 
@@ -65,25 +68,29 @@ class Problem:
 
     def exact_applies(self) -> bool:
         effects, factors, chains = self._dimensions()
-        return effects <= 1 and chains == 1 if chains else effects <= 4 and factors <= 2
+        nestable = effects <= 2 and factors <= 1 and chains == 1 if chains else effects <= 4 and factors <= 2
+        return nestable or splits(self.model, self.sample)
 
     def reml_applies(self) -> bool:
         return bool(self.model.effects) and combinations.refusal(self.features | {Feature.REML}) is None
 
     def default_method(self) -> str:
         """Exact maximum likelihood, unless its integral is large and REML is at hand."""
-        effects, factors, _ = self._dimensions()
-        small = (
-            self.exact_applies() and effects <= (3 if factors == 1 else 2) and len(self.sample.groups) <= 2
-        )
-        small &= not (CHAIN in {effect.axis for effect in self.model.effects} and len(self.sample.groups) > 1)
+        effects, factors, chains = self._dimensions()
+        if chains:
+            small = chains == 1 and effects <= 1 and len(self.sample.groups) == 1
+        else:
+            small = effects <= (3 if factors == 1 else 2) and len(self.sample.groups) <= 2
         return "ml" if small or not self.reml_applies() else "reml"
 
     def likelihood(self, levels: Mapping[str, int] | None = None, seed: int = 0) -> Likelihood:
+        """The likelihood with the rules that `levels` names; by default, the plainest that are practical."""
         if not self.exact_applies():
             raise ValueError(
                 "The exact likelihood covers up to four random effects on one or two nested factors, or one "
-                "ar1(...) term with one other effect; this model has more. "
+                "ar1(...) term with two other effects on one factor. A mixture whose patients have at most "
+                f"{MOST_OPEN} censored rows each may have, in each submodel, two effects of the institution, and "
+                "either two of the patient or an ar1(...) term. This model has more. "
                 + (
                     "Use method='reml'."
                     if self.reml_applies()
@@ -91,7 +98,13 @@ class Problem:
                     "CureMixture with baseline='cox' and no covariates=."
                 )
             )
+        if levels is None and self.features & {Feature.NESTED, Feature.AR1}:
+            levels = first_levels(self.model, self.sample)
         return Likelihood(self.model, self.sample, levels, seed)
+
+    def coarsest_likelihood(self, seed: int = 0) -> Likelihood:
+        """The likelihood from which a maximisation starts."""
+        return self.likelihood(first_levels(self.model, self.sample), seed)
 
     def in_table_order(self, values: Array) -> Array:
         """Per-row values of the sorted sample, in the order of the table."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.integration.derivatives import sum_by
 from sm_cure.integration.integrals.base import EffectsIntegral
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
@@ -29,8 +30,11 @@ def posterior_moments(likelihood: Likelihood, point: Point) -> list[tuple[Array,
     posteriors, found = likelihood.posteriors(point), []
     integrals = {integral.axis: integral for integral in likelihood.every(EffectsIntegral)}
     for effect in likelihood.model.effects:
-        weights, u = integrals[effect.axis].marginal(posteriors[effect.axis][1])
-        b = u[..., effect.first : effect.first + effect.size] @ effect.root(point.x).T
-        mean = np.einsum("gq,gqj->gj", weights, b)
-        found.append((mean, np.einsum("gq,gqi,gqj->gij", weights, b - mean[:, None], b - mean[:, None])))
+        own, owner = likelihood.split.locate(effect) if likelihood.split else (effect, None)
+        weights, u = integrals[own.axis].marginal(posteriors[own.axis][1])
+        owner = np.arange(len(weights)) if owner is None else owner
+        b, size = u[..., own.first : own.first + own.size] @ effect.root(point.x).T, owner.max() + 1
+        mean = sum_by(owner, size, np.einsum("gq,gqj->gj", weights, b))
+        b = b - mean[owner, None]
+        found.append((mean, sum_by(owner, size, np.einsum("gq,gqi,gqj->gij", weights, b, b))))
     return found

@@ -7,7 +7,7 @@ from scipy import special
 
 from sm_cure._types import Array
 from sm_cure.estimation.ml.flat import flat_parameters, is_finite
-from sm_cure.estimation.ml.maximum import Fit
+from sm_cure.estimation.ml.maximum import LARGE_ERROR, Fit
 from sm_cure.estimation.ml.unbounded import find_spike
 from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes, row_predictors
@@ -18,7 +18,6 @@ from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.tape import Tape
 
 ZERO_SD, UNIT_CORRELATION = 2e-3, 1 - 1e-5
-_INTEGRATION_ERROR = 0.05
 
 
 def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Note], set[int]]:
@@ -109,7 +108,7 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
     ):
         text = f"Only one of {len(tried)} starts reached this maximum, so there may be a higher one. Raise n_starts."
         notes.append(("ConvergenceWarning", text))
-    if not fit.integration_error <= _INTEGRATION_ERROR * max(1, len(likelihood.sample.outcome) / 1000):
+    if not fit.integration_error <= LARGE_ERROR * max(1, len(likelihood.sample.outcome) / 1000):
         size = (
             "could not be checked"
             if np.isnan(fit.integration_error)

@@ -40,8 +40,33 @@ def spike_note(
     return "SeparationWarning", text
 
 
+def _runaway_note(fit: Fit, at: int, rest: float | None) -> Note:
+    """`rest` is how much the log-likelihood has still to rise; None if the limit is beyond the quadrature."""
+    model = fit.likelihood.model
+    name, factor = model.layout.names[at], next(e.factor.name for e in model.effects if at in e.index)
+    sd = model.layout.to_user(fit.point.x)[at]
+    if rest is None:
+        text = (
+            f"The fit stopped short of a maximum, because {name} is running off: it has reached {sd:.3g}, where "
+            "its integral cannot be computed accurately. The estimates are not final."
+        )
+    else:
+        text = (
+            f"The likelihood is highest as {name} runs to +inf, and the incidence's coefficients with it. The fit "
+            f"stops at {sd:.3g}, where the log-likelihood is about {rest:.2g} below its limit. Those coefficients "
+            "and their standard errors mean nothing, though their ratios to that SD are a probit model's."
+        )
+    advice = (
+        f" This happens when the rows of each {factor} look all cured or all uncured. Drop that term from cure=, "
+        "or use fit_bayes."
+    )
+    return "SeparationWarning", text + advice
+
+
 def running_note(fit: Fit, running: dict[int, float], undetermined: list[int]) -> Note:
     """The note on a fit that is reported at a limit."""
+    if verdict := fit.details.get("runaway"):
+        return _runaway_note(fit, **verdict)
     model, names = fit.likelihood.model, fit.likelihood.model.layout.names
     finite = fit.details.get("finite_maximum")
     text = "The likelihood is highest at infinity." if finite else "The likelihood has no finite maximum."

@@ -1,7 +1,8 @@
 """Weighted candidate values for missing covariates, built pattern by pattern.
 
 Discrete gaps are enumerated. For each choice of them, up to three continuous gaps get adaptive
-Gauss-Hermite nodes, and more get adaptive quasi-Monte Carlo nodes.
+Gauss-Hermite nodes, and more get adaptive quasi-Monte Carlo nodes. With `sparse`, up to seven get symmetric rules
+first, which need far fewer nodes where the integrand is smooth.
 
 A row with gaps contributes the integral of its complete-data likelihood over them. That becomes a weighted sum over
 candidates c, as in Ibrahim's (1990) method of weights:
@@ -24,10 +25,11 @@ from sm_cure._types import Array, Arrays
 from sm_cure.design import frames
 from sm_cure.design.incomplete import Column, Gaps
 from sm_cure.exceptions import listing
-from sm_cure.integration.nodes import LADDERS, SOBOL_LADDER, AdaptiveNodes, gauss_hermite, sobol
+from sm_cure.integration.nodes import LADDERS, SOBOL_LADDER, SYMMETRIC_DIMENSIONS, AdaptiveNodes, gauss_hermite, sobol, symmetric_rule
 
 MAX_CANDIDATES = 3_000_000
 GAUSS_DIMENSIONS = 3
+_DEGREES = (5, 7)
 
 
 class TooManyNodesError(ValueError):
@@ -36,6 +38,12 @@ class TooManyNodesError(ValueError):
 
 def _choices(column: Column, level: int) -> int:
     return len(column.levels) or int(column.largest + (level + 1) * (4 * np.sqrt(column.largest) + 8))
+
+
+def has_sparse_rule(gaps: Gaps) -> bool:
+    """Whether some row lacks a number of continuous columns for which there is a symmetric rule."""
+    lacking = gaps.missing[:, [column.continuous for column in gaps.columns]].sum(axis=1)
+    return bool(np.isin(lacking, SYMMETRIC_DIMENSIONS).any())
 
 
 @dataclass
@@ -67,8 +75,10 @@ class Candidates:
         The designs, with a record for each candidate.
     """
 
-    def __init__(self, gaps: Gaps, level: int = 0, seed: int = 0, previous: Candidates | None = None) -> None:
-        self.gaps, self.quasi_random, self.most_levels = gaps, False, 1
+    def __init__(
+        self, gaps: Gaps, level: int = 0, seed: int = 0, previous: Candidates | None = None, sparse: bool = False
+    ) -> None:
+        self.gaps, self.sparse, self.quasi_random, self.most_levels = gaps, sparse, False, 1
         masks, which = np.unique(gaps.missing, axis=0, return_inverse=True)
         which = which.ravel()
         plans = [self._plan(mask, level, seed) for mask in masks]
@@ -113,11 +123,17 @@ class Candidates:
         discrete = [int(at) for at in np.flatnonzero(mask) if not columns[at].continuous]
         many = len(continuous) > GAUSS_DIMENSIONS
         ladder = SOBOL_LADDER if many else LADDERS.get(len(continuous), (1,))
+        symmetric = self.sparse and len(continuous) in SYMMETRIC_DIMENSIONS
+        if symmetric:
+            ladder = (*_DEGREES, *SOBOL_LADDER[1:])
         size = ladder[min(level, len(ladder) - 1)]
         self.quasi_random |= many
         counted = any(columns[at].support == "count" for at in discrete)
         self.most_levels = max(self.most_levels, len(ladder), 4 * counted)
-        rule = sobol(size, len(continuous), seed) if many else gauss_hermite(size, len(continuous))
+        if symmetric and level < len(_DEGREES):
+            rule = symmetric_rule(size, len(continuous))
+        else:
+            rule = sobol(size, len(continuous), seed) if many else gauss_hermite(size, len(continuous))
         return discrete, continuous, [_choices(columns[at], level) for at in discrete], rule
 
     def log_jacobian(self, pattern: Pattern, points: Array) -> Array:

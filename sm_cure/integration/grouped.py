@@ -76,7 +76,8 @@ class GroupedLikelihood(Likelihood):
     def __init__(self, model: RowModel, sample: Sample, levels: Mapping[str, int], seed: int) -> None:
         super().__init__(_GroupedRows(**vars(model)), sample, levels, seed)
         if TIME in self.integrals:
-            self.integrals[TIME] = _GroupedPath(self.model, sample, self.levels[TIME])
+            path = _GroupedPath(self.model, sample, self.levels[TIME])
+            self._nest([path if integral.axis == TIME else integral for integral in self._nested])
 
     def point(self, x: Array, log_jumps: Array) -> Point:
         return Point(np.append(x, log_jumps), np.exp(log_jumps))

@@ -16,9 +16,11 @@ from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.integrals import nesting
 from sm_cure.integration.integrals.base import Block, EffectsIntegral, Inside, Integral, Tree
 from sm_cure.integration.integrals.nesting import Kind
+from sm_cure.integration.integrals.split import SCENARIOS, SplitIntegral
 from sm_cure.integration.leaves import row_part, take
 from sm_cure.integration.objective import Objective, Point
 from sm_cure.integration.parts import Part
+from sm_cure.likelihood.effects import CHAIN
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.tape import Tape, column
@@ -64,17 +66,25 @@ class Likelihood(Objective):
         earlier = {} if previous is None else previous.integrals
         inner = nesting.within_rows(model, sample, levels or {}, earlier, seed)
         outer = nesting.over_clusters(model, sample, levels or {}, earlier) if integrate else []
-        self.integrals: dict[str, Integral] = {integral.axis: integral for integral in [*outer, *inner]}
-        self.levels = {integral.axis: integral.level for integral in [*inner, *outer] if integral.n_levels}
+        self._nest([*outer, *inner])
+        members = [member for integral in [*inner, *outer] for member in integral.members()]
+        self.levels = {integral.axis: integral.level for integral in members if integral.n_levels}
         self.adaptive = any(integral.adaptive for integral in self.integrals.values())
         self.in_jumps = any(integral.in_jumps for integral in self.integrals.values())
         if integrate:
-            self._cut_blocks(BLOCK_POINTS * (2 if outer else 1))
+            # A candidate for a gap has a score of its own in every parameter, and those must fit in the cache too.
+            wide = max(1, len(model.layout) // 16) if sample.gaps is not None and not outer else 1
+            self._cut_blocks(BLOCK_POINTS * (2 if outer else 1) // min(wide, 6))
+
+    def _nest(self, nested: list[Integral]) -> None:
+        self._nested = nested
+        self.integrals = {member.axis: member for integral in nested for member in integral.members()}
+        self.split = next((integral for integral in nested if isinstance(integral, SplitIntegral)), None)
 
     def _cut_blocks(self, size: int) -> None:
         """Cut the rows into blocks of whole units, with about `size` records times nodes in each."""
         records = np.ones(len(self.unit))
-        for integral in reversed(self.integrals.values()):
+        for integral in reversed(self._nested):
             records = integral.records(records) * integral.n_nodes
         points = np.bincount(self.unit, records)
         if points.max() > MAX_UNIT_POINTS or points.sum() > MAX_POINTS:
@@ -94,6 +104,12 @@ class Likelihood(Objective):
     def first(self, kind: type[Kind]) -> Kind | None:
         return next(iter(self.every(kind)), None)
 
+    def surrounding(self) -> list[str]:
+        """The axes of the effects that have other effects nested within them."""
+        if self.split:
+            return [side.outer.axis for side in self.split.sides if side.outer]
+        return [integral.axis for integral in self.every(EffectsIntegral)[:-1]]
+
     def with_level(self, axis: str, level: int) -> Likelihood:
         return Likelihood(self.model, self.sample, {**self.levels, axis: level}, self.seed, self)
 
@@ -106,17 +122,19 @@ class Likelihood(Objective):
         except TooManyNodesError:
             return None
 
+    def coarsest(self) -> Likelihood:
+        """The same likelihood with the fewest nodes, back at the prior."""
+        levels = dict.fromkeys(self.levels, 0)
+        return Likelihood(self.model, self.sample, levels, self.seed) if self.levels else self
+
     def fresh(self) -> Likelihood:
         """The same likelihood with its nodes back at the prior."""
         return Likelihood(self.model, self.sample, self.levels, self.seed) if self.adaptive else self
 
     def with_effects_adapted(self, point: Point, tolerance: float) -> Likelihood:
         """A copy whose random effects' nodes are where they belong at `point`. Its other nodes are shared."""
-        moved, effects = (
-            copy.copy(self),
-            {integral.axis: copy.copy(integral) for integral in self.every(EffectsIntegral)},
-        )
-        moved.integrals = {**self.integrals, **effects}
+        moved, effects = copy.copy(self), (EffectsIntegral, SplitIntegral)
+        moved._nest([copy.copy(own) if isinstance(own, effects) else own for own in self._nested])
         moved.adapt(point, tolerance, only=EffectsIntegral)
         return moved
 
@@ -131,7 +149,7 @@ class Likelihood(Objective):
             stops = [rows.stop for rows in blocks]
             blocks = [blocks[at] for at in np.unique(np.searchsorted(stops, holding, "right"))]
         evaluate: Inside = self._outcome
-        for integral in reversed(self.integrals.values()):
+        for integral in reversed(self._nested):
             evaluate = partial(integral.integrate, inside=evaluate)
         for rows in blocks:
             yield evaluate(
@@ -158,13 +176,23 @@ class Likelihood(Objective):
 
     def adapt(self, point: Point, tolerance: float, only: type[Integral] = Integral) -> None:
         moving = [integral for integral in self.every(only) if integral.adaptive]
+        self._follow(point)
         for _ in range(25 if moving else 0):
             posteriors = self.posteriors(point)
-            if not max([integral.recentre(*posteriors[integral.axis]) for integral in moving]) > tolerance:
+            move = max([integral.recentre(*posteriors[integral.axis]) for integral in moving])
+            self._follow(point)
+            if not move > tolerance:
                 return
+
+    def _follow(self, point: Point) -> None:
+        for integral in self._nested:
+            integral.follow(point.x)
 
     def cured_chances(self, point: Point) -> Array:
         """Each row's chance of being cured given all the data."""
+        if self.split:
+            cured = self.split.cured(self.posteriors(point)[SCENARIOS][1])
+            return np.clip(cured / self.sample.outcome.weights, 0, 1)
         found, out = [], Derivatives(len(point.x), 0, 0)
         with np.errstate(all="ignore"):
             for tree in self.trees(point, 0):
@@ -195,6 +223,9 @@ class Likelihood(Objective):
         model = self.model
         parts = [model.baseline, *model.covariates]
         together = model.classes is None and all(part.batches for part in parts)  # type: ignore[attr-defined]
+        together &= (
+            self.split is None and len(self.every(EffectsIntegral)) < 2 and CHAIN not in self.integrals
+        )
         size = max(1, int(BLOCK_POINTS // self.points)) if together else 1
         for start in range(0, len(xs), size):
             x = xs[start : start + size].T if size > 1 else xs[start]

@@ -12,6 +12,8 @@ from sm_cure._types import Array
 LADDERS = {1: (9, 15, 25, 41, 71, 121), 2: (7, 11, 17, 27, 43), 3: (5, 7, 11, 15, 21), 4: (5, 7, 9, 13)}
 """Gauss-Hermite nodes per dimension at each level of refinement, by the number of dimensions."""
 SOBOL_LADDER = (256, 1024, 4096)
+SYMMETRIC_DIMENSIONS = range(4, 8)
+_WIDE = 12.5
 
 
 @lru_cache(maxsize=64)
@@ -27,10 +29,15 @@ def normal_rule(spread: float, effort: int = 0) -> tuple[Array, Array]:
 
     The error is about 1e-7. Nodes too far out to matter are left off; each `effort` doubles their reach.
     """
+    reach = (6 + min(spread, 3)) * 2**effort
+    if spread > _WIDE:  # the curve is nearly a step, beyond the largest Gauss-Hermite rule
+        reach = min(reach, 36)
+        nodes = np.linspace(-reach, reach, min(int(2.5 * reach * spread), 20_000))
+        return nodes, special.log_softmax(-(nodes**2) / 2)
     # Without any spread, three nodes are exact for the low moments, which is all that still depends on z.
     size = 3 if spread < 1e-8 else min(int(5 + 10 * spread + 24 * spread**2) * 4**effort, 4000)
     nodes, log_weight = _hermite_rule(size)
-    kept = (abs(nodes) < (6 + min(spread, 3)) * 2**effort) & np.isfinite(log_weight)
+    kept = (abs(nodes) < reach) & np.isfinite(log_weight)
     return nodes[kept], log_weight[kept] - np.log(np.exp(log_weight[kept]).sum())
 
 
@@ -67,7 +74,61 @@ def sobol(size: int, dimensions: int, seed: int) -> tuple[Array, Array]:
     return np.vstack([half, -half]), np.full(size, -np.log(size))
 
 
-class AdaptiveNodes:
+@lru_cache(maxsize=16)
+def symmetric_rule(degree: int, dimensions: int) -> tuple[Array, Array]:
+    """A sparse rule for the standard normal that is exact to degree 5 or 7, in `SYMMETRIC_DIMENSIONS`.
+
+    These are Stroud's (1971) rules with 2**n + 2 n and 2**(n + 1) + 4 n**2 nodes, whose weights are positive there.
+    """
+    n = dimensions
+    axes, corners = np.vstack([np.eye(n), -np.eye(n)]), 2.0 * np.indices((2,) * n).reshape(n, -1).T - 1
+    if degree == 5:
+        shells = [
+            (axes * np.sqrt((n + 2) / 2), 4.0),
+            (corners * np.sqrt((n + 2) / (n - 2)), (n - 2) ** 2 / 2**n),
+        ]
+    else:  # a rule on the sphere, at each of two radii
+        first, second = np.triu_indices(2 * n, 1)
+        pairs = (axes[first] + axes[second])[second != first + n]
+        sphere = [(axes, 8.0 - n), (pairs / np.sqrt(2), 4.0), (corners / np.sqrt(n), n**3 / 2**n)]
+        half_squares, shares = special.roots_genlaguerre(2, n / 2 - 1)
+        shells = [
+            (points * np.sqrt(2 * half_square), weight * share)
+            for points, weight in sphere
+            for half_square, share in zip(half_squares, shares)
+        ]
+    weights = np.concatenate([np.full(len(points), weight) for points, weight in shells])
+    return np.vstack([points for points, _ in shells]), np.log(weights / weights.sum())
+
+
+class Nodes:
+    """A rule for each of many integrals. `standard` has a row for each node, and a column for each dimension."""
+
+    standard: Array
+
+    def __len__(self) -> int:
+        return len(self.standard)
+
+    def copy_from(self, other: Nodes) -> None:
+        """Start from where another rule for the same integrals has settled."""
+        raise NotImplementedError
+
+    def points(self, which: slice | Array = slice(None)) -> tuple[Array, Array]:
+        """The nodes, and the log of the volume that each stands for."""
+        raise NotImplementedError
+
+    def normal_points(self, which: slice) -> tuple[Array, Array]:
+        """The nodes, and their log weights for a standard normal prior."""
+        points, log_volume = self.points(which)
+        squares = np.einsum("...i,...i->...", points, points)
+        return points, log_volume - (squares + points.shape[-1] * np.log(2 * np.pi)) / 2
+
+    def recentre(self, posterior: Array, importance: Array | float = 1.0) -> float:
+        """Move to the posterior, and return the largest move in posterior standard deviations."""
+        raise NotImplementedError
+
+
+class AdaptiveNodes(Nodes):
     """A standard rule moved to `mean` and stretched by the triangular `root`, for each of many integrals."""
 
     def __init__(self, rule: tuple[Array, Array], shape: tuple[int, ...]) -> None:
@@ -79,11 +140,8 @@ class AdaptiveNodes:
         self.mean = np.zeros((*shape, self.dimensions))
         self.root = np.tile(np.eye(self.dimensions), (*shape, 1, 1))
 
-    def __len__(self) -> int:
-        return len(self.standard)
-
-    def copy_from(self, other: AdaptiveNodes) -> None:
-        """Start from where another rule for the same integrals has settled."""
+    def copy_from(self, other: Nodes) -> None:
+        assert isinstance(other, AdaptiveNodes)
         if other.mean.shape == self.mean.shape:
             self.mean, self.root = other.mean.copy(), other.root.copy()
         elif other.mean.ndim == 3:  # the outer rule has changed size: use the nearest of its old nodes
@@ -91,15 +149,10 @@ class AdaptiveNodes:
             self.mean, self.root = other.mean[:, nearest], other.root[:, nearest]
 
     def points(self, which: slice | Array = slice(None)) -> tuple[Array, Array]:
-        """The nodes, and the log of the volume that each stands for."""
         root = self.root[which]
-        points = self.mean[which][..., None, :] + np.einsum("...ij,qj->...qi", root, self.standard)
+        moves = (root.reshape(-1, self.dimensions) @ self.standard.T).reshape(*root.shape[:-1], len(self))
+        points = (self.mean[which][..., None] + moves).swapaxes(-1, -2)
         return points, self._log_volume + np.log(np.einsum("...ii->...i", root)).sum(axis=-1, keepdims=True)
-
-    def normal_points(self, which: slice) -> tuple[Array, Array]:
-        """The nodes, and their log weights for a standard normal prior."""
-        points, log_volume = self.points(which)
-        return points, log_volume - (np.sum(points**2, axis=-1) + self.dimensions * np.log(2 * np.pi)) / 2
 
     def moments(self, posterior: Array) -> tuple[Array, Array]:
         """The posterior mean and covariance, in the standard rule's coordinates."""
@@ -108,7 +161,6 @@ class AdaptiveNodes:
         return mean, np.tensordot(posterior, products, 1) - mean[..., :, None] * mean[..., None, :]
 
     def recentre(self, posterior: Array, importance: Array | float = 1.0) -> float:
-        """Move to the posterior's moments, and return the largest move in posterior standard deviations."""
         mean, covariance = self.moments(posterior)
         lost = ~np.isfinite(mean).all(axis=-1)
         identity = np.eye(self.dimensions)

@@ -192,6 +192,9 @@ class NodeSum(Part):
         """Give each node the value of its integral."""
         return values
 
+    def _spread_steps(self, steps: Array) -> Array:
+        return self._spread(steps)
+
     def _collect(self, values: Array) -> Array:
         raise NotImplementedError
 
@@ -218,7 +221,7 @@ class NodeSum(Part):
         inner, mean = self._scores
         centred = Scores(inner.dense - self._spread(mean.dense), None, inner.owner, inner.index)
         if inner.steps is not None:
-            centred.steps = inner.steps - self._spread(mean.entries()[0])
+            centred.steps = inner.steps - self._spread_steps(mean.entries()[0])
         return centred
 
     def accumulate(self, weight: Array, out: Derivatives) -> None:

@@ -13,10 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from sm_cure._types import Array, Arrays
+from sm_cure.integration import split_posterior
 from sm_cure.integration.derivatives import Scores
 from sm_cure.integration.integrals.base import EffectsIntegral, Tree
 from sm_cure.integration.integrals.factor import FactorIntegral
 from sm_cure.integration.integrals.gaps import GAPS
+from sm_cure.integration.integrals.split import SplitTree, side_axis
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.nodes import outermost
 from sm_cure.integration.objective import Point
@@ -109,8 +111,66 @@ def _effects_in_tree(
     return values, _weights(likelihood, joint.reshape(len(rows), -1), terms)
 
 
+def _effects_in_split_tree(
+    likelihood: Likelihood,
+    tree: Tree,
+    rows: Array,
+    integrals: list[EffectsIntegral],
+    lag: Array,
+    gradient: bool,
+) -> tuple[Arrays, Weights]:
+    assert likelihood.split and isinstance(tree, SplitTree)
+    values, factors = split_posterior.conditionals(likelihood.split, tree, rows, integrals, lag, gradient)
+    joint = math.prod([factor.chances for factor in factors], start=np.ones((len(rows), 1, 1, 1, 1, 1)))
+    terms = [
+        (factor.scores, *(np.broadcast_to(part, joint.shape).reshape(-1, 1) for part in factor.places))
+        for factor in factors
+        if factor.scores is not None
+    ]
+    by_axis: Arrays = {}
+    for axis in dict.fromkeys(own.axis for own in likelihood.model.effects if side_axis(own) in values):
+        effects = [effect for effect in likelihood.model.effects if effect.axis == axis]
+        nodes = np.zeros((*joint.shape, sum(effect.size for effect in effects)))
+        for side in values.keys() & set(map(side_axis, effects)):
+            places = [e.first + np.arange(e.size) for e in effects if side_axis(e) == side]
+            nodes[..., np.concatenate(places)] = values[side]
+        by_axis[axis] = nodes.reshape(len(rows), -1, 1, nodes.shape[-1])
+    return by_axis, _weights(likelihood, joint.reshape(len(rows), -1), terms)  # type: ignore[arg-type]
+
+
+def _integrals(likelihood: Likelihood, axes: list[str], submodel: str | None) -> list[EffectsIntegral]:
+    """The integrals that carry the effects on `axes`; of the patients' own, only those that `submodel` needs."""
+    if likelihood.split:
+        effects, shared = likelihood.model.effects, likelihood.surrounding()
+        axes = [
+            side_axis(effect)
+            for effect in effects
+            if effect.axis in axes and (submodel in (None, effect.submodel) or side_axis(effect) in shared)
+        ]
+    return [integral for integral in likelihood.every(EffectsIntegral) if integral.axis in axes]
+
+
+def _edges(likelihood: Likelihood, integrals: list[EffectsIntegral]) -> list[Array]:
+    """For each factor of the joint rule, in order: which of its nodes are the outermost."""
+    edges = [outermost(integral.rule) for integral in integrals]
+    if likelihood.split and split_posterior.needs_scenarios(integrals):
+        edges.insert(0, np.zeros(likelihood.split.scenarios.most, bool))
+    return edges
+
+
+def node_count(likelihood: Likelihood, axes: list[str], submodel: str | None = None) -> int:
+    """The number of nodes that `posterior_effects` gives each row."""
+    return math.prod(map(len, _edges(likelihood, _integrals(likelihood, axes, submodel))))
+
+
 def posterior_effects(
-    likelihood: Likelihood, point: Point, rows: Array, axes: list[str], lag: Array, gradient: bool
+    likelihood: Likelihood,
+    point: Point,
+    rows: Array,
+    axes: list[str],
+    lag: Array,
+    gradient: bool,
+    submodel: str | None = None,
 ) -> EffectNodes:
     """The joint posterior of the random effects that act on some fitted rows.
 
@@ -119,20 +179,23 @@ def posterior_effects(
     rows : ndarray
         Positions in the likelihood's sample, in any order and with any repeats.
     axes : list of str
-        The integrals of interest, from the outermost inward.
+        The random terms' axes that are of interest, from the outermost inward.
     lag : ndarray
         For an AR(1) term, how many steps after each row its frailty is wanted.
+    submodel : str, optional
+        Only its effects are of interest, and the other's may be left at 0.
     """
-    integrals = [integral for integral in likelihood.every(EffectsIntegral) if integral.axis in axes]
+    integrals = _integrals(likelihood, axes, submodel)
+    in_tree = _effects_in_split_tree if likelihood.split else _effects_in_tree
     parts, places = [], []
     for tree in likelihood.trees(point, int(gradient), holding=rows):
         inside = np.flatnonzero((rows >= tree.rows.start) & (rows < tree.rows.stop))
-        parts.append(_effects_in_tree(likelihood, tree, rows[inside], integrals, lag[inside], gradient))
+        parts.append(in_tree(likelihood, tree, rows[inside], integrals, lag[inside], gradient))
         places.append(inside)
     edge = np.zeros(1, bool)
-    for integral in integrals:
-        edge = np.logical_or.outer(edge, outermost(integral.rule)).ravel()
-    values = {axis: np.concatenate([own[axis] for own, _ in parts]) for axis in axes}
+    for own_edge in _edges(likelihood, integrals):
+        edge = np.logical_or.outer(edge, own_edge).ravel()
+    values = {axis: np.concatenate([own[axis] for own, _ in parts]) for axis in parts[0][0]}
     found = EffectNodes(values, joined([weights for _, weights in parts]), edge)
     return found.take(np.argsort(np.concatenate(places)))
 

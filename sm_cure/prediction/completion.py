@@ -94,7 +94,7 @@ def _refined(model: RowModel, gaps: Gaps, centre: Point, with_missingness: bool)
         return np.exp(_weights(model, candidates, with_missingness, centre, False).log[:, 0])
 
     def adapted(level: int, previous: Candidates | None) -> tuple[Candidates, Array]:
-        candidates = Candidates(gaps, level, previous=previous)
+        candidates = Candidates(gaps, level, previous=previous, sparse=True)
         for _ in range(25):
             if candidates.recentre(chances(candidates)) < 1e-3:
                 break

@@ -12,13 +12,13 @@ from sm_cure.estimation.problem import Problem
 from sm_cure.inference.empirical_bayes import posterior_moments
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.integration.posterior import posterior_effects
+from sm_cure.integration.posterior import node_count, posterior_effects
 from sm_cure.likelihood.effects import CHAIN, Effect
 from sm_cure.prediction.chain_rule import Groups
 from sm_cure.prediction.clusters import chain_orders
 from sm_cure.prediction.linearised import Gradient, Linearised, stacked
 
-_GROUPS_AT_ONCE = 500
+_GROUPS_AT_ONCE, _NODES_AT_ONCE = 500, 1_000_000
 
 
 def effect_index(problem: Problem) -> pd.MultiIndex:
@@ -47,11 +47,17 @@ def matching_fixed(problem: Problem, effect: Effect) -> Array:
     return np.array([[name == f"{effect.submodel}_{own}" for name in names] for own in effect.names], float)
 
 
+def _axes_to(likelihood: Likelihood, effect: Effect) -> list[str]:
+    """A term's axis, after those around it."""
+    used = {other.axis for other in likelihood.model.effects}
+    axes = [axis for axis in [*likelihood.sample.groups, CHAIN] if axis in used]
+    return axes[: axes.index(effect.axis) + 1]
+
+
 def _mean_with_gradient(likelihood: Likelihood, point: Point, effect: Effect, rows: Array) -> Linearised:
     """E[L u] for the groups of some rows. It moves with L, and with the nodes' weights."""
-    axes = list(likelihood.integrals)
-    axes = axes[: axes.index(effect.axis) + 1]
-    nodes = posterior_effects(likelihood, point, rows, axes, np.zeros(len(rows), int), gradient=True)
+    axes, lag = _axes_to(likelihood, effect), np.zeros(len(rows), int)
+    nodes = posterior_effects(likelihood, point, rows, axes, lag, gradient=True, submodel=effect.submodel)
     u = nodes.values[effect.axis][:, :, 0, effect.first : effect.first + effect.size]
     chances, b = np.exp(nodes.weights.log)[..., None], u @ effect.root(point.x).T
     mean, cells = np.sum(chances * b, axis=1), np.arange(chances.size).reshape(chances.shape)
@@ -69,7 +75,8 @@ def effect_posteriors(likelihood: Likelihood, point: Point) -> list[tuple[Linear
     for effect, (_, covariance) in zip(likelihood.model.effects, posterior_moments(likelihood, point)):
         groups = likelihood.sample.groups[effect.factor.name]
         rows = np.arange(len(groups)) if effect.axis == CHAIN else np.unique(groups, return_index=True)[1]
-        pieces = np.array_split(rows, -(-len(rows) // _GROUPS_AT_ONCE))
+        nodes = node_count(likelihood, _axes_to(likelihood, effect), effect.submodel)
+        pieces = np.array_split(rows, -(-len(rows) // np.clip(_NODES_AT_ONCE // nodes, 1, _GROUPS_AT_ONCE)))
         means = stacked([_mean_with_gradient(likelihood, point, effect, piece) for piece in pieces])
         found.append((means, np.einsum("gjj->gj", covariance)))
     return found

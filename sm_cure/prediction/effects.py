@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -12,11 +11,12 @@ from sm_cure._types import Array
 from sm_cure.integration.integrals.base import EffectsIntegral
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.integration.posterior import EffectNodes, posterior_effects
+from sm_cure.integration.posterior import EffectNodes, node_count, posterior_effects
 from sm_cure.integration.weights import Weights
 
 MOST_EFFORT = 3
 """How many times a rule may be refined for a time far in the tail."""
+_NODES_AT_ONCE = 1_000_000
 
 
 class Effects:
@@ -99,21 +99,32 @@ class ClusterEffects(Effects):
 
     def __init__(self, likelihood: FittedLikelihood, rows: Array, axes: list[str], lag: Array) -> None:
         self.likelihood, self.rows, self.axes, self.lag = likelihood, rows, axes, lag
-        self._latest: tuple[Point, bool, EffectNodes] | None = None
+        self._latest: tuple[Point, bool, slice, EffectNodes] | None = None
 
     def count(self, point: Point) -> int:
-        return math.prod(self.likelihood.settled.integrals[axis].n_nodes for axis in self.axes)
+        return node_count(self.likelihood.settled, self.axes)
+
+    def _has(self, point: Point, patients: slice, gradient: bool) -> bool:
+        if self._latest is None:
+            return False
+        at, with_gradient, window, _ = self._latest
+        covered = window.start <= patients.start and patients.stop <= window.stop
+        return at is point and with_gradient >= gradient and covered
 
     def nodes(self, point: Point, patients: slice, gradient: bool) -> EffectNodes:
-        if self._latest is None or self._latest[0] is not point or (gradient and not self._latest[1]):
+        if not self._has(point, patients, gradient):
+            ahead = _NODES_AT_ONCE // self.count(point)
+            start = 0 if ahead >= len(self.rows) else patients.start
+            window = slice(start, max(patients.stop, start + ahead))
             found = posterior_effects(
-                self.likelihood.at(point), point, self.rows, self.axes, self.lag, gradient
+                self.likelihood.at(point), point, self.rows[window], self.axes, self.lag[window], gradient
             )
-            self._latest = point, gradient, found
-        found = self._latest[2]
+            self._latest = point, gradient, window, found
+        assert self._latest is not None
+        window, found = self._latest[2:]
         if not gradient:
             found = EffectNodes(found.values, Weights(found.weights.log), found.edge)
-        return found.take(patients)
+        return found.take(slice(patients.start - window.start, patients.stop - window.start))
 
     def refine(self) -> bool:
         if self.likelihood.finer is None:

@@ -121,7 +121,9 @@ class RowPatients(Patients):
 
     def blocks(self, point: Point, kind: Kind, times: Array, gradient: bool) -> Iterator[Block]:
         rules, steps = self._rules(point.x), point.cumulative()
-        records = max(1, BLOCK_CELLS // (self._nodes(point) * self._size_of(rules) * times.shape[1]))
+        widest = max((len(nodes) for nodes, _ in rules.values()), default=1)
+        cells = self._nodes(point) * max(self._size_of(rules) * times.shape[1], widest // 8)
+        records = max(1, BLOCK_CELLS // cells)
         edges = np.append(np.unique(self.owner[::records]), self.size)
         for start, stop in zip(edges, edges[1:]):
             tape = Tape(point.x, steps, int(gradient))

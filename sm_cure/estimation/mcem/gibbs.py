@@ -52,6 +52,8 @@ class Sampler:
     """
 
     def __init__(self, likelihood: Likelihood, point: Point) -> None:
+        if likelihood.split:  # a cluster's effects are proposed together
+            likelihood = Likelihood(likelihood.model, likelihood.sample, seed=likelihood.seed)
         self.likelihood, self.model, self.outcome = likelihood, likelihood.model, likelihood.sample.outcome
         likelihood.adapt(point, 0.3)
         self.candidates = candidates_of(likelihood)
@@ -99,6 +101,7 @@ class Sampler:
         axis = "" if factor is None else factor.axis
         u, u_prior = np.zeros((sweeps, group[-1] + 1, 0)), np.zeros((sweeps, group[-1] + 1))
         if factor is not None:
+            assert isinstance(factor.nodes, AdaptiveNodes)
             u, density = _propose(factor.nodes, (np.broadcast_to(np.arange(u.shape[1]), u_prior.shape),), rng)
             u_prior = -np.sum(u**2, axis=2) / 2 - density
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sm_cure.estimation.ml import runaway
 from sm_cure.estimation.ml.maximum import Fit, maximise
 from sm_cure.estimation.ml.unbounded import out_of_range, overflows
 from sm_cure.estimation.newton import Constraint, Local, Newton, Optimum, Tick
@@ -18,6 +19,8 @@ CLOSE = 1.92
 SAME = 0.005
 """Log-likelihoods that differ by less than this count as equal."""
 _ROUGH_TOLERANCE = 1e-4
+_ROUGH_LIMIT = 60.0
+"""How far the coarsest rule can follow a standard deviation that runs off."""
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,7 @@ class Climbs:
     def __init__(self, first: Fit, settings: Settings) -> None:
         assert first.local is not None
         self.first, self.settings = first, settings
-        self.likelihood = given = first.likelihood
-        if given.levels:
-            self.likelihood = Likelihood(given.model, given.sample, seed=given.seed)
+        self.likelihood = first.likelihood.coarsest()
         self.ends = [Optimum(first.local, first.converged, first.iterations, 0.0)]
         self.values = [first.local.value]
 
@@ -98,12 +99,14 @@ class Climbs:
 
     def _run(self, point: Point, constraint: Constraint, floor: float, maxiter: int) -> Optimum | None:
         """Newton's method, which gives up when it is near a top that is lower than `floor`."""
+        model = self.likelihood.model
 
         def stop(local: Local) -> bool:
             hopeless = local.concave and local.value + 5 * local.decrement + 0.5 < floor
             hopeless |= local.value < floor - 1e6 * (1 + abs(floor))  # it would take too long to come back
             arrived = constraint is self.settings.constraint and self._known_end(local) is not None
-            return hopeless or arrived or out_of_range(self.likelihood.model, local.point.x)
+            steep = runaway.steep_sd(model, local.point.x, constraint) is not None
+            return hopeless or arrived or steep or out_of_range(model, local.point.x)
 
         if overflows(self.likelihood, constraint.restore(point.x)):
             return None
@@ -111,11 +114,28 @@ class Climbs:
         tolerance = 0.01 if self.likelihood.adaptive else _ROUGH_TOLERANCE
         try:
             with np.errstate(all="ignore"):
-                return newton.run(
+                end = newton.run(
                     point, min(maxiter, self.settings.maxiter), tolerance, self.settings.tick, stop
                 )
         except ValueError:  # the likelihood is not finite at this start
             return None
+        at = runaway.steep_sd(model, end.point.x, constraint)
+        if at is None or not runaway.reaches_limit(self.likelihood, at):
+            return end
+        far = runaway.along_ridge(model, end.point, at, _ROUGH_LIMIT)
+        limit = self._run(far, runaway.holding(constraint, far, at), floor, maxiter)
+        if limit is None or limit.local.value < end.local.value:
+            return end
+        return replace(limit, converged=False, iterations=end.iterations + limit.iterations)
+
+    def _same_runaway(self, found: Optimum) -> Optimum | None:
+        """An earlier end that is as high as `found`, if a standard deviation runs off at both."""
+
+        def steep(end: Optimum) -> bool:
+            return runaway.steep_sd(self.likelihood.model, end.point.x, self.settings.constraint) is not None
+
+        alike = (end for end in self.ends if steep(end) and abs(end.local.value - found.local.value) < 0.02)
+        return next(alike, None) if steep(found) else None
 
     def within(self, point: Point, held: Mapping[int, float], maxiter: int = 40) -> Optimum | None:
         """Climb a submodel, in which more parameters are `held` at values on the user's scale."""
@@ -131,7 +151,7 @@ class Climbs:
         if found is None:
             self.values.append(-np.inf)
             return None
-        end = self._known_end(found.local)
+        end = self._known_end(found.local) or self._same_runaway(found)
         if end is None:
             end = found
             self.ends.append(end)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_cure.estimation.ml.maximum import Fit
+from sm_cure.estimation.ml.runaway import incidence_positions
 from sm_cure.estimation.ml.unbounded import above_the_start
 from sm_cure.likelihood.baselines import GeneralisedGamma
 
@@ -33,6 +34,11 @@ def _drifting(fit: Fit) -> dict[int, float]:
 
 
 def flat_parameters(fit: Fit) -> Flat:
+    if verdict := fit.details.get("runaway"):
+        x, scaled = fit.point.x, incidence_positions(fit.likelihood.model)
+        large = scaled[abs(x[scaled]) > 0.01 * abs(x[verdict["at"]])]
+        signs = np.sign(fit.likelihood.model.layout.to_user(x))
+        return Flat({int(at): float(signs[at]) for at in large}, [])
     if not fit.flat.size:
         return Flat(_drifting(fit), [])
     layout, x = fit.likelihood.model.layout, fit.point.x

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.estimation.ml import runaway
 from sm_cure.estimation.ml.unbounded import out_of_range
 from sm_cure.estimation.newton import TOLERANCE, Constraint, Local, Newton, Optimum, Stop, Tick
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
+from sm_cure.likelihood.rows import RowModel
 
 QUADRATURE_TOLERANCE = 2e-4
 """The error allowed in the log-likelihood, per 1,000 rows or part of that."""
 QUASI_RANDOM_TOLERANCE = 2e-2
+LARGE_ERROR = 0.05
+"""An error over this, per 1,000 rows, is warned of."""
 _CHEAP = 100_000
 
 
@@ -61,21 +65,31 @@ def _scale(likelihood: Likelihood) -> float:
 def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[Likelihood, float]:
     """Add nodes, one integral at a time, until more would not matter. Also returns the remaining error."""
     error, units = 0.0, None
-    for axis in reversed(list(likelihood.levels)):
+    # The errors of the patients' rules would hide that of a rule around them, so that comes last.
+    surrounding = likelihood.surrounding()
+    for axis in sorted(reversed(likelihood.levels), key=surrounding.__contains__):
         rough = likelihood.integrals[axis].quasi_random
         tolerance = (QUASI_RANDOM_TOLERANCE if rough else QUADRATURE_TOLERANCE) * _scale(likelihood) * loosen
         change = None
         while finer := likelihood.refined(axis):
             units = likelihood.evaluate(point, 0).units if units is None else units
-            finer.adapt(point, 0.5)
+            placed = finer.integrals[axis].inherits_nodes and axis not in surrounding
+            if not placed:
+                finer.adapt(point, 0.5)
             better = finer.evaluate(point, 0).units
             change = float(max(abs(np.sum(better - units)), np.linalg.norm(better - units)))
             # The estimates can still move when the value no longer does, so be stricter where that is cheap.
-            if change < tolerance / (50 if finer.points < _CHEAP and loosen == 1 and not rough else 1):
+            cheap = finer.points < _CHEAP and not (finer.split and surrounding)
+            if change < tolerance / (50 if cheap and loosen == 1 and not rough else 1):
                 break
+            if placed and change > 100 * tolerance:  # then the coarser rule's moments were poor too
+                finer.adapt(point, 0.5)
+                better = finer.evaluate(point, 0).units
             likelihood, units = finer, better
         if change is None and likelihood.levels[axis]:  # no finer rule: the one below bounds the error
             coarser = likelihood.with_level(axis, likelihood.levels[axis] - 1)
+            if axis in surrounding:
+                coarser.adapt(point, 0.5)
             change = abs(coarser.evaluate(point, 0).value - likelihood.evaluate(point, 0).value)
         unchecked = np.nan if likelihood.integrals[axis].n_levels > 1 else 0.0
         error += unchecked if change is None else change
@@ -105,21 +119,90 @@ def maximise(
     tolerance: float = TOLERANCE,
     tick: Tick = int,
 ) -> Fit:
-    model, used, error, checked = likelihood.model, 0, 0.0, None
+    """Climb to a maximum, or to the verdict that a standard deviation runs off, which `details` then has."""
+    model, used = likelihood.model, 0
+
+    def climb(own: Likelihood, start: Point, held: Constraint = constraint, watch: bool = True) -> Fit:
+        nonlocal used
+        fit = _settle(own, start, held, max(maxiter - used, 0), tolerance, tick, watch)
+        fit.iterations = used = used + fit.iterations
+        return fit
+
+    fit = climb(likelihood, point)
+    if (at := runaway.steep_sd(model, fit.point.x, constraint)) is None:
+        return fit
+    if used >= maxiter:
+        return climb(fit.likelihood, fit.point, watch=False)
+    if runaway.reaches_limit(likelihood, at):
+        far = runaway.along_ridge(model, fit.point, at, runaway.LIMIT)
+        limit = climb(
+            _refined_at(fit.likelihood, far), far, runaway.holding(constraint, far, at), watch=False
+        )
+        limit.local = Local(
+            limit.likelihood, limit.point, limit.likelihood.evaluate(limit.point, 2), constraint
+        )
+        # If the likelihood nears its limit like 1 / SD, this is how much it has still to rise.
+        rest = float(limit.local.reduced.score[at] * limit.point.x[at])
+        if limit.converged and rest > -1e-3 and limit.value > fit.value - 0.1:
+            limit.details["runaway"] = {"at": at, "rest": max(rest, 0.0)}
+            return limit
+        return climb(fit.likelihood, fit.point, watch=False)
+    # The rule's own error may have led the climb there, so try again with a finer one.
+    near = runaway.along_ridge(model, fit.point, at, runaway.STEEP / 4)
+    fit = climb(_refined_at(fit.likelihood, near), near)
+    if (at := runaway.steep_sd(model, fit.point.x, constraint)) is None:
+        return fit
+    fit.likelihood, fit.integration_error = refine(fit.likelihood, fit.point)
+    if fit.integration_error < LARGE_ERROR * _scale(likelihood):
+        return climb(fit.likelihood, fit.point, watch=False)
+    fit.likelihood.adapt(fit.point, 0.02)
+    fit.local = Local(fit.likelihood, fit.point, fit.likelihood.evaluate(fit.point, 2), constraint)
+    fit.details["runaway"] = {"at": at, "rest": None}
+    return fit
+
+
+def _refined_at(likelihood: Likelihood, point: Point) -> Likelihood:
+    """A copy with nodes that are good enough to climb by, near `point`."""
+    likelihood = likelihood.fresh()
+    likelihood.adapt(point, 0.1)
+    return refine(likelihood, point, loosen=50)[0]
+
+
+def _settle(
+    likelihood: Likelihood,
+    point: Point,
+    constraint: Constraint,
+    maxiter: int,
+    tolerance: float,
+    tick: Tick,
+    watch: bool,
+) -> Fit:
+    """Explore on the given rules; then refine them and climb, in turn, until neither changes the other.
+
+    With `watch`, it stops where a standard deviation of the incidence has become steep.
+    """
+    model, used, error, checked, settled = likelihood.model, 0, 0.0, None, False
+    zeroed = np.isin(np.arange(len(point.x)), constraint.held)
+
+    def steep(local: Local) -> bool:
+        return watch and runaway.steep_sd(model, local.point.x, constraint) is not None
 
     def too_far(local: Local) -> bool:
-        return out_of_range(model, local.point.x)
+        return out_of_range(model, local.point.x) or steep(local)
 
+    optimum = None
     if likelihood.adaptive or model.missingness:
         optimum = _explore(likelihood, point, constraint, maxiter, tick, too_far)
         point, used = optimum.point, optimum.iterations
-    for _ in range(30):
+    for turn in range(0 if optimum and steep(optimum.local) else 30):
         x = _canonical(likelihood, point, constraint)
         if not np.array_equal(x, point.x):
+            if turn:
+                x = _to_zero(model, x, point.x, zeroed)
             likelihood, point = likelihood.fresh(), Point(x, point.jumps)
         likelihood.adapt(point, 0.02)
         shaping = [kind in ("sd", "loading", "rho") or not model.effects for kind in model.layout.kinds]
-        if checked is None or np.max(abs(x - checked)[shaping], initial=0) > 0.15:
+        if checked is None or np.max((abs(x - checked) / np.maximum(abs(x), 1))[shaping], initial=0) > 0.15:
             (likelihood, error), checked = refine(likelihood, point), x
         optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
         point, used = optimum.point, used + optimum.iterations
@@ -129,22 +212,39 @@ def maximise(
         if used < maxiter and (revived := _revive_chain(likelihood, point, constraint)):
             point, settled = revived, False
             continue
-        settled = optimum.gain < max(1e-6, tolerance) or not (likelihood.adaptive or likelihood.levels)
-        if used >= maxiter or (
-            settled and np.allclose(_canonical(likelihood, point, constraint), point.x, 0, 0)
-        ):
+        # After so short a climb, moving the nodes again would change far less than the rule's own error.
+        enough = 1e-6 if likelihood.points < _CHEAP else np.fmax(1e-4, error / 10)
+        settled = optimum.gain < max(enough, tolerance) or not (likelihood.adaptive or likelihood.levels)
+        x = _canonical(likelihood, point, constraint)
+        if np.allclose(x, point.x, 0, 1e-7):  # at most the sign of a 0 differs
+            point = Point(x, point.jumps)
+            if settled:
+                break
+        if used >= maxiter:
             break
-    converged = optimum.converged and settled
+    assert optimum is not None
     return Fit(
         likelihood,
         point,
-        converged=converged,
+        converged=optimum.converged and settled,
         iterations=used,
         method="newton",
         flat=optimum.local.flat_directions(),
         local=optimum.local,
         integration_error=error,
     )
+
+
+def _to_zero(model: RowModel, x: Array, before: Array, zeroed: Array) -> Array:
+    """`x`, with a 0 for any small SD whose sign has just changed. Each is tried once, and marked in `zeroed`.
+
+    Nodes that were placed for one sign favour the other, so such an SD would otherwise swing for many turns.
+    """
+    x = x.copy()
+    for column in (column[column >= 0] for effect in model.effects for column in effect.index.T):
+        if before[column[0]] < 0 and abs(x[column]).max() < 0.15 and not zeroed[column].any():
+            x[column], zeroed[column] = 0, True
+    return x
 
 
 def _revive_chain(likelihood: Likelihood, point: Point, constraint: Constraint) -> Point | None:

@@ -14,6 +14,7 @@ from sm_cure.estimation.ml.flat import flat_parameters, is_finite
 from sm_cure.estimation.ml.maximum import Fit
 from sm_cure.estimation.ml.restarts import Restarts, absent
 from sm_cure.estimation.ml.unbounded import Spike, find_spike
+from sm_cure.integration.integrals.base import EffectsIntegral
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import GeneralisedGamma, Gompertz
@@ -26,6 +27,7 @@ _SMALL = 3000
 """Up to this many rows, the models most prone to several maxima are searched however firm they look."""
 _AFFORDABLE = 6000
 """The most rows times quadrature nodes at which a model with integrals is searched by default."""
+_NODES_EACH = 7
 _CLASS_STARTS, _NESTED_CLASS_STARTS, _SCATTERED = 10, 3, 4
 _MOST_FINISHED = 5
 
@@ -69,6 +71,9 @@ def _variance_is_loose(fit: Fit) -> bool:
 
 def _affordable(fit: Fit) -> bool:
     likelihood, weights = fit.likelihood, fit.likelihood.sample.outcome.weights
+    if likelihood.split:  # counted as the unsplit integral, so that the choice of method does not decide
+        dimensions = [integral.rule.shape[1] for integral in likelihood.every(EffectsIntegral)]
+        return bool(weights.sum() * _NODES_EACH ** sum(dimensions) <= _AFFORDABLE)
     return not likelihood.levels or likelihood.points * weights.mean() <= _AFFORDABLE
 
 

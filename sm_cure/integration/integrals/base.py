@@ -89,6 +89,8 @@ class Integral:
         How many times it repeats the work of the integrals inside it.
     adaptive : bool
         Its nodes follow the posterior.
+    inherits_nodes : bool
+        Made from a coarser rule, it has its nodes where that one's had settled.
     quasi_random : bool
         Its error falls slowly with the number of nodes.
     in_jumps : bool
@@ -98,12 +100,20 @@ class Integral:
     axis: str
     level = n_levels = 0
     n_nodes = 1
+    inherits_nodes = True
     adaptive = quasi_random = in_jumps = False
 
     def _choose(self, ladder: Sequence[int], level: int) -> int:
         """Take the rung of `ladder` at `level`, or its last."""
         self.level, self.n_levels = min(level, len(ladder) - 1), len(ladder)
         return ladder[self.level]
+
+    def members(self) -> list[Integral]:
+        """The integrals that hold its nodes: itself, unless it is made of several."""
+        return [self]
+
+    def follow(self, x: Array) -> None:
+        """Move any nodes whose place the parameters give directly."""
 
     def records(self, inside: Array) -> Array:
         """About how many records each row needs, given how many it needs without this integral."""

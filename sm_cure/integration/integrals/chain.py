@@ -20,23 +20,22 @@ class ChainIntegral(EffectsIntegral):
     `groups` has each row's chain, and `angle` is the position of arcsin(rho) among the parameters.
     """
 
-    axis = CHAIN
-
-    def __init__(self, groups: Array, angle: int, level: int) -> None:
+    def __init__(self, groups: Array, angle: int, level: int, axis: str = CHAIN) -> None:
+        self.axis = axis
         self.groups, self.angle, self.n_nodes = groups, angle, self._choose(LADDER, level)
         self.rule = hermite_basis(self.n_nodes)[0][:, None]
 
     def integrate(self, block: Block, inside: Inside) -> Tree:
-        tree = inside(replace(block, nodes={**block.nodes, CHAIN: self.rule[None, None]}))
+        tree = inside(replace(block, nodes={**block.nodes, self.axis: self.rule[None, None]}))
         tree.group = self.groups[block.rows] - self.groups[block.rows.start]
-        tree.top = tree.sums[CHAIN] = OverChain(
+        tree.top = tree.sums[self.axis] = OverChain(
             tree.top, tree.group, block.new_tape().x[self.angle], self.angle
         )
         tree.weights = np.ones(len(tree.top.value))
         return tree
 
     def conditional(self, tree: Tree, rows: Array, lag: Array, gradient: bool) -> Conditional:
-        chain, own = tree.sums[CHAIN], rows - tree.rows.start
+        chain, own = tree.sums[self.axis], rows - tree.rows.start
         assert isinstance(chain, OverChain)
         # The truncated expansion can leave a negative trace where there is no weight.
         chances = np.maximum(chain.state_posterior(own, lag), 0)

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.integration.edge_nodes import EDGE_LADDER, EdgeNodes
 from sm_cure.integration.integrals.base import Block, Conditional, EffectsIntegral, Inside, Tree
-from sm_cure.integration.nodes import LADDERS, AdaptiveNodes, gauss_hermite
+from sm_cure.integration.nodes import LADDERS, AdaptiveNodes, Nodes, gauss_hermite
 from sm_cure.integration.parts import OverNodes, Sum
 
 
@@ -42,16 +43,19 @@ class FactorIntegral(EffectsIntegral):
     ) -> None:
         self.axis, self.groups, self.rows_are_groups = axis, groups, rows_are_groups
         self.nested = outer is not None
-        rule = gauss_hermite(self._choose(LADDERS[dimensions], level), dimensions)
-        self.rule, self.n_nodes = rule[0], len(rule[0])
         n_groups = int(groups[-1]) + 1
-        self.nodes = AdaptiveNodes(rule, (n_groups,) if outer is None else (n_groups, outer.n_nodes))
+        shape = (n_groups,) if outer is None else (n_groups, outer.n_nodes)
+        self.nodes = self._make_nodes(dimensions, level, shape)
+        self.rule, self.n_nodes = self.nodes.standard, len(self.nodes)
         if previous is not None:
             self.nodes.copy_from(previous.nodes)
 
+    def _make_nodes(self, dimensions: int, level: int, shape: tuple[int, ...]) -> Nodes:
+        return AdaptiveNodes(gauss_hermite(self._choose(LADDERS[dimensions], level), dimensions), shape)
+
     def __copy__(self) -> FactorIntegral:
         """A copy's nodes move without moving this one's."""
-        other = object.__new__(FactorIntegral)
+        other = object.__new__(type(self))
         vars(other).update(vars(self), nodes=copy.copy(self.nodes))
         return other
 
@@ -93,3 +97,10 @@ class FactorIntegral(EffectsIntegral):
     def marginal(self, joint: Array) -> tuple[Array, Array]:
         weights = joint.reshape(len(joint), -1)
         return weights, self.nodes.points()[0].reshape(*weights.shape, -1)
+
+
+class EdgeIntegral(FactorIntegral):
+    """One effect on the incidence, within a scenario of `split.py`."""
+
+    def _make_nodes(self, dimensions: int, level: int, shape: tuple[int, ...]) -> Nodes:
+        return EdgeNodes(self._choose(EDGE_LADDER, level), shape)

@@ -14,17 +14,20 @@ from sm_cure.integration.parts import OverRecords, Sum
 from sm_cure.likelihood.rows import RowModel
 
 GAPS = "(gaps)"
+SPARSE_GAPS = "(gaps, sparse)"
+"""The axis when the candidates climb the ladder of sparse rules."""
 
 
 class GapIntegral(Integral):
     """L(row) = sum over candidates c of w_c * p(covariates at c) * p(what is observed | c) * L(outcome | c)."""
 
-    axis = GAPS
-
     def __init__(self, model: RowModel, candidates: Candidates, level: int) -> None:
         self.model, self.candidates = model, candidates
+        self.axis = SPARSE_GAPS if candidates.sparse else GAPS
         self._choose(range(candidates.most_levels), level)
         self.adaptive = any(pattern.nodes for pattern in candidates.patterns)
+        # A finer rule has more values of a count, each with nodes of its own.
+        self.inherits_nodes = all(column.support != "count" for column in candidates.gaps.columns)
         self.quasi_random = candidates.quasi_random
 
     def records(self, inside: Array) -> Array:
@@ -39,7 +42,7 @@ class GapIntegral(Integral):
         )
         covariates = covariate_term(self.model, block.new_tape(), arrays)
         complete = Sum(len(row), [(tree.top, None, 1.0), (covariates, None, 1.0)])
-        tree.top = tree.sums[GAPS] = OverRecords(complete, candidates.log_weight[records], row)
+        tree.top = tree.sums[GAPS] = tree.sums[self.axis] = OverRecords(complete, candidates.log_weight[records], row)
         tree.weights, tree.leaf_row = block.outcome.weights, row
         return tree
 

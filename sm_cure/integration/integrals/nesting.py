@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from sm_cure.design.study import Sample
-from sm_cure.integration.candidates import Candidates
+from sm_cure.integration.candidates import Candidates, has_sparse_rule
 from sm_cure.integration.integrals.base import Integral
 from sm_cure.integration.integrals.chain import ChainIntegral
 from sm_cure.integration.integrals.factor import FactorIntegral
-from sm_cure.integration.integrals.gaps import GAPS, GapIntegral
+from sm_cure.integration.integrals.gaps import GAPS, SPARSE_GAPS, GapIntegral
 from sm_cure.integration.integrals.path import TIME, PathIntegral
+from sm_cure.integration.integrals.split import SplitIntegral, side_axis, splits
 from sm_cure.integration.integrals.visits import VisitProduct
 from sm_cure.likelihood.effects import CHAIN
 from sm_cure.likelihood.rows import RowModel
@@ -24,10 +25,22 @@ def _earlier(previous: Mapping[str, Integral], axis: str, kind: type[Kind]) -> K
     return found if isinstance(found, kind) else None
 
 
+def first_levels(model: RowModel, sample: Sample) -> dict[str, int]:
+    """The levels from which a fit starts, where those are not simply 0 for each factor."""
+    if sample.gaps is not None and has_sparse_rule(sample.gaps):
+        return {SPARSE_GAPS: 0}
+    return {side_axis(effect): 0 for effect in model.effects} if splits(model, sample) else {}
+
+
 def over_clusters(
     model: RowModel, sample: Sample, levels: Mapping[str, int], previous: Mapping[str, Integral]
 ) -> list[Integral]:
-    """The integrals that tie rows together, outermost first. Their nodes start where the `previous` ones are."""
+    """The integrals that tie rows together, outermost first. Their nodes start where the `previous` ones are.
+
+    The axes named in `levels` say whether the two submodels' effects are integrated separately.
+    """
+    if any(side_axis(effect) in levels for effect in model.effects):
+        return [SplitIntegral(model, sample, levels, previous)]
     factors: list[FactorIntegral] = []
     for name, groups in sample.groups.items():
         if dimensions := sum(effect.size for effect in model.effects if effect.axis == name):
@@ -57,8 +70,10 @@ def within_rows(
     if sample.visits is not None and sample.visit_owner is not None:
         found.append(VisitProduct(model, sample.visits, sample.visit_owner))
     if sample.gaps is not None:
-        earlier, level = _earlier(previous, GAPS, GapIntegral), levels.get(GAPS, 0)
-        candidates = Candidates(sample.gaps, level, seed, None if earlier is None else earlier.candidates)
+        axis = SPARSE_GAPS if SPARSE_GAPS in levels else GAPS
+        earlier, level = _earlier(previous, axis, GapIntegral), levels.get(axis, 0)
+        settled = None if earlier is None else earlier.candidates
+        candidates = Candidates(sample.gaps, level, seed, settled, sparse=axis == SPARSE_GAPS)
         found.append(GapIntegral(model, candidates, level))
     if sample.timeline is not None:
         found.append(PathIntegral(model, sample, levels.get(TIME, 0)))
