@@ -19,6 +19,7 @@ TOLERANCE = 1e-13
 FLAT = 1e-6
 """An eigenvalue of the information below this, on the internal scale, means a standard error over 1,000."""
 _STIFF = 1e8
+_LONGEST_STEP = 16.0
 Tick = Callable[[], object]
 """Called after each iteration, to move a progress bar."""
 Stop = Callable[["Local"], bool]
@@ -157,6 +158,13 @@ class Newton:
             jumps = self.objective.model.baseline.steps.allowed(jumps)
         return Point(self.constraint.restore(local.point.x + length * step), jumps)
 
+    def _longest_step(self, point: Point) -> float:
+        """Class boundaries sharpen without end as their coefficients grow, so steps may grow in proportion."""
+        classes = self.objective.model.classes
+        if classes is None or not classes.membership:
+            return _LONGEST_STEP
+        return max(_LONGEST_STEP, float(np.linalg.norm(point.x[np.concatenate(classes.membership)])))
+
     def _search(self, local: Local) -> tuple[Point, Derivatives] | None:
         step, slope, shortened = local.step(self.radius)
         noise = 1e-13 * (abs(local.value) + 100) * (1 if local.concave else -1)
@@ -172,7 +180,7 @@ class Newton:
         if halvings:
             self.radius = max(self.radius / 2, 0.5)
         elif shortened:
-            self.radius = min(self.radius * 2, 16)
+            self.radius = min(self.radius * 2, self._longest_step(point))
         elif local.concave and FLAT < slope < 0.01 and out.value - local.value > 0.6 * slope:
             # The gain beats the quadratic model's, as when a coefficient runs off: save the many equal steps.
             further = self._moved(local, step, 3.0)

@@ -89,6 +89,9 @@ class Derivatives:
             target[low : low + len(total)] += total
 
     def add_cross(self, index: Array, columns: Array, values: Array) -> None:
+        runs = np.flatnonzero(np.diff(index, prepend=-1))
+        if 0 < 4 * len(runs) < len(index):  # a row's candidates share its step
+            index, values = index[runs], np.add.reduceat(values, runs)
         low = index.min() if len(index) else 0
         index = index - low
         for column, part in zip(columns, values.T):
@@ -111,7 +114,22 @@ class Derivatives:
             self.add_cross(index, np.arange(size), cross)
             self.scatter(self.step_diagonal, index, np.einsum("rab,rab,rab->r", weight, steps, steps))
             return
-        matrix = scores.step_matrix(len(self.step_score))
+        columns = len(self.step_score)
+        crowded = len(owner) > 0.05 * len(weight) * columns and columns <= 3001
+        if crowded and (np.diff(owner * columns + index) > 0).all():  # no entry is repeated, as along a path
+            used = index.max() + 1
+            full = np.zeros((used, *weight.shape))
+            full[index, owner] = steps
+            full, square = full.reshape(used, -1), np.zeros((columns, columns))
+            self.step_cross[:used] += full @ weighted
+            if (weight >= 0).all():  # a matrix times its own transpose is half the work
+                full *= np.sqrt(weight.ravel())
+                square[:used, :used] = full @ full.T
+            else:
+                square[:used, :used] = (full * weight.ravel()) @ full.T
+            self._add_dense(square)
+            return
+        matrix = scores.step_matrix(columns)
         self.step_cross += matrix.T @ weighted
         rows, columns = matrix.shape
         if matrix.nnz > 0.05 * rows * columns and columns <= 3001:

@@ -53,9 +53,10 @@ class _GroupedRows(RowModel):
 class _GroupedPath(PathIntegral):
     model: _GroupedRows
 
-    def _outcome(self, block: Block, path: Path, increments: Term) -> Part:
+    def _outcome(self, block: Block, path: Path) -> Part:
         """With A the intensity before a row's own jump and a that jump's: exp(-G(A)) - exp(-G(A + a))."""
         model, structure, outcome, size = self.model, self.structure, block.outcome, len(block)
+        increments = self._increments(block, path)
         earlier = ~(outcome.event[path.owner] & (path.time == outcome.time[path.owner]))
         before, tape = Sum(size, [(increments, path.owner, earlier * 1.0)]), block.new_tape()
         xi, eta = model.predictors(tape, block.arrays, block.nodes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator, Mapping
 from functools import partial
 
@@ -12,6 +13,7 @@ from scipy import sparse
 from sm_cure._types import Array
 from sm_cure.design.study import Sample
 from sm_cure.integration.candidates import TooManyNodesError
+from sm_cure.integration.class_sum import ClassSum, is_plain
 from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.integrals import nesting
 from sm_cure.integration.integrals.base import Block, EffectsIntegral, Inside, Integral, Tree
@@ -72,9 +74,8 @@ class Likelihood(Objective):
         self.adaptive = any(integral.adaptive for integral in self.integrals.values())
         self.in_jumps = any(integral.in_jumps for integral in self.integrals.values())
         if integrate:
-            # A candidate for a gap has a score of its own in every parameter, and those must fit in the cache too.
-            wide = max(1, len(model.layout) // 16) if sample.gaps is not None and not outer else 1
-            self._cut_blocks(BLOCK_POINTS * (2 if outer else 1) // min(wide, 6))
+            factor = math.prod(integral.block_factor for integral in self._nested)
+            self._cut_blocks(int(BLOCK_POINTS * (2 if outer else 1) * factor))
 
     def _nest(self, nested: list[Integral]) -> None:
         self._nested = nested
@@ -139,7 +140,12 @@ class Likelihood(Objective):
         return moved
 
     def blocks(self, point: Point, order: int) -> Iterator[tuple[Part, Array]]:
-        return ((tree.top, tree.weights) for tree in self.trees(point, order))
+        if not is_plain(self.model, self.sample.outcome):
+            yield from ((tree.top, tree.weights) for tree in self.trees(point, order))
+            return
+        for rows in self._blocks:
+            outcome, arrays = self.sample.outcome.take(rows), take(self.sample.arrays, rows)
+            yield ClassSum(self.model, Tape(point.x, None, order), arrays, outcome), outcome.weights
 
     def trees(self, point: Point, order: int, holding: Array | None = None) -> Iterator[Tree]:
         """Each block's tree; or only those of the blocks that hold one of the rows in `holding`."""

@@ -123,7 +123,9 @@ class Term(Part):
         return self.grouped_scores(None, len(self.value), 1.0)
 
     def grouped_scores(self, group: Array | None, size: int, weight: Numbers) -> Scores:
-        total = Scores(np.zeros((size, *self.value.shape[1:], len(self.tape.x))))
+        # Stored parameter by parameter: NumPy is slow along a short innermost axis.
+        dense = np.zeros((len(self.tape.x), size, *self.value.shape[1:]))
+        total = Scores(dense.transpose(1, 2, 3, 0))
         for channel, slope in self.jet.first.items():
             slope = np.broadcast_to(slope * weight, self.value.shape)
             if channel == self.tape.step_channel:
@@ -132,17 +134,14 @@ class Term(Part):
             for slot in self.tape.slots[channel]:
                 if not len(slot.index):
                     continue
-                values = (
-                    _times(slope, slot)[..., None]
-                    if slot.design is None or group is None
-                    else _times(slope, slot)
-                )
+                values = _times(slope, slot)
                 if group is not None:
                     values = sum_by(group, size, values, slot.design)
+                    values = values if slot.design is None else values.transpose(3, 0, 1, 2)
                 elif slot.design is not None:
-                    values = values * slot.design[:, None, None]
+                    values = np.multiply(slot.design.T[:, :, None, None], values, order="C")
                 run = slice(slot.index[0], slot.index[-1] + 1)
-                total.dense[..., run if run.stop - run.start == len(slot.index) else slot.index] += values
+                dense[run if run.stop - run.start == len(slot.index) else slot.index] += values
         return total
 
 
@@ -249,7 +248,8 @@ class OverNodes(NodeSum):
 
     def _collect_steps(self, scores: Scores) -> tuple[Array, Array, Array]:
         steps, owner, index = scores.entries()
-        return (steps * self.posterior[owner]).sum(axis=self.axis, keepdims=True), owner, index
+        pattern = "rab,rab->rb" if self.axis == 1 else "rab,rab->ra"
+        return np.expand_dims(np.einsum(pattern, steps, self.posterior[owner]), self.axis), owner, index
 
 
 class OverRecords(NodeSum):
@@ -274,10 +274,15 @@ class OverRecords(NodeSum):
         return joint / np.bincount(self.row, joint)[self.row]  # a row's frequency came down with the weights
 
     def _spread(self, values: Array) -> Array:
+        if values.ndim == 4 and len(self.row) > 8 * len(self.starts):  # keep each parameter's scores adjacent
+            return values.transpose(3, 0, 1, 2).take(self.row, axis=1).transpose(1, 2, 3, 0)
         return values[self.row]
 
     def _collect(self, values: Array) -> Array:
-        return sum_by(self.row, len(self.starts), values * self.posterior[..., None])
+        weighted = values * self.posterior[..., None]
+        if len(self.row) > 8 * len(self.starts) and weighted.strides[0] == weighted.itemsize:
+            return np.add.reduceat(weighted, self.starts)  # quicker for long runs that are adjacent in memory
+        return sum_by(self.row, len(self.starts), weighted)
 
     def _collect_steps(self, scores: Scores) -> tuple[Array, Array, Array]:
         steps, _, index = scores.entries()

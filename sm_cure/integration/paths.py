@@ -53,6 +53,22 @@ class Path:
         still = total - structure.intensity(xi, *model.baseline.curves(tape, column(self.start), eta))[0]
         return still if moving is None else where(column(self.weight) > 0, moving, still)
 
+    def is_log_linear(self, model: RowModel) -> bool:
+        """Whether the log of each increment is linear in the subject's random effects."""
+        if model.marker is None or not model.baseline.has_density:
+            return model.marker is not None
+        proportional = model.marker.target == "incidence" or (model.baseline.effect == "hazard" and not model.has_cure)
+        return proportional and self.start is None
+
+    def log_increments(self, model: RowModel, tape: Tape) -> Jet:
+        """The logs of `increments` at effects of 0, if `is_log_linear`."""
+        assert isinstance(model.structure, Transformed)
+        xi, eta = model.predictors(tape, self.arrays, {})
+        if not model.baseline.has_density:
+            return xi + eta + tape.step(column(self.start)).log()
+        curves = model.baseline.curves(tape, column(self.time), eta)
+        return model.structure.intensity(xi, *curves)[1] + np.log(column(self.weight))
+
 
 def _refuse_many(moments: int) -> None:
     if moments > MAX_MOMENTS:

@@ -137,6 +137,19 @@ class RowModel:
                 in_psi.append(Slot(psi[j : j + 1], z[:, j : j + 1], np.einsum("rabd,d->rab", u, row)))
         return in_root, in_psi
 
+    def association_loadings(self, tape: Tape, arrays: Arrays) -> list[Jet]:
+        """What multiplies each standardised effect u_d in the association: the sum over j of psi_j z_j L_jd."""
+        assert self.marker is not None
+        loadings, records = [], len(arrays[self.marker.target])
+        for effect in self.effects:
+            psi = self.marker.association[effect.first : effect.first + effect.size]
+            z = arrays[effect.key] if self.marker.trajectory else np.ones((records, effect.size))
+            for d, free in enumerate(effect.index.T >= 0):
+                own, root = z[:, free], effect.index[free, d]
+                in_root = Slot(root, own * tape.x[psi[free]], partners=(psi[free], own))
+                loadings.append(tape.linear([in_root], partners=[Slot(psi[free], own * tape.x[root])]))
+        return loadings
+
     def predictors(self, tape: Tape, arrays: Arrays, nodes: Nodes) -> tuple[Jet, Jet]:
         """The incidence and latency predictors."""
         if self.classes:

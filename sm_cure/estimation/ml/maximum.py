@@ -203,7 +203,11 @@ def _settle(
         likelihood.adapt(point, 0.02)
         shaping = [kind in ("sd", "loading", "rho") or not model.effects for kind in model.layout.kinds]
         if checked is None or np.max((abs(x - checked) / np.maximum(abs(x), 1))[shaping], initial=0) > 0.15:
-            (likelihood, error), checked = refine(likelihood, point), x
+            coarse, (likelihood, error), checked = likelihood, refine(likelihood, point), x
+            if likelihood.points > max(2 * coarse.points, _CHEAP) and error < LARGE_ERROR:
+                near = Newton(coarse, constraint).run(point, min(maxiter - used, 2), 1e-6, tick, too_far)
+                if near.gain < 0.1:  # those steps are cheaper on the coarse rule, if it does not lead far
+                    point, used = near.point, used + near.iterations
         optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
         point, used = optimum.point, used + optimum.iterations
         if too_far(optimum.local):

@@ -87,6 +87,8 @@ class Integral:
         How refined its rule is, counted from 0, and the number of choices: 0 if it has no rule.
     n_nodes : int
         How many times it repeats the work of the integrals inside it.
+    block_factor : float
+        How many times the usual number of records and nodes a block should have.
     adaptive : bool
         Its nodes follow the posterior.
     inherits_nodes : bool
@@ -100,6 +102,7 @@ class Integral:
     axis: str
     level = n_levels = 0
     n_nodes = 1
+    block_factor = 1.0
     inherits_nodes = True
     adaptive = quasi_random = in_jumps = False
 

@@ -28,6 +28,8 @@ class GapIntegral(Integral):
         self.adaptive = any(pattern.nodes for pattern in candidates.patterns)
         # A finer rule has more values of a count, each with nodes of its own.
         self.inherits_nodes = all(column.support != "count" for column in candidates.gaps.columns)
+        # A candidate has a score of its own in every parameter, and those must fit in the cache too.
+        self.block_factor = 1 / int(np.clip(len(model.layout) // 24, 1, 4))
         self.quasi_random = candidates.quasi_random
 
     def records(self, inside: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.design.study import Sample
 from sm_cure.integration import paths
+from sm_cure.integration.exponentials import ExponentialSum
 from sm_cure.integration.integrals.base import Block, Inside, Integral, Tree
 from sm_cure.integration.leaves import take
 from sm_cure.integration.parts import Function, Part, Sum, Term, as_variable
@@ -31,20 +32,30 @@ class PathIntegral(Integral):
         # Between steps, or between changes of a covariate, there is nothing to approximate.
         self._choose(paths.LADDER if sample.timeline.moving and not self.in_jumps else [0], level)
         self.path = paths.lay_path(model, sample.timeline, sample.outcome.time[:, None], self.level)
+        self.log_linear = self.path.is_log_linear(model)
+        self.block_factor = 12 if self.log_linear else 1
 
     def records(self, inside: Array) -> Array:
         return inside + np.bincount(self.path.owner, minlength=len(inside))
 
     def integrate(self, block: Block, inside: Inside) -> Tree:
-        path, tape = self.path.take(block.span(self.path.owner), block.rows.start), block.new_tape()
-        increments = Term(
-            path.increments(self.model, tape, take(block.nodes, path.owner)), tape, len(path.owner)
-        )
-        return Tree(block.rows, self._outcome(block, path, increments), block.outcome.weights)
+        path = self.path.take(block.span(self.path.owner), block.rows.start)
+        return Tree(block.rows, self._outcome(block, path), block.outcome.weights)
 
-    def _outcome(self, block: Block, path: paths.Path, increments: Term) -> Part:
+    def _increments(self, block: Block, path: paths.Path) -> Term:
+        tape = block.new_tape()
+        return Term(path.increments(self.model, tape, take(block.nodes, path.owner)), tape, len(path.owner))
+
+    def _total(self, block: Block, path: paths.Path) -> Part:
+        if not (self.log_linear and block.nodes and len(path.owner)):
+            return Sum(len(block), [(self._increments(block, path), path.owner, 1.0)])
+        tape, (nodes,) = block.new_tape(), block.nodes.values()
+        loadings = [path.log_increments(self.model, tape), *self.model.association_loadings(tape, path.arrays)]
+        return ExponentialSum(loadings, tape, nodes[:, :, 0], path.owner)
+
+    def _outcome(self, block: Block, path: paths.Path) -> Part:
         model, size, event, tape = self.model, len(block), column(block.outcome.event), block.new_tape()
-        total = Sum(size, [(increments, path.owner, 1.0)])
+        total = self._total(block, path)
         survival = Function(total, self.structure.given_total(as_variable(total), event))
         xi, eta = model.predictors(tape, block.arrays, block.nodes)
         if self.in_jumps:  # the log of the jump itself is added for all events at once

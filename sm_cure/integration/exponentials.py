@@ -1,0 +1,74 @@
+"""A subject's accumulated intensity, when its log is linear in the random effects.
+
+At the moment t and the node q, the intensity is E_tq = exp(sum over d of m_td u_qd), where u_q0 = 1 and only the
+m_td depend on the parameters. So the total and its derivatives are matrix products with E:
+
+    A_q = sum over t of E_tq
+    dA_q = sum over d of u_qd (sum over t of E_tq dm_td)
+
+and a weighted sum of the A_q's derivatives needs only the first two moments of u, at each t, under the weights w_q E_tq.
+No jet is formed at the nodes, where there would be one for every moment of every subject.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.integration.derivatives import Derivatives, Scores
+from sm_cure.integration.parts import Part, Term
+from sm_cure.likelihood.jet import EXP_LIMIT, Jet, compose
+from sm_cure.likelihood.tape import Tape, column
+
+
+class ExponentialSum(Part):
+    """A_q for each subject.
+
+    Parameters
+    ----------
+    loadings : list of Jet
+        m_0, m_1 and so on, with a record for each moment. Only the first may hold a Cox baseline's step.
+    nodes : ndarray, (subjects, nodes, dimensions)
+    owner : ndarray
+        Each moment's subject, in rising order.
+    """
+
+    def __init__(self, loadings: list[Jet], tape: Tape, nodes: Array, owner: Array) -> None:
+        self.loadings, self.tape, self.owner = loadings, tape, owner
+        subjects, size, _ = nodes.shape
+        self.u = np.concatenate([np.ones((subjects, 1, size)), nodes.swapaxes(1, 2)], axis=1)
+        edges = np.searchsorted(owner, np.arange(subjects + 1)).tolist()
+        self.spans = [*map(slice, edges, edges[1:])]
+        m = np.hstack([np.broadcast_to(jet.value, (len(owner), 1, 1))[:, 0] for jet in loadings])
+        self.intensity = np.empty((len(owner), size))
+        for span, u in zip(self.spans, self.u):
+            np.matmul(m[span], u, out=self.intensity[span])
+        np.exp(np.minimum(self.intensity, EXP_LIMIT, out=self.intensity), out=self.intensity)
+        ones = np.ones(len(owner))
+        self.value = np.array([ones[span] @ self.intensity[span] for span in self.spans])[..., None]
+
+    def accumulate(self, weight: Array, out: Derivatives) -> None:
+        if not out.order:
+            return
+        size = len(self.loadings)
+        first, second = np.triu_indices(size)  # the pairs with u_0 = 1 come first
+        products = self.u[:, first] * self.u[:, second] * np.broadcast_to(weight, self.value.shape)[:, None, :, 0]
+        by_subject = [own @ self.intensity[span].T for span, own in zip(self.spans, products)]
+        moments = [*map(column, np.hstack(by_subject))]
+        curvatures = dict(zip(zip(first.tolist(), second.tolist()), moments))
+        jet = compose(moments[0], self.loadings, moments[:size], curvatures)
+        Term(jet, self.tape, len(self.owner)).accumulate(np.ones((1, 1, 1)), out)
+
+    def scores(self) -> Scores:
+        shape = (len(self.owner), 1, 1)
+        own = [
+            Term(Jet(np.broadcast_to(jet.value, shape), jet.first), self.tape, shape[0]).scores()
+            for jet in self.loadings
+        ]
+        slopes = np.concatenate([scores.dense[:, 0, 0].T for scores in own])
+        products = np.array([slopes[:, span] @ self.intensity[span] for span in self.spans])
+        products = products.reshape(*self.u.shape[:2], -1, self.u.shape[2])
+        total = Scores(np.einsum("sdpq,sdq->psq", products, self.u, order="C").transpose(1, 2, 0)[:, :, None])
+        if own[0].steps is not None:
+            total.steps, total.owner, total.index = self.intensity[..., None] * own[0].steps, self.owner, own[0].index
+        return total
