@@ -143,9 +143,13 @@ class Newton:
         self.constraint = constraint or Constraint(objective.model.layout)
         self.radius = 2.0
 
-    def _evaluate(self, point: Point, order: int) -> Derivatives:
+    def _evaluate(self, point: Point, order: int, start: Local | None = None) -> Derivatives:
+        """`start` is where the step to `point` came from. The last steps are on fixed nodes, free of their noise."""
         if self.adapting:
-            self.objective.adapt(point, 0.5)
+            # Nodes that are slow to settle mark a wild step, which is about to be halved anyway.
+            self.objective.adapt(point, 0.5, passes=25 if start is None else 8)
+        elif start is not None and start.decrement > 1e-3:
+            self.objective.follow(point)
         return self.objective.evaluate(point, order)
 
     def _overflows(self, local: Local, trial: Point) -> bool:
@@ -172,7 +176,7 @@ class Newton:
             point = self._moved(local, step, 0.5**halvings)
             if self._overflows(local, point):
                 continue
-            out = self._evaluate(point, 0 if halvings else 2)
+            out = self._evaluate(point, 0 if halvings else 2, local)
             if out.value >= local.value + 1e-4 * slope * 0.5**halvings - noise and _finite(out):
                 break
         else:

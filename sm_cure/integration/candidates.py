@@ -25,7 +25,15 @@ from sm_cure._types import Array, Arrays
 from sm_cure.design import frames
 from sm_cure.design.incomplete import Column, Gaps
 from sm_cure.exceptions import listing
-from sm_cure.integration.nodes import LADDERS, SOBOL_LADDER, SYMMETRIC_DIMENSIONS, AdaptiveNodes, gauss_hermite, sobol, symmetric_rule
+from sm_cure.integration.nodes import (
+    LADDERS,
+    SOBOL_LADDER,
+    SYMMETRIC_DIMENSIONS,
+    AdaptiveNodes,
+    gauss_hermite,
+    sobol,
+    symmetric_rule,
+)
 
 MAX_CANDIDATES = 3_000_000
 GAUSS_DIMENSIONS = 3
@@ -76,7 +84,12 @@ class Candidates:
     """
 
     def __init__(
-        self, gaps: Gaps, level: int = 0, seed: int = 0, previous: Candidates | None = None, sparse: bool = False
+        self,
+        gaps: Gaps,
+        level: int = 0,
+        seed: int = 0,
+        previous: Candidates | None = None,
+        sparse: bool = False,
     ) -> None:
         self.gaps, self.sparse, self.quasi_random, self.most_levels = gaps, sparse, False, 1
         masks, which = np.unique(gaps.missing, axis=0, return_inverse=True)

@@ -84,7 +84,10 @@ class ClassSum(Part):
             return (chances[:-1, None] * self.design).reshape(-1, size)
 
         index = np.append(members, classes.log_theta)
-        means, expected = np.vstack([by_member(self.posterior), self.posterior * own_scores]), by_member(self.prior)
+        means, expected = (
+            np.vstack([by_member(self.posterior), self.posterior * own_scores]),
+            by_member(self.prior),
+        )
         block, last = -(means * weight) @ means.T, members.size
         block[:last, :last] += (expected * weight) @ expected.T
         diagonal = last + np.arange(len(self.theta))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +51,12 @@ class Scores:
         assert self.steps is not None and self.owner is not None and self.index is not None
         return self.steps, self.owner, self.index
 
+    def widened(self, index: Array, size: int) -> Scores:
+        """These scores in the parameters at `index`, as scores in all `size`."""
+        dense = np.zeros((*self.dense.shape[:3], size))
+        dense[..., index] = self.dense
+        return Scores(dense, self.steps, self.owner, self.index)
+
     def step_matrix(self, size: int) -> sparse.csr_array:
         """The baseline scores, with a row for each record and node."""
         steps, owner, index = self.entries()
@@ -74,6 +83,20 @@ class Derivatives:
             self.step_diagonal = np.zeros(steps + 1)
         self.coupling: list[sparse.sparray | Array] = []
         self.factors: list[tuple[sparse.csr_array, Array]] = []
+
+    @contextmanager
+    def narrowed(self, index: Array) -> Iterator[Derivatives]:
+        """A place to add derivatives in the parameters at `index` alone, numbered from 0."""
+        narrow, size = copy.copy(self), len(index)
+        narrow.score = np.zeros(size)
+        if self.order == 2:
+            narrow.hessian = np.zeros((size, size))
+            narrow.step_cross = np.zeros((len(self.step_score), size), order="F")
+        yield narrow
+        self.score[index] += narrow.score
+        if self.order == 2:
+            self.add_block(index, index, narrow.hessian, mirror=False)
+            self.step_cross[:, index] += narrow.step_cross
 
     def add_block(self, rows: Array, columns: Array, block: Array, mirror: bool) -> None:
         self.hessian[rows[:, None], columns] += block

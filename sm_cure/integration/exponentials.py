@@ -52,7 +52,9 @@ class ExponentialSum(Part):
             return
         size = len(self.loadings)
         first, second = np.triu_indices(size)  # the pairs with u_0 = 1 come first
-        products = self.u[:, first] * self.u[:, second] * np.broadcast_to(weight, self.value.shape)[:, None, :, 0]
+        products = (
+            self.u[:, first] * self.u[:, second] * np.broadcast_to(weight, self.value.shape)[:, None, :, 0]
+        )
         by_subject = [own @ self.intensity[span].T for span, own in zip(self.spans, products)]
         moments = [*map(column, np.hstack(by_subject))]
         curvatures = dict(zip(zip(first.tolist(), second.tolist()), moments))
@@ -70,5 +72,9 @@ class ExponentialSum(Part):
         products = products.reshape(*self.u.shape[:2], -1, self.u.shape[2])
         total = Scores(np.einsum("sdpq,sdq->psq", products, self.u, order="C").transpose(1, 2, 0)[:, :, None])
         if own[0].steps is not None:
-            total.steps, total.owner, total.index = self.intensity[..., None] * own[0].steps, self.owner, own[0].index
+            total.steps, total.owner, total.index = (
+                self.intensity[..., None] * own[0].steps,
+                self.owner,
+                own[0].index,
+            )
         return total

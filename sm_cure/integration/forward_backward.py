@@ -32,17 +32,21 @@ from sm_cure.integration.parts import NodeSum, Part
 
 
 @lru_cache
-def hermite_basis(size: int) -> tuple[Array, Array]:
-    """The nodes, and the orthogonal matrix of Hermite functions (by row) at them."""
-    return linalg.eigh_tridiagonal(np.zeros(size), np.sqrt(np.arange(1.0, size)))
+def hermite_basis(size: int, reach: float = np.inf) -> tuple[Array, Array]:
+    """The nodes within `reach` of 0, and the orthogonal matrix of Hermite functions (by row) at them."""
+    beside = np.sqrt(np.arange(1.0, size))
+    if np.isinf(reach):
+        return linalg.eigh_tridiagonal(np.zeros(size), beside)
+    return linalg.eigh_tridiagonal(np.zeros(size), beside, select="v", select_range=(-reach, reach))
 
 
-def _transitions(size: int, angle: float, steps: int = 1) -> Array:
+@lru_cache(maxsize=8)
+def _transitions(rule: tuple[int, float], angle: float, steps: int = 1) -> Array:
     """The transition matrix over some steps, and its two derivatives in the angle."""
-    rho, cosine, power = np.sin(angle), np.cos(angle), np.arange(size) * steps
+    rho, cosine, power = np.sin(angle), np.cos(angle), np.arange(rule[0]) * steps
     slope = power * rho ** np.maximum(power - 1, 0)
     bend = power * (power - 1) * rho ** np.maximum(power - 2, 0)
-    basis = hermite_basis(size)[1]
+    basis = hermite_basis(*rule)[1]
     return np.array(
         [(basis.T * f) @ basis for f in (rho**power, slope * cosine, bend * cosine**2 - slope * rho)]
     )
@@ -50,6 +54,8 @@ def _transitions(size: int, angle: float, steps: int = 1) -> Array:
 
 class OverChain(NodeSum):
     """Integrates the inner node axis along each group's rows, which are in order.
+
+    `rule` has the arguments of `hermite_basis`.
 
     Attributes
     ----------
@@ -63,16 +69,17 @@ class OverChain(NodeSum):
         K, and its first two derivatives in the angle.
     """
 
-    def __init__(self, part: Part, group: Array, angle: float, angle_index: int) -> None:
+    def __init__(
+        self, part: Part, group: Array, angle: float, angle_index: int, rule: tuple[int, float]
+    ) -> None:
         self.part, self.group, self.angle, self.angle_index = part, group, angle, angle_index
-        size = part.value.shape[2]
-        self.root = hermite_basis(size)[1][0]
+        self.rule, self.root = rule, hermite_basis(*rule)[1][0]
         length = np.bincount(group)
         self.size, longest_first = len(length), np.argsort(-length, kind="stable")
         starts = (np.cumsum(length) - length)[longest_first]
         # The rows at each place in the chains; each set's chains are the first of the set before.
         self.places = [starts[: np.count_nonzero(length > k)] + k for k in range(length.max())]
-        self.kernels = _transitions(size, angle)
+        self.kernels = _transitions(rule, angle)
         top = part.value.max(axis=2, keepdims=True)
         self.emission = np.exp(part.value - top)
         self.before = np.empty_like(self.emission)
@@ -137,7 +144,7 @@ class OverChain(NodeSum):
         """Apply each record's own number of transitions, or the derivative of that, to the last axis."""
         moved = np.zeros_like(values) if derivative else values.copy()
         for steps in np.unique(lag[lag > 0]):
-            kernel = _transitions(len(self.root), self.angle, int(steps))[derivative]
+            kernel = _transitions(self.rule, self.angle, int(steps))[derivative]
             moved[lag == steps] = values[lag == steps] @ kernel
         return moved
 

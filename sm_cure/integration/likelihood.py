@@ -128,6 +128,11 @@ class Likelihood(Objective):
         levels = dict.fromkeys(self.levels, 0)
         return Likelihood(self.model, self.sample, levels, self.seed) if self.levels else self
 
+    def rough(self) -> Likelihood:
+        """The same likelihood with too few nodes over its effects for anything but a climb's first steps."""
+        levels = self.levels | {integral.axis: -1 for integral in self.every(EffectsIntegral)}
+        return Likelihood(self.model, self.sample, levels, self.seed, self)
+
     def fresh(self) -> Likelihood:
         """The same likelihood with its nodes back at the prior."""
         return Likelihood(self.model, self.sample, self.levels, self.seed) if self.adaptive else self
@@ -180,17 +185,19 @@ class Likelihood(Objective):
                     joint.setdefault(axis, []).append(total.joint_posterior())
         return {axis: (np.concatenate(given[axis]), np.concatenate(joint[axis])) for axis in given}
 
-    def adapt(self, point: Point, tolerance: float, only: type[Integral] = Integral) -> None:
+    def adapt(
+        self, point: Point, tolerance: float, only: type[Integral] = Integral, *, passes: int = 25
+    ) -> None:
         moving = [integral for integral in self.every(only) if integral.adaptive]
-        self._follow(point)
-        for _ in range(25 if moving else 0):
+        self.follow(point)
+        for _ in range(passes if moving else 0):
             posteriors = self.posteriors(point)
             move = max([integral.recentre(*posteriors[integral.axis]) for integral in moving])
-            self._follow(point)
+            self.follow(point)
             if not move > tolerance:
                 return
 
-    def _follow(self, point: Point) -> None:
+    def follow(self, point: Point) -> None:
         for integral in self._nested:
             integral.follow(point.x)
 

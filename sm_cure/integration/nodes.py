@@ -11,6 +11,8 @@ from sm_cure._types import Array
 
 LADDERS = {1: (9, 15, 25, 41, 71, 121), 2: (7, 11, 17, 27, 43), 3: (5, 7, 11, 15, 21), 4: (5, 7, 9, 13)}
 """Gauss-Hermite nodes per dimension at each level of refinement, by the number of dimensions."""
+ROUGH = {1: 5, 2: 4, 3: 3, 4: 3}
+"""The same for the first steps of a climb, where the nodes are many."""
 SOBOL_LADDER = (256, 1024, 4096)
 SYMMETRIC_DIMENSIONS = range(4, 8)
 _WIDE = 12.5

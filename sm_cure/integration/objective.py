@@ -36,8 +36,11 @@ class Objective:
         """Each block's part, with one record per unit, and the units' weights."""
         raise NotImplementedError
 
-    def adapt(self, point: Point, tolerance: float) -> None:
-        """Move any quadrature nodes to where they belong at `point`."""
+    def adapt(self, point: Point, tolerance: float, *, passes: int = 25) -> None:
+        """Move any quadrature nodes to where they belong at `point`, in at most so many `passes`."""
+
+    def follow(self, point: Point) -> None:
+        """Move only those nodes that need no evaluation to find their place."""
 
     def evaluate(self, point: Point, order: int) -> Derivatives:
         baseline, values = self.model.baseline, []

@@ -124,7 +124,7 @@ class Term(Part):
 
     def grouped_scores(self, group: Array | None, size: int, weight: Numbers) -> Scores:
         # Stored parameter by parameter: NumPy is slow along a short innermost axis.
-        dense = np.zeros((len(self.tape.x), size, *self.value.shape[1:]))
+        dense = np.zeros((self.tape.size, size, *self.value.shape[1:]))
         total = Scores(dense.transpose(1, 2, 3, 0))
         for channel, slope in self.jet.first.items():
             slope = np.broadcast_to(slope * weight, self.value.shape)

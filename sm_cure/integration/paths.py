@@ -57,7 +57,9 @@ class Path:
         """Whether the log of each increment is linear in the subject's random effects."""
         if model.marker is None or not model.baseline.has_density:
             return model.marker is not None
-        proportional = model.marker.target == "incidence" or (model.baseline.effect == "hazard" and not model.has_cure)
+        proportional = model.marker.target == "incidence" or (
+            model.baseline.effect == "hazard" and not model.has_cure
+        )
         return proportional and self.start is None
 
     def log_increments(self, model: RowModel, tape: Tape) -> Jet:

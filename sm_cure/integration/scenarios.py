@@ -80,19 +80,29 @@ class Scenarios:
         return slice(*np.searchsorted(self.patient, [first, last + 1]))
 
 
-class Turned(Part):
-    """A part with its two node axes exchanged."""
+class BothSides(Part):
+    """log A + log B. A's nodes take the outer node axis, and B's, which come on that too, are turned to the inner.
 
-    def __init__(self, part: Part) -> None:
-        self.part, self.value = part, part.value.swapaxes(1, 2)
+    Each side has derivatives in its own parameters, whose positions among all `size` are in `indices`.
+    """
+
+    def __init__(self, incidence: Part, latency: Part, indices: list[Array], size: int) -> None:
+        self.incidence, self.latency, self.indices, self.size = incidence, latency, indices, size
+        self.value = incidence.value + latency.value.swapaxes(1, 2)
 
     def accumulate(self, weight: Array, out: Derivatives) -> None:
-        self.part.accumulate(weight.swapaxes(1, 2), out)
+        weights = weight.sum(axis=2), weight.sum(axis=1)
+        for part, index, own in zip((self.incidence, self.latency), self.indices, weights):
+            with out.narrowed(index) as narrow:
+                part.accumulate(own[..., None], narrow)
 
     def scores(self) -> Scores:
-        inner = self.part.scores()
-        steps = None if inner.steps is None else inner.steps.swapaxes(1, 2)
-        return Scores(inner.dense.swapaxes(1, 2), steps, inner.owner, inner.index)
+        incidence, latency = self.incidence.scores(), self.latency.scores()
+        dense = np.empty((self.size, *self.value.shape))
+        dense[self.indices[0]] = incidence.dense.transpose(3, 0, 1, 2)
+        dense[self.indices[1]] = latency.dense.transpose(3, 0, 2, 1)
+        steps = None if latency.steps is None else latency.steps.swapaxes(1, 2)
+        return Scores(dense.transpose(1, 2, 3, 0), steps, latency.owner, latency.index)
 
 
 class OverScenarios(OverRecords):

@@ -90,9 +90,10 @@ def conditionals(
             found = integral.conditional(tree.sides[at], records, np.repeat(lag, scenarios.most), gradient)
             values[integral.axis] = _on_side(found.values, at, own.shape)
             chosen = loading = np.ones((1, 1, 1))
+            scores = found.scores and found.scores.widened(side.index, len(side.model.layout))
             if found.scores is not None:
                 chosen = _numbers(found.scores.dense.shape[:3])[found.records]
                 loading = np.broadcast_to(found.loading, found.chances.shape)
             places = _on_side(chosen, at, own.shape), _on_side(loading, at, own.shape)
-            factors.append(Factor(_on_side(found.chances, at, own.shape), found.scores, places))
+            factors.append(Factor(_on_side(found.chances, at, own.shape), scores, places))
     return values, factors

@@ -6,7 +6,7 @@ Every array here has three axes: records, outer nodes and inner nodes.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,10 +55,25 @@ class Tape:
         self.slots: list[Sequence[Slot]] = []
         self.step_channel: int | None = None
         self.step_index: Array | None = None
+        self.size = len(x)
+        self._places: Array | None = None
+
+    def narrowed(self, index: Array) -> Tape:
+        """A fresh tape whose derivatives are in the parameters at `index` alone, numbered from 0."""
+        tape = Tape(self.x, self.steps, self.order)
+        tape.size, tape._places = len(index), np.full(len(self.x), len(self.x))
+        tape._places[index] = np.arange(len(index))
+        return tape
+
+    def place(self, index: int) -> int:
+        """Where a parameter is among the derivatives."""
+        return index if self._places is None else int(self._places[index])
 
     def variable(self, value: Numbers, slots: Sequence[Slot]) -> Jet:
         if self.order == 0:
             return Jet(value)
+        if self._places is not None:
+            slots = [replace(slot, index=self._places[slot.index]) for slot in slots]
         self.slots.append(slots)
         return Jet(value, {len(self.slots) - 1: 1.0}, {} if self.order == 2 else None)
 

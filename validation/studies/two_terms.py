@@ -29,7 +29,9 @@ DESIGNS = {
         "Surv(gap, infect)", "trt + fev", ("(1 | inst)", "(0 + trt | inst)", "(1 | id)", "ar1(enum | id)")
     ),
     "readmission": Design(
-        "Surv(time, event)", "chemo + sex + charlson", ("(1 | dukes)", "(1 | id)", "(0 + later | id)", "ar1(enum | id)")
+        "Surv(time, event)",
+        "chemo + sex + charlson",
+        ("(1 | dukes)", "(1 | id)", "(0 + later | id)", "ar1(enum | id)"),
     ),
 }
 
@@ -57,12 +59,17 @@ def attempt(data: dict[str, pd.DataFrame], case: tuple[str, str, str, str]) -> d
     try:
         with quietly():
             formula = f"{design.outcome} ~ {latency}"
-            fit = CureMixture.from_formula(formula, data[name], cure=f"~ {incidence}", baseline=baseline).fit()
+            fit = CureMixture.from_formula(
+                formula, data[name], cure=f"~ {incidence}", baseline=baseline
+            ).fit()
     except ValueError as error:
         method, end = "", "refused" if "exact likelihood covers" in str(error) else f"error: {error}"
     else:
         reasons = REASONS.intersection(warning_names(fit))
-        method, end = fit.method, ", ".join(sorted(reasons)) or ("converged" if fit.converged else "no reason")
+        method, end = (
+            fit.method,
+            ", ".join(sorted(reasons)) or ("converged" if fit.converged else "no reason"),
+        )
     row = dict(zip(["Data", "Baseline", "Latency", "Incidence"], case))
     return row | {"Method": method, "End": end, "Seconds": time.process_time() - start}
 
@@ -77,10 +84,10 @@ def run(full: bool, n_jobs: int) -> Section:
     ]
     chosen = cases if full else [("rhDNase", "weibull", "(1 | id)", "(1 | id)")]
     table = pd.DataFrame(workers.run(attempt, data, chosen, n_jobs, "Formulas", None))
-    ends = pd.crosstab([table["Data"] + ", " + table["Baseline"]], table["End"]).rename_axis(index=None, columns=None)
+    ends = pd.crosstab([table["Data"] + ", " + table["Baseline"]], table["End"]).rename_axis(
+        index=None, columns=None
+    )
     slowest = table.nlargest(10, "Seconds").round(1).set_index("Data")
-    for part in ("Latency", "Incidence"):
-        slowest[part] = slowest[part].str.replace("|", "&#124;")
     listed = "; ".join(f"{name}, with {DESIGNS[name].fixed} in both parts" for name in data)
     parts: list[str | pd.DataFrame] = [
         f"{len(table)} default fits of `CureMixture`: {listed}. The terms are an intercept and an AR(1) frailty for "
@@ -97,5 +104,7 @@ def run(full: bool, n_jobs: int) -> Section:
     if full:
         for name, seconds in table.groupby("Data")["Seconds"].max().items():
             target = f"within {MOST_SECONDS} s"
-            checks.append(Check(f"The slowest fit, {name}", target, f"{seconds:.1f} s", seconds <= MOST_SECONDS))
+            checks.append(
+                Check(f"The slowest fit, {name}", target, f"{seconds:.1f} s", seconds <= MOST_SECONDS)
+            )
     return Section("Every formula with two random terms", parts, checks)

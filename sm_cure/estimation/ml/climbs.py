@@ -105,7 +105,7 @@ class Climbs:
             hopeless = local.concave and local.value + 5 * local.decrement + 0.5 < floor
             hopeless |= local.value < floor - 1e6 * (1 + abs(floor))  # it would take too long to come back
             arrived = constraint is self.settings.constraint and self._known_end(local) is not None
-            steep = runaway.steep_sd(model, local.point.x, constraint) is not None
+            steep = runaway.steep_sd(self.likelihood, local.point.x, constraint) is not None
             return hopeless or arrived or steep or out_of_range(model, local.point.x)
 
         if overflows(self.likelihood, constraint.restore(point.x)):
@@ -119,7 +119,7 @@ class Climbs:
                 )
         except ValueError:  # the likelihood is not finite at this start
             return None
-        at = runaway.steep_sd(model, end.point.x, constraint)
+        at = runaway.steep_sd(self.likelihood, end.point.x, constraint)
         if at is None or not runaway.reaches_limit(self.likelihood, at):
             return end
         far = runaway.along_ridge(model, end.point, at, _ROUGH_LIMIT)
@@ -132,7 +132,7 @@ class Climbs:
         """An earlier end that is as high as `found`, if a standard deviation runs off at both."""
 
         def steep(end: Optimum) -> bool:
-            return runaway.steep_sd(self.likelihood.model, end.point.x, self.settings.constraint) is not None
+            return runaway.steep_sd(self.likelihood, end.point.x, self.settings.constraint) is not None
 
         alike = (end for end in self.ends if steep(end) and abs(end.local.value - found.local.value) < 0.02)
         return next(alike, None) if steep(found) else None

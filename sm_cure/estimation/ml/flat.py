@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_cure.estimation.ml.maximum import Fit
-from sm_cure.estimation.ml.runaway import incidence_positions
 from sm_cure.estimation.ml.unbounded import above_the_start
+from sm_cure.integration.integrals.split import incidence_positions
 from sm_cure.likelihood.baselines import GeneralisedGamma
 
 

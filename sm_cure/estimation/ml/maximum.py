@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -122,50 +122,67 @@ def maximise(
     """Climb to a maximum, or to the verdict that a standard deviation runs off, which `details` then has."""
     model, used = likelihood.model, 0
 
-    def climb(own: Likelihood, start: Point, held: Constraint = constraint, watch: bool = True) -> Fit:
+    def climb(own: Likelihood, start: Point, steep: float, held: Constraint = constraint) -> Fit:
         nonlocal used
-        fit = _settle(own, start, held, max(maxiter - used, 0), tolerance, tick, watch)
+        fit = _settle(own, start, held, max(maxiter - used, 0), tolerance, tick, steep)
         fit.iterations = used = used + fit.iterations
         return fit
 
-    fit = climb(likelihood, point)
-    if (at := runaway.steep_sd(model, fit.point.x, constraint)) is None:
-        return fit
-    if used >= maxiter:
-        return climb(fit.likelihood, fit.point, watch=False)
-    if runaway.reaches_limit(likelihood, at):
-        far = runaway.along_ridge(model, fit.point, at, runaway.LIMIT)
-        limit = climb(
-            _refined_at(fit.likelihood, far), far, runaway.holding(constraint, far, at), watch=False
-        )
-        limit.local = Local(
-            limit.likelihood, limit.point, limit.likelihood.evaluate(limit.point, 2), constraint
-        )
-        # If the likelihood nears its limit like 1 / SD, this is how much it has still to rise.
-        rest = float(limit.local.reduced.score[at] * limit.point.x[at])
-        if limit.converged and rest > -1e-3 and limit.value > fit.value - 0.1:
-            limit.details["runaway"] = {"at": at, "rest": max(rest, 0.0)}
-            return limit
-        return climb(fit.likelihood, fit.point, watch=False)
-    # The rule's own error may have led the climb there, so try again with a finer one.
-    near = runaway.along_ridge(model, fit.point, at, runaway.STEEP / 4)
-    fit = climb(_refined_at(fit.likelihood, near), near)
-    if (at := runaway.steep_sd(model, fit.point.x, constraint)) is None:
-        return fit
-    fit.likelihood, fit.integration_error = refine(fit.likelihood, fit.point)
-    if fit.integration_error < LARGE_ERROR * _scale(likelihood):
-        return climb(fit.likelihood, fit.point, watch=False)
-    fit.likelihood.adapt(fit.point, 0.02)
-    fit.local = Local(fit.likelihood, fit.point, fit.likelihood.evaluate(fit.point, 2), constraint)
-    fit.details["runaway"] = {"at": at, "rest": None}
-    return fit
+    if likelihood.points > _CHEAP and model.effects and not any(likelihood.levels.values()):
+        likelihood, point, used = _first_steps(likelihood, point, constraint, maxiter, tick)
+    # A rule that is too coarse for a large SD has errors that lure a climb on, so check it as the SD grows.
+    steep = runaway.TRUSTED
+    while True:
+        fit = climb(likelihood, point, steep)
+        if (at := runaway.steep_sd(fit.likelihood, fit.point.x, constraint, steep)) is None:
+            return fit
+        if used >= maxiter or out_of_range(model, fit.point.x):
+            return climb(fit.likelihood, fit.point, np.inf)
+        if runaway.reaches_limit(likelihood, at):
+            break
+        point, steep = fit.point, 1.5 * abs(fit.point.x[at])
+        if moved := runaway.as_intercept(likelihood, point, at, constraint):
+            likelihood, point = fit.likelihood.fresh(), moved
+            continue
+        fit.likelihood.adapt(point, 0.1)
+        likelihood, error = refine(fit.likelihood, point, loosen=50)
+        if abs(point.x[at]) > runaway.STEEP and not error < LARGE_ERROR * _scale(likelihood):
+            point = Point(_canonical(likelihood, point, constraint), point.jumps)
+            likelihood = likelihood.fresh()
+            likelihood.adapt(point, 0.1)
+            local = Local(likelihood, point, likelihood.evaluate(point, 2), constraint)
+            verdict = {"runaway": {"at": at, "rest": None}}
+            return replace(
+                fit, likelihood=likelihood, point=point, local=local, integration_error=error, details=verdict
+            )
+    far, likelihood = runaway.along_ridge(model, fit.point, at, runaway.LIMIT), fit.likelihood.fresh()
+    likelihood.adapt(far, 0.1)
+    limit = climb(refine(likelihood, far, loosen=50)[0], far, np.inf, runaway.holding(constraint, far, at))
+    limit.local = Local(limit.likelihood, limit.point, limit.likelihood.evaluate(limit.point, 2), constraint)
+    # If the likelihood nears its limit like 1 / SD, this is how much it has still to rise.
+    rest = float(limit.local.reduced.score[at] * limit.point.x[at])
+    if limit.converged and rest > -1e-3 and limit.value > fit.value - 0.1:
+        limit.details["runaway"] = {"at": at, "rest": max(rest, 0.0)}
+        return limit
+    return climb(fit.likelihood, fit.point, np.inf)
 
 
-def _refined_at(likelihood: Likelihood, point: Point) -> Likelihood:
-    """A copy with nodes that are good enough to climb by, near `point`."""
-    likelihood = likelihood.fresh()
-    likelihood.adapt(point, 0.1)
-    return refine(likelihood, point, loosen=50)[0]
+def _first_steps(
+    likelihood: Likelihood, point: Point, constraint: Constraint, maxiter: int, tick: Tick
+) -> tuple[Likelihood, Point, int]:
+    """Climb on a rough rule while the maximum is far. Gives `likelihood` with its nodes moved, and the steps used."""
+    rough, model = likelihood.rough(), likelihood.model
+    if rough.points > 0.7 * likelihood.points or model.missingness:
+        return likelihood, point, 0
+
+    def stop(local: Local) -> bool:
+        x = local.point.x
+        return out_of_range(model, x) or runaway.largest_sd(model, x)[1] > runaway.TRUSTED
+
+    end = Newton(rough, constraint, adapting=True).run(point, min(maxiter, 15), _scale(rough), tick, stop)
+    if runaway.largest_sd(model, end.point.x)[1] > runaway.STEEP:
+        return likelihood, point, end.iterations
+    return Likelihood(model, rough.sample, likelihood.levels, rough.seed, rough), end.point, end.iterations
 
 
 def _settle(
@@ -175,17 +192,17 @@ def _settle(
     maxiter: int,
     tolerance: float,
     tick: Tick,
-    watch: bool,
+    steep_sd: float,
 ) -> Fit:
     """Explore on the given rules; then refine them and climb, in turn, until neither changes the other.
 
-    With `watch`, it stops where a standard deviation of the incidence has become steep.
+    It stops where a standard deviation of the incidence passes `steep_sd`.
     """
     model, used, error, checked, settled = likelihood.model, 0, 0.0, None, False
     zeroed = np.isin(np.arange(len(point.x)), constraint.held)
 
     def steep(local: Local) -> bool:
-        return watch and runaway.steep_sd(model, local.point.x, constraint) is not None
+        return runaway.steep_sd(likelihood, local.point.x, constraint, steep_sd) is not None
 
     def too_far(local: Local) -> bool:
         return out_of_range(model, local.point.x) or steep(local)

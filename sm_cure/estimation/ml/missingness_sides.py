@@ -36,7 +36,9 @@ def best_side(fit: Fit, constraint: Constraint, maxiter: int, tolerance: float, 
     for slopes in _unseen_slopes(fit.likelihood, constraint) if fit.converged else []:
         x = fit.point.x.copy()
         x[slopes] *= -1
-        rough = Likelihood(model, sample, dict.fromkeys(fit.likelihood.levels, 0), fit.likelihood.seed, fit.likelihood)
+        rough = Likelihood(
+            model, sample, dict.fromkeys(fit.likelihood.levels, 0), fit.likelihood.seed, fit.likelihood
+        )
         trial = Newton(rough, constraint, adapting=True).run(Point(x, fit.point.jumps), maxiter, 0.01, tick)
         if not fit.distances(trial.point.x).max() > _DISTINCT:
             continue

@@ -12,31 +12,35 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.estimation.newton import Constraint
 from sm_cure.integration.integrals.factor import EdgeIntegral
-from sm_cure.integration.integrals.split import side_axis
+from sm_cure.integration.integrals.split import incidence_positions, side_axis
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture
 
+TRUSTED = 3.0
+"""Up to this SD, any rule is good enough to climb by."""
 STEEP = 15.0
 """Beyond this SD, the cluster decides over 98% of the variance of who is cured."""
 LIMIT = 300.0
 """The SD that stands for infinity."""
 
 
-def incidence_positions(model: RowModel) -> Array:
-    """The parameters that scale the incidence's predictor."""
-    roots = [effect.index[effect.index >= 0] for effect in model.effects if effect.submodel == "incidence"]
-    return np.concatenate([model.coefficients["incidence"], *roots]).astype(int)
-
-
-def steep_sd(model: RowModel, x: Array, constraint: Constraint) -> int | None:
-    """The position of the incidence's largest standard deviation, if that is free and over `STEEP`."""
+def largest_sd(model: RowModel, x: Array) -> tuple[int, float]:
+    """The position and size of the largest standard deviation in a mixture's incidence; the size is 0 if none."""
     sds = [int(at) for e in model.effects if e.submodel == "incidence" for at in np.diag(e.index)]
     if not sds or not isinstance(model.structure, Mixture):
-        return None
+        return -1, 0.0
     at = max(sds, key=lambda at: abs(x[at]))
-    return at if abs(x[at]) > STEEP and at not in constraint.values else None
+    return at, abs(x[at])
+
+
+def steep_sd(likelihood: Likelihood, x: Array, constraint: Constraint, steep: float = STEEP) -> int | None:
+    """The position of that SD, if it is free and over `steep`; and over `STEEP`, if its rule `reaches_limit`."""
+    at, size = largest_sd(likelihood.model, x)
+    if size <= steep or at in constraint.values or (size <= STEEP and reaches_limit(likelihood, at)):
+        return None
+    return at
 
 
 def reaches_limit(likelihood: Likelihood, at: int) -> bool:
@@ -56,3 +60,18 @@ def along_ridge(model: RowModel, point: Point, at: int, sd: float) -> Point:
 def holding(constraint: Constraint, point: Point, at: int) -> Constraint:
     layout = constraint.layout
     return Constraint(layout, {**constraint.values, at: float(layout.to_user(point.x)[at])})
+
+
+def as_intercept(likelihood: Likelihood, point: Point, at: int, constraint: Constraint) -> Point | None:
+    """At rho = 1 an AR(1) term is an intercept. If the model has that too, give it the variance: its rule is better."""
+    effects, x = [e for e in likelihood.model.effects if e.submodel == "incidence"], point.x.copy()
+    chain = next(effect for effect in effects if at in effect.index)
+    if chain.angle is None or np.sin(x[chain.angle]) < 0.999:
+        return None
+    for effect in effects:
+        own = int(effect.index[0, 0])
+        alike = effect.factor is chain.factor and effect.names == ["Intercept"]
+        if alike and own not in constraint.values and reaches_limit(likelihood, own):
+            x[own], x[at] = np.hypot(x[own], x[at]), 0.0
+            return Point(x, point.jumps)
+    return None

@@ -106,10 +106,10 @@ class Integral:
     inherits_nodes = True
     adaptive = quasi_random = in_jumps = False
 
-    def _choose(self, ladder: Sequence[int], level: int) -> int:
-        """Take the rung of `ladder` at `level`, or its last."""
+    def _choose(self, ladder: Sequence[int], level: int, rough: int | None = None) -> int:
+        """Take the rung of `ladder` at `level`, or its last. Level -1 is `rough`, for the start of a climb."""
         self.level, self.n_levels = min(level, len(ladder) - 1), len(ladder)
-        return ladder[self.level]
+        return ladder[self.level] if level >= 0 else rough or ladder[0]
 
     def members(self) -> list[Integral]:
         """The integrals that hold its nodes: itself, unless it is made of several."""

@@ -11,8 +11,6 @@ from sm_cure.integration.forward_backward import OverChain, hermite_basis
 from sm_cure.integration.integrals.base import Block, Conditional, EffectsIntegral, Inside, Tree
 from sm_cure.likelihood.effects import CHAIN
 
-LADDER = (20, 30, 46, 70, 106)
-
 
 class ChainIntegral(EffectsIntegral):
     """Every row has the same fixed nodes, on the inner node axis.
@@ -20,16 +18,21 @@ class ChainIntegral(EffectsIntegral):
     `groups` has each row's chain, and `angle` is the position of arcsin(rho) among the parameters.
     """
 
+    ladder: tuple[int, ...] = (20, 30, 46, 70, 106)
+    rough, reach = 12, np.inf
+
     def __init__(self, groups: Array, angle: int, level: int, axis: str = CHAIN) -> None:
-        self.axis = axis
-        self.groups, self.angle, self.n_nodes = groups, angle, self._choose(LADDER, level)
-        self.rule = hermite_basis(self.n_nodes)[0][:, None]
+        self.axis, self.groups, self.angle = axis, groups, angle
+        self.basis = self._choose(self.ladder, level, self.rough), self.reach
+        self.rule = hermite_basis(*self.basis)[0][:, None]
+        self.n_nodes = len(self.rule)
 
     def integrate(self, block: Block, inside: Inside) -> Tree:
         tree = inside(replace(block, nodes={**block.nodes, self.axis: self.rule[None, None]}))
         tree.group = self.groups[block.rows] - self.groups[block.rows.start]
+        tape = block.new_tape()
         tree.top = tree.sums[self.axis] = OverChain(
-            tree.top, tree.group, block.new_tape().x[self.angle], self.angle
+            tree.top, tree.group, float(tape.x[self.angle]), tape.place(self.angle), self.basis
         )
         tree.weights = np.ones(len(tree.top.value))
         return tree
@@ -50,3 +53,9 @@ class ChainIntegral(EffectsIntegral):
     def marginal(self, joint: Array) -> tuple[Array, Array]:
         weights = joint.sum(axis=1)
         return weights, np.broadcast_to(self.rule, (*weights.shape, 1))
+
+
+class SteepChainIntegral(ChainIntegral):
+    """For a chain in the incidence, whose SD can be large: the central nodes of far larger rules."""
+
+    ladder, rough, reach = (24, 60, 150, 380, 950, 2400), 16, 7.0

@@ -44,7 +44,9 @@ class GapIntegral(Integral):
         )
         covariates = covariate_term(self.model, block.new_tape(), arrays)
         complete = Sum(len(row), [(tree.top, None, 1.0), (covariates, None, 1.0)])
-        tree.top = tree.sums[GAPS] = tree.sums[self.axis] = OverRecords(complete, candidates.log_weight[records], row)
+        tree.top = tree.sums[GAPS] = tree.sums[self.axis] = OverRecords(
+            complete, candidates.log_weight[records], row
+        )
         tree.weights, tree.leaf_row = block.outcome.weights, row
         return tree
 

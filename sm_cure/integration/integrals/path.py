@@ -50,7 +50,10 @@ class PathIntegral(Integral):
         if not (self.log_linear and block.nodes and len(path.owner)):
             return Sum(len(block), [(self._increments(block, path), path.owner, 1.0)])
         tape, (nodes,) = block.new_tape(), block.nodes.values()
-        loadings = [path.log_increments(self.model, tape), *self.model.association_loadings(tape, path.arrays)]
+        loadings = [
+            path.log_increments(self.model, tape),
+            *self.model.association_loadings(tape, path.arrays),
+        ]
         return ExponentialSum(loadings, tape, nodes[:, :, 0], path.owner)
 
     def _outcome(self, block: Block, path: paths.Path) -> Part:

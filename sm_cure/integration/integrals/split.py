@@ -30,12 +30,12 @@ from sm_cure._types import Array, Arrays
 from sm_cure.design.study import Sample
 from sm_cure.integration.edge_nodes import EdgeNodes
 from sm_cure.integration.integrals.base import Block, EffectsIntegral, Inside, Integral, Tree
-from sm_cure.integration.integrals.chain import ChainIntegral
+from sm_cure.integration.integrals.chain import ChainIntegral, SteepChainIntegral
 from sm_cure.integration.integrals.factor import EdgeIntegral, FactorIntegral
 from sm_cure.integration.leaves import take
 from sm_cure.integration.nodes import AdaptiveNodes, Nodes, gauss_hermite
 from sm_cure.integration.parts import OverNodes, Part, Sum, Term
-from sm_cure.integration.scenarios import MOST_OPEN, OverScenarios, Scenarios, Turned, open_counts
+from sm_cure.integration.scenarios import MOST_OPEN, BothSides, OverScenarios, Scenarios, open_counts
 from sm_cure.likelihood.effects import CHAIN, Effect
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel
@@ -52,6 +52,14 @@ _MOST_OUTER, _MOST_OWN = 4, 2
 def side_axis(effect: Effect) -> str:
     """The axis of a random term's nodes, when each submodel has its own."""
     return f"({effect.submodel}) {effect.axis}"
+
+
+def incidence_positions(model: RowModel, angles: bool = False) -> Array:
+    """The parameters that scale the incidence's predictor; with `angles`, its AR(1) correlation too."""
+    effects = [effect for effect in model.effects if effect.submodel == "incidence"]
+    others = [effect.angle for effect in effects if angles and effect.angle is not None]
+    roots = [effect.index[effect.index >= 0] for effect in effects]
+    return np.sort(np.concatenate([model.coefficients["incidence"], *roots, others]).astype(int))
 
 
 def _size(model: RowModel, submodel: str, axis: str | None) -> int:
@@ -81,10 +89,7 @@ def splits(model: RowModel, sample: Sample) -> bool:
         return False
     within = shared.sum() <= _MOST_OUTER and shared.max() in (0, *OUTER_LADDERS)
     return bool(
-        within
-        and own.max() <= _MOST_OWN
-        and chains.max() <= 1
-        and (own[0] or sizes.sum() > 2 or chains.all())
+        within and own.max() <= _MOST_OWN and chains.max() <= 1 and (own[0] or chains[0] or sizes.sum() > 2)
     )
 
 
@@ -94,7 +99,9 @@ class OuterIntegral(FactorIntegral):
     place: int
 
     def _make_nodes(self, dimensions: int, level: int, shape: tuple[int, ...]) -> Nodes:
-        return AdaptiveNodes(gauss_hermite(self._choose(OUTER_LADDERS[dimensions], level), dimensions), shape)
+        return AdaptiveNodes(
+            gauss_hermite(self._choose(OUTER_LADDERS[dimensions], level, 3), dimensions), shape
+        )
 
     def _own(self, joint: Array) -> Array:
         return joint.sum(axis=3 - self.place)
@@ -113,6 +120,8 @@ class Side:
     ----------
     model : RowModel
         Has only this submodel's random terms, on their own axes, and no cure fraction.
+    index : ndarray
+        The positions of its parameters.
     outer : OuterIntegral or None
         Over the institutions' effects.
     inner : list
@@ -137,6 +146,9 @@ class Side:
                 own.first = sum(other.size for other in effects if other.axis == own.axis)
                 effects.append(own)
         self.model = replace(model, effects=effects, structure=Transformed())
+        self.index = incidence_positions(model, angles=True)
+        if submodel == "latency":
+            self.index = np.setdiff1d(np.arange(len(model.layout)), self.index)
         self.link = LINKS[model.structure.link]  # type: ignore[attr-defined]
         outer, inner = _factors(sample)
 
@@ -164,7 +176,8 @@ class Side:
         for effect in effects:
             if effect.angle is not None:
                 level = levels.get(effect.axis, 0)
-                self.inner.append(ChainIntegral(scenarios.scenario, effect.angle, level, effect.axis))
+                chain = SteepChainIntegral if submodel == "incidence" else ChainIntegral
+                self.inner.append(chain(scenarios.scenario, effect.angle, level, effect.axis))
 
     def __copy__(self) -> Side:
         other = object.__new__(Side)
@@ -197,7 +210,8 @@ class Side:
         evaluate: Inside = self._leaf
         for integral in reversed(self.inner):
             evaluate = partial(integral.integrate, inside=evaluate)
-        tree = evaluate(replace(block, nodes=self.outer_nodes(self.scenarios.row[block.rows])))
+        nodes = self.outer_nodes(self.scenarios.row[block.rows])
+        tree = evaluate(replace(block, nodes=nodes, new_tape=partial(block.new_tape().narrowed, self.index)))
         if tree.group is None:
             scenario = self.scenarios.scenario[block.rows] - self.scenarios.scenario[block.rows.start]
             tree.top = Sum(scenario[-1] + 1, [(tree.top, scenario, 1.0)])
@@ -280,7 +294,8 @@ class SplitIntegral(Integral):
         source = scenarios.row[records] - block.rows.start
         expanded = Block(records, block.outcome.take(source), take(block.arrays, source), {}, block.new_tape)
         incidence, latency = trees = [side.integrate(expanded) for side in self.sides]
-        both = Sum(own.stop - own.start, [(incidence.top, None, 1.0), (Turned(latency.top), None, 1.0)])
+        indices = [side.index for side in self.sides]
+        both = BothSides(incidence.top, latency.top, indices, sum(map(len, indices)))
         sums = incidence.sums | latency.sums
         top: Part
         top = sums[SCENARIOS] = OverScenarios(
