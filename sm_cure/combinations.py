@@ -128,11 +128,7 @@ EXCLUSIONS = (
     ),
     Exclusion(F.BAYES, (F.JOINT,), "{feature} does not support {other}. Use fit()."),
     Exclusion(F.BAYES, (F.COX,), "{feature} does not support {other}. " + _OTHER_BASELINE),
-    Exclusion(
-        F.BAYES,
-        (F.NESTED, F.AR1),
-        "{feature} supports one level of random effects, and neither nested factors nor ar1(...).",
-    ),
+    Exclusion(F.BAYES, (F.AR1,), "{feature} does not support {other}. Use fit()."),
 )
 
 

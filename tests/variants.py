@@ -243,6 +243,13 @@ FURTHER = {
     "nested weibull": Mixture(
         GAPS + " + (1 | id)", hierarchy(), cure="~ trt + (1 | inst)", baseline="weibull", spacing=0.3
     ),
+    "patient in cure, within institutions": Mixture(
+        GAPS + " + (1 | inst)",
+        recurrent(40, 2, institutions=8),
+        cure="~ trt + (1 | id)",
+        baseline="weibull",
+        spacing=0.3,
+    ),
     "joint no cure": with_missing_markers(joint_variant(40, truth=STRONG, cure=False, changing=True)),
     "joint lognormal": with_missing_markers(
         joint_variant(truth=STRONG, baseline="lognormal", latency="~ z1")

@@ -19,6 +19,7 @@ TOLERANCE = 1e-13
 FLAT = 1e-6
 """An eigenvalue of the information below this, on the internal scale, means a standard error over 1,000."""
 _STIFF = 1e8
+_LEVEL = 1e-4
 _LONGEST_STEP = 16.0
 Tick = Callable[[], object]
 """Called after each iteration, to move a progress bar."""
@@ -95,13 +96,16 @@ class Local:
         self.decrement = float(np.sum(self.slopes**2 / self.sizes) + self.reduced.remaining)
         self.concave = not self.reduced.damped and bool((self.curvatures > -FLAT).all())
 
-    def step(self, radius: float) -> tuple[Array, float, bool]:
-        """The step, the slope along it, and whether the radius has shortened it."""
+    def step(self, radius: float, level: float = _LEVEL) -> tuple[Array, float, bool]:
+        """The step, the slope along it, and whether the radius has shortened it.
+
+        A decrement under `level`, where the likelihood is not concave, marks a saddle.
+        """
         shift, lengths = 0.0, self.slopes / self.sizes
         while (norm := np.linalg.norm(lengths)) > 1.05 * radius:
             shift += (norm / radius - 1) * norm**2 / np.sum(lengths**2 / (self.sizes + shift))
             lengths = self.slopes / (self.sizes + shift)
-        if len(lengths) and self.curvatures[0] < -FLAT and self.decrement < 1e-4:  # leave a saddle
+        if len(lengths) and self.curvatures[0] < -FLAT and self.decrement < level:  # leave it
             lengths[0] = np.copysign(max(abs(lengths[0]), 0.5), self.slopes[0])
         return self.vectors @ lengths, float(self.slopes @ lengths + self.reduced.remaining), shift > 0
 
@@ -170,7 +174,7 @@ class Newton:
         return max(_LONGEST_STEP, float(np.linalg.norm(point.x[np.concatenate(classes.membership)])))
 
     def _search(self, local: Local) -> tuple[Point, Derivatives] | None:
-        step, slope, shortened = local.step(self.radius)
+        step, slope, shortened = local.step(self.radius, 100 * _LEVEL if self.adapting else _LEVEL)
         noise = 1e-13 * (abs(local.value) + 100) * (1 if local.concave else -1)
         for halvings in range(8 if self.adapting else 30):
             point = self._moved(local, step, 0.5**halvings)

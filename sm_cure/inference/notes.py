@@ -121,7 +121,10 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
         )
         notes.append(("ConvergenceWarning", text))
     notes += _impossible_values(likelihood) + search_notes(fit)
-    incidence = any(layout.blocks[at] in ("incidence", "theta") for at in running)
+    # When an SD runs off, the chance of cure at an effect of 0 says nothing about the population's.
+    incidence = "runaway" not in fit.details and any(
+        layout.blocks[at] in ("incidence", "theta") for at in running
+    )
     vanishes = incidence and bool(
         np.max(model.structure.log_cure(row_predictors(likelihood, x)[0]).value) < -9
     )

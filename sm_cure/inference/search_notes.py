@@ -47,8 +47,8 @@ def _runaway_note(fit: Fit, at: int, rest: float | None) -> Note:
     sd = model.layout.to_user(fit.point.x)[at]
     if rest is None:
         text = (
-            f"The fit stopped short of a maximum, because {name} is running off: it has reached {sd:.3g}, where "
-            "its integral cannot be computed accurately. The estimates are not final."
+            f"The fit stopped short of a maximum, because {name} is running off: it has reached {sd:.3g}, and "
+            "its integral cannot be followed further. The estimates are not final."
         )
     else:
         text = (

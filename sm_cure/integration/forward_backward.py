@@ -205,45 +205,43 @@ class OverChain(NodeSum):
         """Add E[s s'] for each chain's total score s, by carrying the forward message's derivative along.
 
         With s_j the score of row j, s s' = M + M', where M = sum over j of s_j (s_j / 2 + the earlier rows' s)'.
-        `carried` is the forward message weighted by those earlier scores: (chains, directions, outer nodes, nodes).
-        With a Cox baseline, each place so far adds a column to that derivative, for its row's own step.
+        `carried` is the forward message weighted by those earlier scores: (directions, chains, outer nodes, nodes).
+        With a Cox baseline, each place so far adds a direction, for its row's own step.
         """
         inner, angle, size = self._scores[0], self.angle_index, len(out.score)
-        cox = inner.steps is not None
+        cox, by_parameter = inner.steps is not None, inner.dense.transpose(3, 0, 1, 2)
         half, pairs = np.zeros((size, size)), []
         carried: Array = np.zeros(0)
         for k, rows in enumerate(self.places):
-            own = np.moveaxis(inner.dense[rows], 3, 1)
-            columns = np.append(np.arange(size), size + k) if cox else np.arange(size)
-            if cox:
-                own = np.concatenate([own, inner.entries()[0][rows, None]], axis=1)
-            ahead = self._ahead[rows] * weight[rows]
-            tangent = np.zeros((len(rows), size + k + 1 if cox else size, *ahead.shape[1:]))
-            with_angle = np.zeros(tangent.shape[:2])
+            own, ahead = by_parameter.take(rows, axis=1), self._ahead[rows] * weight[rows]
+            fresh = own * (self.before[rows] / 2)
+            tangent, moved_ahead = fresh, self._move(ahead, 1) if k else ahead
             if k:
-                carried, after = carried[: len(rows)], self._after(rows - 1)
-                tangent[:, : carried.shape[1]] = self._move(carried, 0)
-                tangent[:, angle] += self._move(after, 1)
-                with_angle[:, : carried.shape[1]] = np.einsum("rpag,rag->rp", carried, self._move(ahead, 1))
+                after, moved = self._after(rows - 1), self._move(carried, 0)
+                tangent = moved[:size]
+                tangent += fresh
+                tangent[angle] += self._move(after, 1)
+                half[angle] += carried[:size].reshape(size, -1) @ moved_ahead.ravel()
                 half[angle, angle] += np.sum(ahead * self._move(after, 2)) / 2
-            fresh = own * (self.before[rows, None] / 2)
-            tangent[:, columns] += fresh
-            left, right = (own * ahead[:, None]), tangent
-            products = left.reshape(*left.shape[:2], -1) @ right.reshape(*right.shape[:2], -1).transpose(
-                0, 2, 1
-            )
-            products[:, angle] += with_angle
-            half += products[:, :size, :size].sum(axis=0)
+            own *= ahead
+            half += own.reshape(size, -1) @ tangent.reshape(size, -1).T
             if cox:
-                steps = inner.entries()[2][rows[:, None] + np.arange(-k, 1)]
-                out.add_cross(steps[:, -1], np.arange(size), products[:, size, :size])
-                earlier = products[:, :size, size:].transpose(0, 2, 1).reshape(-1, size)
-                out.add_cross(steps.ravel(), np.arange(size), earlier)
-                pairs.append(
-                    (products[:, size, size:].ravel(), np.repeat(steps[:, -1], k + 1), steps.ravel())
-                )
-            tangent[:, columns] += fresh
-            carried = tangent * self.emission[rows, None]
+                step, steps = inner.entries()[0][rows], inner.entries()[2][rows + np.arange(-k, 1)[:, None]]
+                fresh_step = step * self.before[rows] / 2
+                in_steps = np.concatenate([moved[size:], fresh_step[None]]) if k else fresh_step[None]
+                out.add_cross(steps[-1], np.arange(size), np.einsum("rag,prag->rp", step * ahead, tangent))
+                earlier = np.einsum("prag,crag->crp", own, in_steps)
+                if k:
+                    earlier[:k, :, angle] += np.einsum("crag,rag->cr", carried[size:], moved_ahead)
+                out.add_cross(steps.ravel(), np.arange(size), earlier.reshape(-1, size))
+                products = np.einsum("rag,crag->cr", step * ahead, in_steps)
+                pairs.append((products.ravel(), np.tile(steps[-1], k + 1), steps.ravel()))
+                in_steps[-1] += fresh_step
+            going_on = len(self.places[k + 1]) if k + 1 < len(self.places) else 0
+            carried = tangent[:, :going_on] + fresh[:, :going_on]
+            if cox:
+                carried = np.concatenate([carried, in_steps[:, :going_on]])
+            carried *= self.emission[rows[:going_on]]
         out.hessian += half + half.T
         if cox:
             data, first, second = map(np.concatenate, zip(*pairs))

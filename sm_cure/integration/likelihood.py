@@ -54,6 +54,8 @@ class Likelihood(Objective):
         The records times nodes of one evaluation.
     """
 
+    _guide: Likelihood | None = None
+
     def __init__(
         self,
         model: RowModel,
@@ -132,6 +134,23 @@ class Likelihood(Objective):
         """The same likelihood with too few nodes over its effects for anything but a climb's first steps."""
         levels = self.levels | {integral.axis: -1 for integral in self.every(EffectsIntegral)}
         return Likelihood(self.model, self.sample, levels, self.seed, self)
+
+    def guided_by(self, coarse: Likelihood) -> Likelihood:
+        """The same likelihood, but with the second derivatives of `coarse`, which cost far less.
+
+        Newton's method then finds the same maximum, in nearly as few steps.
+        """
+        guided = copy.copy(self)
+        guided._guide = coarse
+        return guided
+
+    def evaluate(self, point: Point, order: int) -> Derivatives:
+        if self._guide is None or order < 2:
+            return super().evaluate(point, order)
+        self._guide.follow(point)
+        own, out = super().evaluate(point, 1), self._guide.evaluate(point, 2)
+        out.value, out.units, out.score, out.step_score = own.value, own.units, own.score, own.step_score
+        return out
 
     def fresh(self) -> Likelihood:
         """The same likelihood with its nodes back at the prior."""

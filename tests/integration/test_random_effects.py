@@ -5,7 +5,7 @@ import oracle
 import pandas as pd
 import pytest
 from scipy import special, stats
-from variants import GAPS, SURV, fitted, mixture, plain, quietly, recurrent
+from variants import GAPS, MODELS, SURV, fitted, mixture, plain, quietly, recurrent
 
 import sm_cure
 from sm_cure import BoundaryWarning, simulate
@@ -189,5 +189,6 @@ def test_the_default_estimator():
         and "EM-REML" in str(reml.summary())
         and "AIC" not in str(reml.summary())
     )
+    larger = MODELS["reml"].but(formula=GAPS + " + (1 + trt || inst) + (1 | id) + ar1(enum | id)")
     with pytest.raises(ValueError, match="Use method='reml'"):
-        reml.model.fit(method="ml")
+        larger().fit(method="ml")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from sm_cure._types import Array
 from sm_cure.estimation.ml import runaway
 from sm_cure.estimation.ml.unbounded import out_of_range
 from sm_cure.estimation.newton import TOLERANCE, Constraint, Local, Newton, Optimum, Stop, Tick
+from sm_cure.integration.integrals.chain import SteepChainIntegral
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.rows import RowModel
@@ -67,10 +69,13 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
     error, units = 0.0, None
     # The errors of the patients' rules would hide that of a rule around them, so that comes last.
     surrounding = likelihood.surrounding()
+    # Predictions from a split likelihood pay for the product of all its rules.
+    strictness = 1 if loosen > 1 else 10 if likelihood.split and surrounding else 50
     for axis in sorted(reversed(likelihood.levels), key=surrounding.__contains__):
         rough = likelihood.integrals[axis].quasi_random
         tolerance = (QUASI_RANDOM_TOLERANCE if rough else QUADRATURE_TOLERANCE) * _scale(likelihood) * loosen
-        change = None
+        # A rule need not be much better than the worst so far, whose noise it would only chase.
+        tolerance, change = float(np.fmax(tolerance, error / 2 if axis in surrounding else 0)), None
         while finer := likelihood.refined(axis):
             units = likelihood.evaluate(point, 0).units if units is None else units
             placed = finer.integrals[axis].inherits_nodes and axis not in surrounding
@@ -79,8 +84,7 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
             better = finer.evaluate(point, 0).units
             change = float(max(abs(np.sum(better - units)), np.linalg.norm(better - units)))
             # The estimates can still move when the value no longer does, so be stricter where that is cheap.
-            cheap = finer.points < _CHEAP and not (finer.split and surrounding)
-            if change < tolerance / (50 if cheap and loosen == 1 and not rough else 1):
+            if change < tolerance / (strictness if finer.points < _CHEAP and not rough else 1):
                 break
             if placed and change > 100 * tolerance:  # then the coarser rule's moments were poor too
                 finer.adapt(point, 0.5)
@@ -140,13 +144,14 @@ def maximise(
             return climb(fit.likelihood, fit.point, np.inf)
         if runaway.reaches_limit(likelihood, at):
             break
-        point, steep = fit.point, 1.5 * abs(fit.point.x[at])
+        point, steep = fit.point, runaway.next_check(abs(fit.point.x[at]))
         if moved := runaway.as_intercept(likelihood, point, at, constraint):
             likelihood, point = fit.likelihood.fresh(), moved
             continue
         fit.likelihood.adapt(point, 0.1)
         likelihood, error = refine(fit.likelihood, point, loosen=50)
-        if abs(point.x[at]) > runaway.STEEP and not error < LARGE_ERROR * _scale(likelihood):
+        accurate = error < LARGE_ERROR * _scale(likelihood) and not likelihood.first(SteepChainIntegral)
+        if abs(point.x[at]) > runaway.STEEP and not accurate:
             point = Point(_canonical(likelihood, point, constraint), point.jumps)
             likelihood = likelihood.fresh()
             likelihood.adapt(point, 0.1)
@@ -207,7 +212,7 @@ def _settle(
     def too_far(local: Local) -> bool:
         return out_of_range(model, local.point.x) or steep(local)
 
-    optimum = None
+    optimum, guided = None, False
     if likelihood.adaptive or model.missingness:
         optimum = _explore(likelihood, point, constraint, maxiter, tick, too_far)
         point, used = optimum.point, optimum.iterations
@@ -220,12 +225,13 @@ def _settle(
         likelihood.adapt(point, 0.02)
         shaping = [kind in ("sd", "loading", "rho") or not model.effects for kind in model.layout.kinds]
         if checked is None or np.max((abs(x - checked) / np.maximum(abs(x), 1))[shaping], initial=0) > 0.15:
-            coarse, (likelihood, error), checked = likelihood, refine(likelihood, point), x
-            if likelihood.points > max(2 * coarse.points, _CHEAP) and error < LARGE_ERROR:
-                near = Newton(coarse, constraint).run(point, min(maxiter - used, 2), 1e-6, tick, too_far)
-                if near.gain < 0.1:  # those steps are cheaper on the coarse rule, if it does not lead far
-                    point, used = near.point, used + near.iterations
-        optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
+            (likelihood, error), checked = refine(likelihood, point), x
+        guide = _guide(likelihood, point) if turn == 0 or (guided and optimum and optimum.converged) else None
+        if guided := guide is not None:
+            newton = Newton(likelihood.guided_by(guide), constraint)
+            optimum = newton.run(point, maxiter - used, tolerance, tick, _or_slowing(too_far))
+        else:
+            optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
         point, used = optimum.point, used + optimum.iterations
         if too_far(optimum.local):
             settled = False
@@ -239,11 +245,14 @@ def _settle(
         x = _canonical(likelihood, point, constraint)
         if np.allclose(x, point.x, 0, 1e-7):  # at most the sign of a 0 differs
             point = Point(x, point.jumps)
-            if settled:
+            if settled and (optimum.converged or not guided):
                 break
         if used >= maxiter:
             break
     assert optimum is not None
+    if guided:  # the standard errors come from the fine rule alone
+        optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
+        point, used = optimum.point, used + optimum.iterations
     return Fit(
         likelihood,
         point,
@@ -254,6 +263,29 @@ def _settle(
         local=optimum.local,
         integration_error=error,
     )
+
+
+def _guide(likelihood: Likelihood, point: Point) -> Likelihood | None:
+    """A coarser rule, whose second derivatives can steer the climb on a costly one."""
+    if likelihood.points < _CHEAP or not any(likelihood.levels.values()):
+        return None
+    levels = {axis: max(level - 2, 0) for axis, level in likelihood.levels.items()}
+    coarse = Likelihood(likelihood.model, likelihood.sample, levels, likelihood.seed, likelihood)
+    if 2 * coarse.points > likelihood.points:
+        return None
+    coarse.adapt(point, 0.5)
+    return coarse
+
+
+def _or_slowing(stop: Stop) -> Stop:
+    """Also stop once three steps have failed to halve the decrement."""
+    decrements: list[float] = []
+
+    def either(local: Local) -> bool:
+        decrements.append(local.decrement)
+        return stop(local) or sum(new > old / 2 for old, new in itertools.pairwise(decrements)) >= 3
+
+    return either
 
 
 def _to_zero(model: RowModel, x: Array, before: Array, zeroed: Array) -> Array:

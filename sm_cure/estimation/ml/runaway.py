@@ -43,6 +43,11 @@ def steep_sd(likelihood: Likelihood, x: Array, constraint: Constraint, steep: fl
     return at
 
 
+def next_check(sd: float) -> float:
+    """The SD at which a rule that was good enough at `sd` is checked again."""
+    return min(1.5 * sd, STEEP) if sd < STEEP else 1.5 * sd
+
+
 def reaches_limit(likelihood: Likelihood, at: int) -> bool:
     """Whether the rule for the SD at this position stays accurate however large that is."""
     effect = next(effect for effect in likelihood.model.effects if at in effect.index)

@@ -11,6 +11,9 @@ from sm_cure.integration.forward_backward import OverChain, hermite_basis
 from sm_cure.integration.integrals.base import Block, Conditional, EffectsIntegral, Inside, Tree
 from sm_cure.likelihood.effects import CHAIN
 
+_NESTED_REACH = 10.0
+"""Inside another integral, nodes further out than this are not worth their cost."""
+
 
 class ChainIntegral(EffectsIntegral):
     """Every row has the same fixed nodes, on the inner node axis.
@@ -21,9 +24,12 @@ class ChainIntegral(EffectsIntegral):
     ladder: tuple[int, ...] = (20, 30, 46, 70, 106)
     rough, reach = 12, np.inf
 
-    def __init__(self, groups: Array, angle: int, level: int, axis: str = CHAIN) -> None:
+    def __init__(self, groups: Array, angle: int, level: int, axis: str = CHAIN, *, nested: bool) -> None:
         self.axis, self.groups, self.angle = axis, groups, angle
-        self.basis = self._choose(self.ladder, level, self.rough), self.reach
+        self.basis = (
+            self._choose(self.ladder, level, self.rough),
+            min(self.reach, _NESTED_REACH if nested else np.inf),
+        )
         self.rule = hermite_basis(*self.basis)[0][:, None]
         self.n_nodes = len(self.rule)
 

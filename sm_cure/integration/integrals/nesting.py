@@ -55,7 +55,9 @@ def over_clusters(
             )
             factors.append(factor)
     chains = [
-        ChainIntegral(sample.groups[effect.factor.name], effect.angle, levels.get(CHAIN, 0))
+        ChainIntegral(
+            sample.groups[effect.factor.name], effect.angle, levels.get(CHAIN, 0), nested=bool(factors)
+        )
         for effect in model.effects
         if effect.angle is not None
     ]

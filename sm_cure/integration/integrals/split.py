@@ -100,7 +100,10 @@ class OuterIntegral(FactorIntegral):
 
     def _make_nodes(self, dimensions: int, level: int, shape: tuple[int, ...]) -> Nodes:
         return AdaptiveNodes(
-            gauss_hermite(self._choose(OUTER_LADDERS[dimensions], level, 3), dimensions), shape
+            gauss_hermite(
+                self._choose(OUTER_LADDERS[dimensions], level, 4 if dimensions == 1 else 3), dimensions
+            ),
+            shape,
         )
 
     def _own(self, joint: Array) -> Array:
@@ -177,7 +180,9 @@ class Side:
             if effect.angle is not None:
                 level = levels.get(effect.axis, 0)
                 chain = SteepChainIntegral if submodel == "incidence" else ChainIntegral
-                self.inner.append(chain(scenarios.scenario, effect.angle, level, effect.axis))
+                self.inner.append(
+                    chain(scenarios.scenario, effect.angle, level, effect.axis, nested=bool(self.members()))
+                )
 
     def __copy__(self) -> Side:
         other = object.__new__(Side)
