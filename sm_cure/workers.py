@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 import joblib
@@ -16,6 +18,7 @@ from tqdm import tqdm
 from sm_cure._types import Seed
 
 _in_job = ContextVar("in_job", default=False)
+_pulse: ContextVar[Callable[[], object] | None] = ContextVar("pulse", default=None)
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -28,6 +31,24 @@ def progress_bar(items: Iterable[object] | None, total: int | None, title: str, 
     hidden = _in_job.get() or not (watched if show is None else show)
     # The text bar works everywhere; tqdm's notebook widget warns if ipywidgets is absent.
     return tqdm(items, total=total, desc=title, disable=hidden, leave=False, delay=0 if show else 1)
+
+
+@contextmanager
+def pulsing_bar(title: str, show: bool | None) -> Iterator[Callable[[], object]]:
+    """A bar of unknown length, whose clock `pulse` keeps moving during a long step. Gives the call that adds a step."""
+    with progress_bar(None, None, title, show) as bar:
+        bar.miniters, bar.dynamic_miniters = 0, False  # so that time alone decides when it is drawn
+        token = _pulse.set(partial(bar.update, 0))
+        try:
+            yield bar.update
+        finally:
+            _pulse.reset(token)
+
+
+def pulse() -> None:
+    """Redraw the current `pulsing_bar`, if there is one and it is due."""
+    if redraw := _pulse.get():
+        redraw()
 
 
 def seeds(seed: Seed, number: int) -> list[np.random.SeedSequence]:

@@ -23,7 +23,7 @@ from sm_cure.estimation.reml import iterate
 from sm_cure.exceptions import as_dict, choose, count, proportion, refuse_unknown
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.workers import progress_bar, seeds
+from sm_cure.workers import pulsing_bar, seeds
 
 METHODS = ["ml", "newton", "reml", "mcem", *STATSMODELS_OPTIONS]
 _OPTIONS = {
@@ -115,8 +115,8 @@ def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, sea
     likelihood, options = problem.coarsest_likelihood(request.seed), request.options
     constraint, tolerance = Constraint(problem.model.layout, request.fixed), options.get("tol", TOLERANCE)
     maxiter, n_starts = 200 if request.maxiter is None else request.maxiter, options.get("n_starts")
-    with progress_bar(None, None, "Newton steps", options.get("progress")) as bar:
-        settings = Settings(constraint, maxiter, tolerance, bar.update, request.seed, n_starts)
+    with pulsing_bar("Newton steps", options.get("progress")) as tick:
+        settings = Settings(constraint, maxiter, tolerance, tick, request.seed, n_starts)
         fit = settings.maximise(likelihood, _first_point(likelihood, x))
         cut_short = request.maxiter is not None and fit.iterations >= maxiter and not fit.converged
         if n_starts is None and (cut_short or not searching):
@@ -127,7 +127,7 @@ def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, sea
             bulk = search.highest(rough.maximise(tame, starts.start(tame)), rough)
             fit = search.past_outliers(fit, bulk.point.x, outliers.outlying_coefficients(problem), settings)
         if problem.model.missingness and x is None and n_starts != 1:
-            fit = missingness_sides.best_side(fit, constraint, maxiter, tolerance, bar.update)
+            fit = missingness_sides.best_side(fit, constraint, maxiter, tolerance, tick)
         return search.highest(fit, settings)
 
 

@@ -6,8 +6,8 @@ m_td depend on the parameters. So the total and its derivatives are matrix produ
     A_q = sum over t of E_tq
     dA_q = sum over d of u_qd (sum over t of E_tq dm_td)
 
-and a weighted sum of the A_q's derivatives needs only the first two moments of u, at each t, under the weights w_q E_tq.
-No jet is formed at the nodes, where there would be one for every moment of every subject.
+and a weighted sum of the A_q's derivatives needs only the first two moments of u at each t, under the weights
+w_q E_tq. No jet is formed at the nodes, where there would be one for every moment of every subject.
 """
 
 from __future__ import annotations

@@ -26,6 +26,7 @@ from sm_cure.likelihood.effects import CHAIN
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.tape import Tape, column
+from sm_cure.workers import pulse
 
 BLOCK_POINTS = 24_000
 """Records times nodes in one block: few enough for the processor's cache, enough to hide Python's overhead."""
@@ -198,6 +199,7 @@ class Likelihood(Objective):
         out = Derivatives(len(point.x), 0, 0)
         with np.errstate(all="ignore"):
             for tree in self.trees(point, 0):
+                pulse()
                 tree.top.accumulate(np.ones((len(tree.weights), 1, 1)), out)
                 for axis, total in tree.sums.items():
                     given.setdefault(axis, []).append(total.posterior)

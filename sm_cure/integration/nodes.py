@@ -163,6 +163,10 @@ class AdaptiveNodes(Nodes):
         return mean, np.tensordot(posterior, products, 1) - mean[..., :, None] * mean[..., None, :]
 
     def recentre(self, posterior: Array, importance: Array | float = 1.0) -> float:
+        return self._move(*self._target(posterior), importance)
+
+    def _target(self, posterior: Array) -> tuple[Array, Array]:
+        """The mean and covariance to move to, in the standard rule's coordinates."""
         mean, covariance = self.moments(posterior)
         lost = ~np.isfinite(mean).all(axis=-1)
         identity = np.eye(self.dimensions)
@@ -172,7 +176,37 @@ class AdaptiveNodes(Nodes):
         floor = np.clip(distance / 3, 0.3, 1.2) ** 2
         smallest = covariance[..., 0, 0] if self.dimensions == 1 else np.linalg.eigvalsh(covariance)[..., 0]
         covariance += np.maximum(floor - smallest, 0)[..., None, None] * identity
+        return mean, covariance
+
+    def _move(self, mean: Array, covariance: Array, importance: Array | float) -> float:
+        distance, identity = np.abs(mean).max(axis=-1), np.eye(self.dimensions)
         stretch = np.sqrt(covariance) if self.dimensions == 1 else np.linalg.cholesky(covariance)
         self.mean = self.mean + np.einsum("...ij,...j->...i", self.root, mean)
         self.root = np.einsum("...ij,...jk->...ik", self.root, stretch)
         return float(np.max(importance * np.maximum(distance, np.abs(stretch - identity).max(axis=(-2, -1)))))
+
+
+class FewNodes(AdaptiveNodes):
+    """Three or four nodes a dimension, whose moments are too crude to follow: they would swing from side to side.
+
+    As in Laplace's method, these move to the normal density whose log best fits the posterior's.
+    """
+
+    def _target(self, posterior: Array) -> tuple[Array, Array]:
+        mean, covariance = super()._target(posterior)
+        size, z = self.dimensions, self.standard
+        seen = (posterior > 1e-300).all(axis=-1)
+        squares = -(z[:, :, None] * z[:, None, :]).reshape(len(z), -1) / 2
+        root = np.sqrt(self.weights)
+        solve = np.linalg.pinv(np.column_stack([z, squares, np.ones(len(z))]) * root[:, None]) * root
+        fitted = (np.log(posterior[seen]) - self._log_volume) @ solve.T
+        precisions, axes = np.linalg.eigh(fitted[:, size:-1].reshape(-1, size, size))
+        covariance[seen] = own = (axes / precisions.clip(1 / 4, 400)[:, None]) @ axes.swapaxes(1, 2)
+        step = np.einsum("gij,gj->gi", own, fitted[:, :size])
+        mean[seen] = step / np.maximum(abs(step).max(axis=1, keepdims=True) / 6, 1)
+        return mean, covariance
+
+
+def hermite_nodes(size: int, dimensions: int, shape: tuple[int, ...]) -> AdaptiveNodes:
+    """Adaptive Gauss-Hermite nodes, `size` in each dimension, for integrals of the given `shape`."""
+    return (FewNodes if size <= 4 else AdaptiveNodes)(gauss_hermite(size, dimensions), shape)

@@ -12,6 +12,7 @@ from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.parts import Part
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.tape import column
+from sm_cure.workers import pulse
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Objective:
         out = Derivatives(len(point.x), len(baseline.jump_times), order)
         with np.errstate(all="ignore"):  # the optimiser rejects a point whose value is not finite
             for part, weights in self.blocks(point, order):
+                pulse()
                 values.append(part.value[:, 0, 0] * weights)
                 if order:
                     part.accumulate(column(weights), out)

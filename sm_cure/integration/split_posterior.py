@@ -21,7 +21,7 @@ from sm_cure.integration.parts import NodeSum
 
 @dataclass(frozen=True)
 class Factor:
-    """One factor of the weights. With `places` = (chosen, loading), its log has the gradient loading * scores[chosen]."""
+    """A factor of the weights. With `places` = (chosen, loading), its log's gradient is loading * scores[chosen]."""
 
     chances: Array
     scores: Scores | None

@@ -1,5 +1,6 @@
 """The bootstrap, and the same numbers serially, on all cores and on Dask."""
 
+import itertools
 import subprocess
 import sys
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client
-from variants import SURV, fitted, gappy, mixture, plain, promotion, quietly
+from variants import MODELS, SURV, fitted, gappy, mixture, plain, promotion, quietly
 
 import sm_cure
 from sm_cure import ConvergenceWarning, simulate, workers
@@ -100,6 +101,21 @@ def test_an_interrupt_is_not_counted_as_a_failed_replicate(monkeypatch):
     monkeypatch.setattr("sm_cure.inference.bootstrap.estimate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.bootstrap(5)
+
+
+def test_an_interrupted_fit_can_be_made_again(monkeypatch, capsys):
+    calls = itertools.count()
+
+    def interrupt_later():
+        if next(calls) == 5:
+            raise KeyboardInterrupt
+
+    expected, model = fitted("frailty cox").params, MODELS["frailty cox"]()
+    monkeypatch.setattr("sm_cure.integration.objective.pulse", interrupt_later)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(progress=True)
+    assert "Newton steps" in capsys.readouterr().err
+    assert quietly(model.fit).params.equals(expected)
 
 
 def test_importing_loads_no_optional_package():

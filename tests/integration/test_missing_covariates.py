@@ -168,16 +168,37 @@ def test_thin_cells_and_structural_zeros():
     assert (fit.impute(1, seed=0)[0].query("side == 'left'").trt == 1).all()
 
 
-def test_many_continuous_gaps_use_seeded_quasi_random_nodes():
-    """With the four in no outcome term, a row that lacks them all contributes nothing."""
+def lacking(names):
+    """Ten rows lack all of some correlated columns."""
     rng, data = np.random.default_rng(0), plain(100)
-    data[list("abcd")] = rng.normal(size=(100, 4)) @ rng.normal(size=(4, 4))
-    data.loc[:9, list("abcd")] = np.nan
-    fit = mixture(SURV, data, covariates=GeneralLocation(continuous=list("abcd"))).fit()
-    seen = data[list("abcd")].dropna()
-    normal = stats.multivariate_normal(seen.mean(), seen.cov(ddof=0)).logpdf(seen).sum()
+    data[names] = rng.normal(size=(100, len(names))) @ rng.normal(size=(len(names),) * 2)
+    data.loc[:9, names] = np.nan
+    return data
+
+
+def normal_loglike(seen):
+    return stats.multivariate_normal(seen.mean(), seen.cov(ddof=0)).logpdf(seen).sum()
+
+
+@pytest.mark.parametrize("names", [list("abcd"), list("abcdefg")], ids=len)
+def test_a_sparse_rule_against_one_dimension(names):
+    """Only the first column acts on the outcome, so the others integrate to 1."""
+    data = lacking(names)
+    fit = mixture(SURV + " + a", data, covariates=GeneralLocation(continuous=names)).fit()
+    single, seen = mixture(SURV + " + a", data, covariates=["a ~ 1"]).fit(), data[names].dropna()
+    assert fit.llf == pytest.approx(single.llf + normal_loglike(seen) - normal_loglike(seen[["a"]]), abs=2e-3)
+    assert 0 < fit.integration_error < 2e-3
+    assert fit.params["latency_a"] == pytest.approx(single.params["latency_a"], abs=1e-3)
+
+
+def test_many_continuous_gaps_use_seeded_quasi_random_nodes():
+    """With the eight in no outcome term, a row that lacks them all contributes nothing."""
+    names = list("abcdefgh")
+    data = lacking(names)
+    fit = mixture(SURV, data, covariates=GeneralLocation(continuous=names)).fit()
+    normal = normal_loglike(data[names].dropna())
     assert fit.llf == pytest.approx(mixture(SURV, data).fit().llf + normal, abs=1e-3)
-    model = mixture(SURV + " + a", data, covariates=GeneralLocation(continuous=list("abcd")))
+    model = mixture(SURV + " + a", data, covariates=GeneralLocation(continuous=names))
     first, again, other = model.fit(), model.fit(), model.fit(seed=1)
     assert (
         first.llf == again.llf != other.llf

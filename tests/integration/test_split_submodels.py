@@ -29,7 +29,7 @@ def hermite(size):
 
 
 def test_the_multilevel_model():
-    """Two effects of the institution in each submodel, a patient's intercept in one, and an AR(1) frailty in the other."""
+    """Each submodel has two effects of the institution; one has a patient's intercept, and one an AR(1) frailty."""
     data = recurrent(6, institutions=2).groupby("id").head(3)
     terms = "trt + (1 + trt || inst)"
     model = mixture(

@@ -1,4 +1,4 @@
-"""The multilevel design of Table 3 of Tawiah, McLachlan and Ng (2019), by maximum likelihood with a Weibull baseline."""
+"""The design of Table 3 of Tawiah, McLachlan and Ng (2019), by maximum likelihood with a Weibull baseline."""
 
 from __future__ import annotations
 

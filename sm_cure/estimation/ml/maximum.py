@@ -239,9 +239,8 @@ def _settle(
         if used < maxiter and (revived := _revive_chain(likelihood, point, constraint)):
             point, settled = revived, False
             continue
-        # After so short a climb, moving the nodes again would change far less than the rule's own error.
-        enough = 1e-6 if likelihood.points < _CHEAP else np.fmax(1e-4, error / 10)
-        settled = optimum.gain < max(enough, tolerance) or not (likelihood.adaptive or likelihood.levels)
+        enough = max(_small_gain(likelihood, x, point.x, error), tolerance)
+        settled = optimum.gain < enough or not (likelihood.adaptive or likelihood.levels)
         x = _canonical(likelihood, point, constraint)
         if np.allclose(x, point.x, 0, 1e-7):  # at most the sign of a 0 differs
             point = Point(x, point.jumps)
@@ -263,6 +262,16 @@ def _settle(
         local=optimum.local,
         integration_error=error,
     )
+
+
+def _small_gain(likelihood: Likelihood, before: Array, after: Array, error: float) -> float:
+    """After a climb that gains less, moving the nodes again would change far less than the rule's own `error`."""
+    kinds = likelihood.model.layout.kinds
+    if likelihood.points * max(1, len(kinds) / 25) < _CHEAP:
+        return 1e-6
+    spreads = np.isin(kinds, ("sd", "loading", "rho"))
+    steady = np.allclose(after[spreads], before[spreads], rtol=0.03, atol=1e-3)
+    return float(np.fmax(0.01 if steady else 1e-4, error / 10))
 
 
 def _guide(likelihood: Likelihood, point: Point) -> Likelihood | None:

@@ -12,6 +12,7 @@ from sm_cure.estimation.ml.maximum import Fit, refine
 from sm_cure.estimation.ml.profile import Profile
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
+from sm_cure.workers import pulsing_bar
 
 
 class _Adapter(LikelihoodModel):
@@ -52,9 +53,10 @@ def by_statsmodels(
     for _ in range(4):
         profile = Profile(likelihood)
         settings = {**STATSMODELS_OPTIONS[method], **options}
-        found = _Adapter(profile).fit(
-            x, method, maxiter, disp=False, skip_hessian=True, warn_convergence=False, **settings
-        )
+        with pulsing_bar(f"Optimiser {method!r}", None):
+            found = _Adapter(profile).fit(
+                x, method, maxiter, disp=False, skip_hessian=True, warn_convergence=False, **settings
+            )
         x = likelihood.model.canonical(found.params)
         iterations += found.mle_retvals.get("iterations", found.mle_retvals.get("gcalls", 0))
         local, levels = profile.local(x), likelihood.levels

@@ -10,7 +10,7 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.integration.edge_nodes import EDGE_LADDER, EdgeNodes
 from sm_cure.integration.integrals.base import Block, Conditional, EffectsIntegral, Inside, Tree
-from sm_cure.integration.nodes import LADDERS, ROUGH, AdaptiveNodes, Nodes, gauss_hermite
+from sm_cure.integration.nodes import LADDERS, ROUGH, Nodes, hermite_nodes
 from sm_cure.integration.parts import OverNodes, Sum
 
 
@@ -52,7 +52,7 @@ class FactorIntegral(EffectsIntegral):
 
     def _make_nodes(self, dimensions: int, level: int, shape: tuple[int, ...]) -> Nodes:
         size = self._choose(LADDERS[dimensions], level, ROUGH[dimensions])
-        return AdaptiveNodes(gauss_hermite(size, dimensions), shape)
+        return hermite_nodes(size, dimensions, shape)
 
     def __copy__(self) -> FactorIntegral:
         """A copy's nodes move without moving this one's."""

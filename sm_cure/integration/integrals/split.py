@@ -33,7 +33,7 @@ from sm_cure.integration.integrals.base import Block, EffectsIntegral, Inside, I
 from sm_cure.integration.integrals.chain import ChainIntegral, SteepChainIntegral
 from sm_cure.integration.integrals.factor import EdgeIntegral, FactorIntegral
 from sm_cure.integration.leaves import take
-from sm_cure.integration.nodes import AdaptiveNodes, Nodes, gauss_hermite
+from sm_cure.integration.nodes import Nodes, hermite_nodes
 from sm_cure.integration.parts import OverNodes, Part, Sum, Term
 from sm_cure.integration.scenarios import MOST_OPEN, BothSides, OverScenarios, Scenarios, open_counts
 from sm_cure.likelihood.effects import CHAIN, Effect
@@ -99,12 +99,7 @@ class OuterIntegral(FactorIntegral):
     place: int
 
     def _make_nodes(self, dimensions: int, level: int, shape: tuple[int, ...]) -> Nodes:
-        return AdaptiveNodes(
-            gauss_hermite(
-                self._choose(OUTER_LADDERS[dimensions], level, 4 if dimensions == 1 else 3), dimensions
-            ),
-            shape,
-        )
+        return hermite_nodes(self._choose(OUTER_LADDERS[dimensions], level, 3), dimensions, shape)
 
     def _own(self, joint: Array) -> Array:
         return joint.sum(axis=3 - self.place)
