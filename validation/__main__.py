@@ -23,6 +23,7 @@ ORDER = [
     "comparisons",
     "latent",
     "tawiah",
+    "two",
     "herring",
     "nonignorable",
     "cho",

@@ -98,7 +98,7 @@ class Problem:
                     "CureMixture with baseline='cox' and no covariates=."
                 )
             )
-        if levels is None and self.features & {Feature.NESTED, Feature.AR1}:
+        if not levels and self.features & {Feature.NESTED, Feature.AR1}:
             levels = first_levels(self.model, self.sample)
         return Likelihood(self.model, self.sample, levels, seed)
 

@@ -7,7 +7,8 @@ from scipy import special
 
 from sm_cure._types import Array
 from sm_cure.estimation.ml.flat import flat_parameters, is_finite
-from sm_cure.estimation.ml.maximum import LARGE_ERROR, Fit
+from sm_cure.estimation.ml.maximum import Fit
+from sm_cure.estimation.ml.rules import LARGE_ERROR
 from sm_cure.estimation.ml.unbounded import find_spike
 from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes, row_predictors

@@ -90,7 +90,8 @@ def conditionals(
             found = integral.conditional(tree.sides[at], records, np.repeat(lag, scenarios.most), gradient)
             values[integral.axis] = _on_side(found.values, at, own.shape)
             chosen = loading = np.ones((1, 1, 1))
-            scores = found.scores and found.scores.widened(side.index, len(side.model.layout))
+            size = len(side.model.layout)
+            scores = found.scores and found.scores.widened(side.index(size), size)
             if found.scores is not None:
                 chosen = _numbers(found.scores.dense.shape[:3])[found.records]
                 loading = np.broadcast_to(found.loading, found.chances.shape)

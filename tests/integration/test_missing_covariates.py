@@ -169,10 +169,10 @@ def test_thin_cells_and_structural_zeros():
 
 
 def lacking(names):
-    """Ten rows lack all of some correlated columns."""
+    """Five rows lack all of some correlated columns."""
     rng, data = np.random.default_rng(0), plain(100)
-    data[names] = rng.normal(size=(100, len(names))) @ rng.normal(size=(len(names),) * 2)
-    data.loc[:9, names] = np.nan
+    data[names] = rng.normal(size=(100, len(names))) + rng.normal(size=(100, 1))
+    data.loc[:4, names] = np.nan
     return data
 
 

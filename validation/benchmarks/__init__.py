@@ -11,11 +11,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from validation.benchmarks import growth, peers, predictions
+from validation.benchmarks import growth, hard, peers, predictions
 from validation.benchmarks.measure import REPEATS, Line, isolated
 from validation.report import RESULTS, Check, Section, Unavailable
 
-BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (*peers.ALL, *predictions.ALL, *growth.ALL)}
+BENCHMARKS = {
+    benchmark.__name__: benchmark for benchmark in (*peers.ALL, *predictions.ALL, *growth.ALL, *hard.ALL)
+}
 METHOD = f"""\
 Times are CPU seconds on one thread, from one run. Each benchmark has a fresh process, in which both \
 sides fit the same data. sm_cure's times include formula parsing and standard errors; neither side's \
@@ -28,9 +30,13 @@ AVERAGES_METHOD = f"""\
 Times are CPU seconds on one thread, from one run; one under a second is the best of {REPEATS}. Each average \
 includes its standard errors, and starts from a fit with nothing cached. \
 Command: `python -m validation.benchmarks --store benchmarks_averages`."""
+HARD_METHOD = """\
+Times are CPU seconds on one thread, from one run, and each fit has a fresh process, whose peak memory is shown. \
+A fit must converge, or say why it has not. Command: `python -m validation.benchmarks --store benchmarks_hard`."""
 SECTIONS = {
     "benchmarks": ("Benchmarks", METHOD, (*peers.ALL, *growth.ALL)),
     "benchmarks_averages": ("The cost of population averages", AVERAGES_METHOD, predictions.ALL),
+    "benchmarks_hard": ("The hardest ordinary fits", HARD_METHOD, hard.ALL),
 }
 
 

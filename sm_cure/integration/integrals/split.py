@@ -118,8 +118,6 @@ class Side:
     ----------
     model : RowModel
         Has only this submodel's random terms, on their own axes, and no cure fraction.
-    index : ndarray
-        The positions of its parameters.
     outer : OuterIntegral or None
         Over the institutions' effects.
     inner : list
@@ -144,9 +142,7 @@ class Side:
                 own.first = sum(other.size for other in effects if other.axis == own.axis)
                 effects.append(own)
         self.model = replace(model, effects=effects, structure=Transformed())
-        self.index = incidence_positions(model, angles=True)
-        if submodel == "latency":
-            self.index = np.setdiff1d(np.arange(len(model.layout)), self.index)
+        self._in_incidence = incidence_positions(model, angles=True)
         self.link = LINKS[model.structure.link]  # type: ignore[attr-defined]
         outer, inner = _factors(sample)
 
@@ -184,6 +180,11 @@ class Side:
         vars(other).update(vars(self), outer=copy.copy(self.outer), inner=[*map(copy.copy, self.inner)])
         return other
 
+    def index(self, size: int) -> Array:
+        """The positions of its parameters, among `size` in all."""
+        own = self._in_incidence
+        return own if self.submodel == "incidence" else np.delete(np.arange(size), own)
+
     def members(self) -> list[EffectsIntegral]:
         return [self.outer, *self.inner] if self.outer else [*self.inner]
 
@@ -210,8 +211,8 @@ class Side:
         evaluate: Inside = self._leaf
         for integral in reversed(self.inner):
             evaluate = partial(integral.integrate, inside=evaluate)
-        nodes = self.outer_nodes(self.scenarios.row[block.rows])
-        tree = evaluate(replace(block, nodes=nodes, new_tape=partial(block.new_tape().narrowed, self.index)))
+        nodes, tape = self.outer_nodes(self.scenarios.row[block.rows]), block.new_tape()
+        tree = evaluate(replace(block, nodes=nodes, new_tape=partial(tape.narrowed, self.index(tape.size))))
         if tree.group is None:
             scenario = self.scenarios.scenario[block.rows] - self.scenarios.scenario[block.rows.start]
             tree.top = Sum(scenario[-1] + 1, [(tree.top, scenario, 1.0)])
@@ -294,8 +295,8 @@ class SplitIntegral(Integral):
         source = scenarios.row[records] - block.rows.start
         expanded = Block(records, block.outcome.take(source), take(block.arrays, source), {}, block.new_tape)
         incidence, latency = trees = [side.integrate(expanded) for side in self.sides]
-        indices = [side.index for side in self.sides]
-        both = BothSides(incidence.top, latency.top, indices, sum(map(len, indices)))
+        size = block.new_tape().size
+        both = BothSides(incidence.top, latency.top, [side.index(size) for side in self.sides], size)
         sums = incidence.sums | latency.sums
         top: Part
         top = sums[SCENARIOS] = OverScenarios(
