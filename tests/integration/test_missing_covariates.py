@@ -195,10 +195,10 @@ def test_many_continuous_gaps_use_seeded_quasi_random_nodes():
     """With the eight in no outcome term, a row that lacks them all contributes nothing."""
     names = list("abcdefgh")
     data = lacking(names)
-    fit = mixture(SURV, data, covariates=GeneralLocation(continuous=names)).fit()
+    fit = mixture(SURV, data, cure=False, covariates=GeneralLocation(continuous=names)).fit()
     normal = normal_loglike(data[names].dropna())
-    assert fit.llf == pytest.approx(mixture(SURV, data).fit().llf + normal, abs=1e-3)
-    model = mixture(SURV + " + a", data, covariates=GeneralLocation(continuous=names))
+    assert fit.llf == pytest.approx(mixture(SURV, data, cure=False).fit().llf + normal, abs=1e-3)
+    model = mixture(SURV + " + a", data, cure=False, covariates=GeneralLocation(continuous=names))
     first, again, other = model.fit(), model.fit(), model.fit(seed=1)
     assert (
         first.llf == again.llf != other.llf

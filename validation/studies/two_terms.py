@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from sm_cure import CureMixture, datasets, workers
-from validation.report import Check, Section
+from validation.parity import data as parity_data
+from validation.report import Check, Section, Unavailable
 from validation.studies._replicates import quietly, warning_names
 
 MOST_SECONDS = 20
@@ -46,8 +47,8 @@ def placements(terms: tuple[str, ...]) -> list[tuple[str, str]]:
 def tables() -> dict[str, pd.DataFrame]:
     found = {"rhDNase": datasets.load_rhdnase(gaps=True)}
     try:
-        readmission = datasets.load_readmission()
-    except FileNotFoundError:
+        readmission = parity_data.readmission()["d"]
+    except Unavailable:
         return found
     return found | {"readmission": readmission.assign(later=1.0 * (readmission["t.start"] > 0))}
 
