@@ -77,7 +77,7 @@ def pbc_gaps(small):
         *signs,
         *(f"np.log({name})" for name in logged),
     ]
-    pbc = data.reference("data/pbc")
+    pbc = data._owned("pbc", "survival")
     model = CurePromotionTime.from_formula(
         f"Surv(time, status == 2) ~ {' + '.join(terms)}", pbc.iloc[:320] if small else pbc, covariates=chain
     )

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from sm_cure import CureMixture, datasets, workers
-from validation.parity import data as parity_data
-from validation.report import Check, Section, Unavailable
+from validation.report import REFERENCE, Check, Section
 from validation.studies._replicates import quietly, warning_names
 
 MOST_SECONDS = 20
@@ -46,9 +45,10 @@ def placements(terms: tuple[str, ...]) -> list[tuple[str, str]]:
 
 def tables() -> dict[str, pd.DataFrame]:
     found = {"rhDNase": datasets.load_rhdnase(gaps=True)}
+    stored = REFERENCE / "data" / "readmission.csv"
     try:
-        readmission = parity_data.readmission()["d"]
-    except Unavailable:
+        readmission = datasets.load_readmission(stored if stored.is_file() else None)
+    except FileNotFoundError:
         return found
     return found | {"readmission": readmission.assign(later=1.0 * (readmission["t.start"] > 0))}
 

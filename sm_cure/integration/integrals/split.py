@@ -87,6 +87,8 @@ def splits(model: RowModel, sample: Sample) -> bool:
     shared, own, chains = sizes.T
     if sizes.all(axis=1).any():  # a side has only two node axes
         return False
+    if chains.all() and own.any():  # chains within a patient's own nodes, on both sides, would take minutes
+        return False
     within = shared.sum() <= _MOST_OUTER and shared.max() in (0, *OUTER_LADDERS)
     return bool(
         within and own.max() <= _MOST_OWN and chains.max() <= 1 and (own[0] or chains[0] or sizes.sum() > 2)
