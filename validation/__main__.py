@@ -24,6 +24,7 @@ ORDER = [
     "comparisons",
     "latent",
     "tawiah",
+    "two",
     "herring",
     "nonignorable",
     "cho",

@@ -19,6 +19,8 @@ TOLERANCE = 1e-13
 FLAT = 1e-6
 """An eigenvalue of the information below this, on the internal scale, means a standard error over 1,000."""
 _STIFF = 1e8
+_LEVEL = 1e-4
+_LONGEST_STEP = 16.0
 Tick = Callable[[], object]
 """Called after each iteration, to move a progress bar."""
 Stop = Callable[["Local"], bool]
@@ -94,13 +96,16 @@ class Local:
         self.decrement = float(np.sum(self.slopes**2 / self.sizes) + self.reduced.remaining)
         self.concave = not self.reduced.damped and bool((self.curvatures > -FLAT).all())
 
-    def step(self, radius: float) -> tuple[Array, float, bool]:
-        """The step, the slope along it, and whether the radius has shortened it."""
+    def step(self, radius: float, level: float = _LEVEL) -> tuple[Array, float, bool]:
+        """The step, the slope along it, and whether the radius has shortened it.
+
+        A decrement under `level`, where the likelihood is not concave, marks a saddle.
+        """
         shift, lengths = 0.0, self.slopes / self.sizes
         while (norm := np.linalg.norm(lengths)) > 1.05 * radius:
             shift += (norm / radius - 1) * norm**2 / np.sum(lengths**2 / (self.sizes + shift))
             lengths = self.slopes / (self.sizes + shift)
-        if len(lengths) and self.curvatures[0] < -FLAT and self.decrement < 1e-4:  # leave a saddle
+        if len(lengths) and self.curvatures[0] < -FLAT and self.decrement < level:  # leave it
             lengths[0] = np.copysign(max(abs(lengths[0]), 0.5), self.slopes[0])
         return self.vectors @ lengths, float(self.slopes @ lengths + self.reduced.remaining), shift > 0
 
@@ -142,9 +147,13 @@ class Newton:
         self.constraint = constraint or Constraint(objective.model.layout)
         self.radius = 2.0
 
-    def _evaluate(self, point: Point, order: int) -> Derivatives:
+    def _evaluate(self, point: Point, order: int, start: Local | None = None) -> Derivatives:
+        """`start` is where the step to `point` came from. The last steps are on fixed nodes, free of their noise."""
         if self.adapting:
-            self.objective.adapt(point, 0.5)
+            # Nodes that are slow to settle mark a wild step, which is about to be halved anyway.
+            self.objective.adapt(point, 0.5, passes=25 if start is None else 8)
+        elif start is not None and start.decrement > 1e-3:
+            self.objective.follow(point)
         return self.objective.evaluate(point, order)
 
     def _overflows(self, local: Local, trial: Point) -> bool:
@@ -157,14 +166,21 @@ class Newton:
             jumps = self.objective.model.baseline.steps.allowed(jumps)
         return Point(self.constraint.restore(local.point.x + length * step), jumps)
 
+    def _longest_step(self, point: Point) -> float:
+        """Class boundaries sharpen without end as their coefficients grow, so steps may grow in proportion."""
+        classes = self.objective.model.classes
+        if classes is None or not classes.membership:
+            return _LONGEST_STEP
+        return max(_LONGEST_STEP, float(np.linalg.norm(point.x[np.concatenate(classes.membership)])))
+
     def _search(self, local: Local) -> tuple[Point, Derivatives] | None:
-        step, slope, shortened = local.step(self.radius)
+        step, slope, shortened = local.step(self.radius, 100 * _LEVEL if self.adapting else _LEVEL)
         noise = 1e-13 * (abs(local.value) + 100) * (1 if local.concave else -1)
         for halvings in range(8 if self.adapting else 30):
             point = self._moved(local, step, 0.5**halvings)
             if self._overflows(local, point):
                 continue
-            out = self._evaluate(point, 0 if halvings else 2)
+            out = self._evaluate(point, 0 if halvings else 2, local)
             if out.value >= local.value + 1e-4 * slope * 0.5**halvings - noise and _finite(out):
                 break
         else:
@@ -172,7 +188,7 @@ class Newton:
         if halvings:
             self.radius = max(self.radius / 2, 0.5)
         elif shortened:
-            self.radius = min(self.radius * 2, 16)
+            self.radius = min(self.radius * 2, self._longest_step(point))
         elif local.concave and FLAT < slope < 0.01 and out.value - local.value > 0.6 * slope:
             # The gain beats the quadratic model's, as when a coefficient runs off: save the many equal steps.
             further = self._moved(local, step, 3.0)
@@ -211,6 +227,7 @@ class Newton:
                 "The log-likelihood is not finite at the starting values. Pass other start_params."
             )
         first, iterations, stalls = out.value, 0, 0
+        least_gain = max(tolerance / 100, 1e-9) if self.adapting else 1e-9
         while True:
             local = Local(self.objective, point, out, self.constraint)
             if stop is not None and stop(local):
@@ -218,11 +235,13 @@ class Newton:
             # Rounding error can hold the decrement above a very small tolerance.
             done = local.concave and (local.decrement < tolerance or (stalls >= 3 and local.decrement < 1e-7))
             found = None
-            if iterations < maxiter:
+            # Nodes that move add noise, in which a climb would wander for ever without looking concave.
+            lost = self.adapting and stalls >= 3 and not done
+            if iterations < maxiter and not lost:
                 found = self._retreat(local) if done else self._search(local)
                 done |= found is None and local.concave and local.decrement < 1e-7
             if found is None:
                 return Optimum(local, done, iterations, local.value - first)
-            stalls = stalls + 1 if found[1].value - out.value < 1e-9 else 0
+            stalls = stalls + 1 if found[1].value - out.value < least_gain else 0
             (point, out), iterations = found, iterations + 1
             tick()

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +51,12 @@ class Scores:
         assert self.steps is not None and self.owner is not None and self.index is not None
         return self.steps, self.owner, self.index
 
+    def widened(self, index: Array, size: int) -> Scores:
+        """These scores in the parameters at `index`, as scores in all `size`."""
+        dense = np.zeros((*self.dense.shape[:3], size))
+        dense[..., index] = self.dense
+        return Scores(dense, self.steps, self.owner, self.index)
+
     def step_matrix(self, size: int) -> sparse.csr_array:
         """The baseline scores, with a row for each record and node."""
         steps, owner, index = self.entries()
@@ -75,6 +84,20 @@ class Derivatives:
         self.coupling: list[sparse.sparray | Array] = []
         self.factors: list[tuple[sparse.csr_array, Array]] = []
 
+    @contextmanager
+    def narrowed(self, index: Array) -> Iterator[Derivatives]:
+        """A place to add derivatives in the parameters at `index` alone, numbered from 0."""
+        narrow, size = copy.copy(self), len(index)
+        narrow.score = np.zeros(size)
+        if self.order == 2:
+            narrow.hessian = np.zeros((size, size))
+            narrow.step_cross = np.zeros((len(self.step_score), size), order="F")
+        yield narrow
+        self.score[index] += narrow.score
+        if self.order == 2:
+            self.add_block(index, index, narrow.hessian, mirror=False)
+            self.step_cross[:, index] += narrow.step_cross
+
     def add_block(self, rows: Array, columns: Array, block: Array, mirror: bool) -> None:
         self.hessian[rows[:, None], columns] += block
         if mirror:
@@ -89,6 +112,9 @@ class Derivatives:
             target[low : low + len(total)] += total
 
     def add_cross(self, index: Array, columns: Array, values: Array) -> None:
+        runs = np.flatnonzero(np.diff(index, prepend=-1))
+        if 0 < 4 * len(runs) < len(index):  # a row's candidates share its step
+            index, values = index[runs], np.add.reduceat(values, runs)
         low = index.min() if len(index) else 0
         index = index - low
         for column, part in zip(columns, values.T):
@@ -111,7 +137,22 @@ class Derivatives:
             self.add_cross(index, np.arange(size), cross)
             self.scatter(self.step_diagonal, index, np.einsum("rab,rab,rab->r", weight, steps, steps))
             return
-        matrix = scores.step_matrix(len(self.step_score))
+        columns = len(self.step_score)
+        crowded = len(owner) > 0.05 * len(weight) * columns and columns <= 3001
+        if crowded and (np.diff(owner * columns + index) > 0).all():  # no entry is repeated, as along a path
+            used = index.max() + 1
+            full = np.zeros((used, *weight.shape))
+            full[index, owner] = steps
+            full, square = full.reshape(used, -1), np.zeros((columns, columns))
+            self.step_cross[:used] += full @ weighted
+            if (weight >= 0).all():  # a matrix times its own transpose is half the work
+                full *= np.sqrt(weight.ravel())
+                square[:used, :used] = full @ full.T
+            else:
+                square[:used, :used] = (full * weight.ravel()) @ full.T
+            self._add_dense(square)
+            return
+        matrix = scores.step_matrix(columns)
         self.step_cross += matrix.T @ weighted
         rows, columns = matrix.shape
         if matrix.nnz > 0.05 * rows * columns and columns <= 3001:

@@ -53,9 +53,10 @@ class _GroupedRows(RowModel):
 class _GroupedPath(PathIntegral):
     model: _GroupedRows
 
-    def _outcome(self, block: Block, path: Path, increments: Term) -> Part:
+    def _outcome(self, block: Block, path: Path) -> Part:
         """With A the intensity before a row's own jump and a that jump's: exp(-G(A)) - exp(-G(A + a))."""
         model, structure, outcome, size = self.model, self.structure, block.outcome, len(block)
+        increments = self._increments(block, path)
         earlier = ~(outcome.event[path.owner] & (path.time == outcome.time[path.owner]))
         before, tape = Sum(size, [(increments, path.owner, earlier * 1.0)]), block.new_tape()
         xi, eta = model.predictors(tape, block.arrays, block.nodes)
@@ -76,7 +77,8 @@ class GroupedLikelihood(Likelihood):
     def __init__(self, model: RowModel, sample: Sample, levels: Mapping[str, int], seed: int) -> None:
         super().__init__(_GroupedRows(**vars(model)), sample, levels, seed)
         if TIME in self.integrals:
-            self.integrals[TIME] = _GroupedPath(self.model, sample, self.levels[TIME])
+            path = _GroupedPath(self.model, sample, self.levels[TIME])
+            self._nest([path if integral.axis == TIME else integral for integral in self._nested])
 
     def point(self, x: Array, log_jumps: Array) -> Point:
         return Point(np.append(x, log_jumps), np.exp(log_jumps))

@@ -12,6 +12,7 @@ from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.parts import Part
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.tape import column
+from sm_cure.workers import pulse
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,18 @@ class Objective:
         """Each block's part, with one record per unit, and the units' weights."""
         raise NotImplementedError
 
-    def adapt(self, point: Point, tolerance: float) -> None:
-        """Move any quadrature nodes to where they belong at `point`."""
+    def adapt(self, point: Point, tolerance: float, *, passes: int = 25) -> None:
+        """Move any quadrature nodes to where they belong at `point`, in at most so many `passes`."""
+
+    def follow(self, point: Point) -> None:
+        """Move only those nodes that need no evaluation to find their place."""
 
     def evaluate(self, point: Point, order: int) -> Derivatives:
         baseline, values = self.model.baseline, []
         out = Derivatives(len(point.x), len(baseline.jump_times), order)
         with np.errstate(all="ignore"):  # the optimiser rejects a point whose value is not finite
             for part, weights in self.blocks(point, order):
+                pulse()
                 values.append(part.value[:, 0, 0] * weights)
                 if order:
                     part.accumulate(column(weights), out)

@@ -1,5 +1,6 @@
 """The bootstrap, and the same numbers serially, on all cores and on Dask."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -9,7 +10,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from variants import SURV, fitted, gappy, mixture, plain, promotion, quietly
+from variants import MODELS, SURV, fitted, gappy, mixture, plain, promotion, quietly
 
 import sm_cure
 from sm_cure import ConvergenceWarning, simulate, workers
@@ -103,6 +104,21 @@ def test_an_interrupt_is_not_counted_as_a_failed_replicate(monkeypatch):
     monkeypatch.setattr("sm_cure.inference.bootstrap.estimate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.bootstrap(5)
+
+
+def test_an_interrupted_fit_can_be_made_again(monkeypatch, capsys):
+    calls = itertools.count()
+
+    def interrupt_later():
+        if next(calls) == 5:
+            raise KeyboardInterrupt
+
+    expected, model = fitted("frailty cox").params, MODELS["frailty cox"]()
+    monkeypatch.setattr("sm_cure.integration.objective.pulse", interrupt_later)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(progress=True)
+    assert "Newton steps" in capsys.readouterr().err
+    assert quietly(model.fit).params.equals(expected)
 
 
 @pytest.mark.slow

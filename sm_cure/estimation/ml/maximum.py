@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.estimation.ml import runaway
+from sm_cure.estimation.ml.rules import (
+    LARGE_ERROR,
+    coarse_guide,
+    error_scale,
+    first_steps,
+    or_slowing,
+    refine,
+    small_gain,
+)
 from sm_cure.estimation.ml.unbounded import out_of_range
 from sm_cure.estimation.newton import TOLERANCE, Constraint, Local, Newton, Optimum, Stop, Tick
+from sm_cure.integration.integrals.chain import SteepChainIntegral
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-
-QUADRATURE_TOLERANCE = 2e-4
-"""The error allowed in the log-likelihood, per 1,000 rows or part of that."""
-QUASI_RANDOM_TOLERANCE = 2e-2
-_CHEAP = 100_000
+from sm_cure.likelihood.rows import RowModel
 
 
 @dataclass
@@ -54,39 +61,11 @@ class Fit:
         return float(self.distances(other.point.x)[np.concatenate(index).astype(int)].max(initial=0))
 
 
-def _scale(likelihood: Likelihood) -> float:
-    return max(1.0, float(likelihood.sample.outcome.weights.sum()) / 1000)
-
-
-def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[Likelihood, float]:
-    """Add nodes, one integral at a time, until more would not matter. Also returns the remaining error."""
-    error, units = 0.0, None
-    for axis in reversed(list(likelihood.levels)):
-        rough = likelihood.integrals[axis].quasi_random
-        tolerance = (QUASI_RANDOM_TOLERANCE if rough else QUADRATURE_TOLERANCE) * _scale(likelihood) * loosen
-        change = None
-        while finer := likelihood.refined(axis):
-            units = likelihood.evaluate(point, 0).units if units is None else units
-            finer.adapt(point, 0.5)
-            better = finer.evaluate(point, 0).units
-            change = float(max(abs(np.sum(better - units)), np.linalg.norm(better - units)))
-            # The estimates can still move when the value no longer does, so be stricter where that is cheap.
-            if change < tolerance / (50 if finer.points < _CHEAP and loosen == 1 and not rough else 1):
-                break
-            likelihood, units = finer, better
-        if change is None and likelihood.levels[axis]:  # no finer rule: the one below bounds the error
-            coarser = likelihood.with_level(axis, likelihood.levels[axis] - 1)
-            change = abs(coarser.evaluate(point, 0).value - likelihood.evaluate(point, 0).value)
-        unchecked = np.nan if likelihood.integrals[axis].n_levels > 1 else 0.0
-        error += unchecked if change is None else change
-    return likelihood, float(error)
-
-
 def _explore(
     likelihood: Likelihood, point: Point, constraint: Constraint, maxiter: int, tick: Tick, stop: Stop
 ) -> Optimum:
     """Get near the maximum. A missingness model starts from the fit that is missing at random."""
-    model, loose, used = likelihood.model, 0.05 * _scale(likelihood), 0
+    model, loose, used = likelihood.model, 0.05 * error_scale(likelihood), 0
     slopes = [at for family in model.missingness for at in family.index[family.matrix.intercept :]]
     if slopes and not point.x[slopes].any():
         at_random = Constraint(model.layout, {**dict.fromkeys(slopes, 0.0), **constraint.values})
@@ -105,23 +84,100 @@ def maximise(
     tolerance: float = TOLERANCE,
     tick: Tick = int,
 ) -> Fit:
-    model, used, error, checked = likelihood.model, 0, 0.0, None
+    """Climb to a maximum, or to the verdict that a standard deviation runs off, which `details` then has."""
+    model = likelihood.model
+    likelihood, point, used = first_steps(likelihood, point, constraint, maxiter, tick)
+
+    def climb(own: Likelihood, start: Point, steep: float, held: Constraint = constraint) -> Fit:
+        nonlocal used
+        fit = _settle(own, start, held, max(maxiter - used, 0), tolerance, tick, steep)
+        fit.iterations = used = used + fit.iterations
+        return fit
+
+    # A rule that is too coarse for a large SD has errors that lure a climb on, so check it as the SD grows.
+    steep = runaway.TRUSTED
+    while True:
+        fit = climb(likelihood, point, steep)
+        if (at := runaway.steep_sd(fit.likelihood, fit.point.x, constraint, steep)) is None:
+            return fit
+        if used >= maxiter or out_of_range(model, fit.point.x):
+            return climb(fit.likelihood, fit.point, np.inf)
+        if runaway.reaches_limit(likelihood, at):
+            break
+        point, steep = fit.point, runaway.next_check(abs(fit.point.x[at]))
+        if moved := runaway.as_intercept(likelihood, point, at, constraint):
+            likelihood, point = fit.likelihood.fresh(), moved
+            continue
+        fit.likelihood.adapt(point, 0.1)
+        likelihood, error = refine(fit.likelihood, point, loosen=50)
+        accurate = error < LARGE_ERROR * error_scale(likelihood) and not likelihood.first(SteepChainIntegral)
+        if abs(point.x[at]) > runaway.STEEP and not accurate:
+            point = Point(_canonical(likelihood, point, constraint), point.jumps)
+            likelihood = likelihood.fresh()
+            likelihood.adapt(point, 0.1)
+            local = Local(likelihood, point, likelihood.evaluate(point, 2), constraint)
+            verdict = {"runaway": {"at": at, "rest": None}}
+            return replace(
+                fit, likelihood=likelihood, point=point, local=local, integration_error=error, details=verdict
+            )
+    far, likelihood = runaway.along_ridge(model, fit.point, at, runaway.LIMIT), fit.likelihood.fresh()
+    likelihood.adapt(far, 0.1)
+    limit = climb(refine(likelihood, far, loosen=50)[0], far, np.inf, runaway.holding(constraint, far, at))
+    limit.local = Local(limit.likelihood, limit.point, limit.likelihood.evaluate(limit.point, 2), constraint)
+    # If the likelihood nears its limit like 1 / SD, this is how much it has still to rise.
+    rest = float(limit.local.reduced.score[at] * limit.point.x[at])
+    if limit.converged and rest > -1e-3 and limit.value > fit.value - 0.1:
+        limit.details["runaway"] = {"at": at, "rest": max(rest, 0.0)}
+        return limit
+    return climb(fit.likelihood, fit.point, np.inf)
+
+
+def _settle(
+    likelihood: Likelihood,
+    point: Point,
+    constraint: Constraint,
+    maxiter: int,
+    tolerance: float,
+    tick: Tick,
+    steep_sd: float,
+) -> Fit:
+    """Explore on the given rules; then refine them and climb, in turn, until neither changes the other.
+
+    It stops where a standard deviation of the incidence passes `steep_sd`.
+    """
+    model, used, error, checked, settled = likelihood.model, 0, 0.0, None, False
+    zeroed = np.isin(np.arange(len(point.x)), constraint.held)
+
+    def steep(local: Local) -> bool:
+        return runaway.steep_sd(likelihood, local.point.x, constraint, steep_sd) is not None
 
     def too_far(local: Local) -> bool:
-        return out_of_range(model, local.point.x)
+        return out_of_range(model, local.point.x) or steep(local)
 
+    optimum, guided = None, False
     if likelihood.adaptive or model.missingness:
         optimum = _explore(likelihood, point, constraint, maxiter, tick, too_far)
         point, used = optimum.point, optimum.iterations
-    for _ in range(30):
+    for turn in range(0 if optimum and steep(optimum.local) else 30):
         x = _canonical(likelihood, point, constraint)
         if not np.array_equal(x, point.x):
+            if turn:
+                x = _to_zero(model, x, point.x, zeroed)
             likelihood, point = likelihood.fresh(), Point(x, point.jumps)
         likelihood.adapt(point, 0.02)
         shaping = [kind in ("sd", "loading", "rho") or not model.effects for kind in model.layout.kinds]
-        if checked is None or np.max(abs(x - checked)[shaping], initial=0) > 0.15:
+        if checked is None or np.max((abs(x - checked) / np.maximum(abs(x), 1))[shaping], initial=0) > 0.15:
             (likelihood, error), checked = refine(likelihood, point), x
-        optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
+        guide = (
+            coarse_guide(likelihood, point)
+            if turn == 0 or (guided and optimum and optimum.converged)
+            else None
+        )
+        if guided := guide is not None:
+            newton = Newton(likelihood.guided_by(guide), constraint)
+            optimum = newton.run(point, maxiter - used, tolerance, tick, or_slowing(too_far))
+        else:
+            optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
         point, used = optimum.point, used + optimum.iterations
         if too_far(optimum.local):
             settled = False
@@ -129,22 +185,41 @@ def maximise(
         if used < maxiter and (revived := _revive_chain(likelihood, point, constraint)):
             point, settled = revived, False
             continue
-        settled = optimum.gain < max(1e-6, tolerance) or not (likelihood.adaptive or likelihood.levels)
-        if used >= maxiter or (
-            settled and np.allclose(_canonical(likelihood, point, constraint), point.x, 0, 0)
-        ):
+        enough = max(small_gain(likelihood, x, point.x, error), tolerance)
+        settled = optimum.gain < enough or not (likelihood.adaptive or likelihood.levels)
+        x = _canonical(likelihood, point, constraint)
+        if np.allclose(x, point.x, 0, 1e-7):  # at most the sign of a 0 differs
+            point = Point(x, point.jumps)
+            if settled and (optimum.converged or not guided):
+                break
+        if used >= maxiter:
             break
-    converged = optimum.converged and settled
+    assert optimum is not None
+    if guided:  # the standard errors come from the fine rule alone
+        optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
+        point, used = optimum.point, used + optimum.iterations
     return Fit(
         likelihood,
         point,
-        converged=converged,
+        converged=optimum.converged and settled,
         iterations=used,
         method="newton",
         flat=optimum.local.flat_directions(),
         local=optimum.local,
         integration_error=error,
     )
+
+
+def _to_zero(model: RowModel, x: Array, before: Array, zeroed: Array) -> Array:
+    """`x`, with a 0 for any small SD whose sign has just changed. Each is tried once, and marked in `zeroed`.
+
+    Nodes that were placed for one sign favour the other, so such an SD would otherwise swing for many turns.
+    """
+    x = x.copy()
+    for column in (column[column >= 0] for effect in model.effects for column in effect.index.T):
+        if before[column[0]] < 0 and abs(x[column]).max() < 0.15 and not zeroed[column].any():
+            x[column], zeroed[column] = 0, True
+    return x
 
 
 def _revive_chain(likelihood: Likelihood, point: Point, constraint: Constraint) -> Point | None:

@@ -87,8 +87,12 @@ class Integral:
         How refined its rule is, counted from 0, and the number of choices: 0 if it has no rule.
     n_nodes : int
         How many times it repeats the work of the integrals inside it.
+    block_factor : float
+        How many times the usual number of records and nodes a block should have.
     adaptive : bool
         Its nodes follow the posterior.
+    inherits_nodes : bool
+        Made from a coarser rule, it has its nodes where that one's had settled.
     quasi_random : bool
         Its error falls slowly with the number of nodes.
     in_jumps : bool
@@ -98,12 +102,21 @@ class Integral:
     axis: str
     level = n_levels = 0
     n_nodes = 1
+    block_factor = 1.0
+    inherits_nodes = True
     adaptive = quasi_random = in_jumps = False
 
-    def _choose(self, ladder: Sequence[int], level: int) -> int:
-        """Take the rung of `ladder` at `level`, or its last."""
+    def _choose(self, ladder: Sequence[int], level: int, rough: int | None = None) -> int:
+        """Take the rung of `ladder` at `level`, or its last. Level -1 is `rough`, for the start of a climb."""
         self.level, self.n_levels = min(level, len(ladder) - 1), len(ladder)
-        return ladder[self.level]
+        return ladder[self.level] if level >= 0 else rough or ladder[0]
+
+    def members(self) -> list[Integral]:
+        """The integrals that hold its nodes: itself, unless it is made of several."""
+        return [self]
+
+    def follow(self, x: Array) -> None:
+        """Move any nodes whose place the parameters give directly."""
 
     def records(self, inside: Array) -> Array:
         """About how many records each row needs, given how many it needs without this integral."""

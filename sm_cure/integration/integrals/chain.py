@@ -11,7 +11,8 @@ from sm_cure.integration.forward_backward import OverChain, hermite_basis
 from sm_cure.integration.integrals.base import Block, Conditional, EffectsIntegral, Inside, Tree
 from sm_cure.likelihood.effects import CHAIN
 
-LADDER = (20, 30, 46, 70, 106)
+_NESTED_REACH = 10.0
+"""Inside another integral, nodes further out than this are not worth their cost."""
 
 
 class ChainIntegral(EffectsIntegral):
@@ -20,23 +21,30 @@ class ChainIntegral(EffectsIntegral):
     `groups` has each row's chain, and `angle` is the position of arcsin(rho) among the parameters.
     """
 
-    axis = CHAIN
+    ladder: tuple[int, ...] = (20, 30, 46, 70, 106)
+    rough, reach = 12, np.inf
 
-    def __init__(self, groups: Array, angle: int, level: int) -> None:
-        self.groups, self.angle, self.n_nodes = groups, angle, self._choose(LADDER, level)
-        self.rule = hermite_basis(self.n_nodes)[0][:, None]
+    def __init__(self, groups: Array, angle: int, level: int, axis: str = CHAIN, *, nested: bool) -> None:
+        self.axis, self.groups, self.angle = axis, groups, angle
+        self.basis = (
+            self._choose(self.ladder, level, self.rough),
+            min(self.reach, _NESTED_REACH if nested else np.inf),
+        )
+        self.rule = hermite_basis(*self.basis)[0][:, None]
+        self.n_nodes = len(self.rule)
 
     def integrate(self, block: Block, inside: Inside) -> Tree:
-        tree = inside(replace(block, nodes={**block.nodes, CHAIN: self.rule[None, None]}))
+        tree = inside(replace(block, nodes={**block.nodes, self.axis: self.rule[None, None]}))
         tree.group = self.groups[block.rows] - self.groups[block.rows.start]
-        tree.top = tree.sums[CHAIN] = OverChain(
-            tree.top, tree.group, block.new_tape().x[self.angle], self.angle
+        tape = block.new_tape()
+        tree.top = tree.sums[self.axis] = OverChain(
+            tree.top, tree.group, float(tape.x[self.angle]), tape.place(self.angle), self.basis
         )
         tree.weights = np.ones(len(tree.top.value))
         return tree
 
     def conditional(self, tree: Tree, rows: Array, lag: Array, gradient: bool) -> Conditional:
-        chain, own = tree.sums[CHAIN], rows - tree.rows.start
+        chain, own = tree.sums[self.axis], rows - tree.rows.start
         assert isinstance(chain, OverChain)
         # The truncated expansion can leave a negative trace where there is no weight.
         chances = np.maximum(chain.state_posterior(own, lag), 0)
@@ -51,3 +59,9 @@ class ChainIntegral(EffectsIntegral):
     def marginal(self, joint: Array) -> tuple[Array, Array]:
         weights = joint.sum(axis=1)
         return weights, np.broadcast_to(self.rule, (*weights.shape, 1))
+
+
+class SteepChainIntegral(ChainIntegral):
+    """For a chain in the incidence, whose SD can be large: the central nodes of far larger rules."""
+
+    ladder, rough, reach = (24, 60, 150, 380, 950, 2400), 16, 7.0
