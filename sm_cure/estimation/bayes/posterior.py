@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Numbers
 from sm_cure.estimation import starts
 from sm_cure.estimation.bayes.prior import JointPrior
 from sm_cure.estimation.ml.maximum import refine
 from sm_cure.estimation.problem import Problem
+from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.integrals.gaps import GAPS
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
@@ -100,18 +101,20 @@ class Posterior:
             return (self.at(x).evaluate(Point(x), 0).units[:, None] for x in xs)
         return self.likelihood.unit_batches(xs)
 
+    def with_prior(self, z: Array, x: Array, loglike: Numbers, score: Numbers) -> tuple[Numbers, Array]:
+        """The log density of `z` and its gradient, given the log-likelihood and the score at its `x`."""
+        value, slope = self.prior.log_density(x)
+        slope = self.prior.standard.gradient_in_s(slope + score, x)
+        slope[self.theta] = np.cumsum(slope[self.theta])
+        slope[self.theta[:-1]] *= -1
+        slope[self.logged] = slope[self.logged] * np.exp(z[self.logged]) + 1
+        return value + loglike + self.log_jacobian(z), slope
+
     def __call__(self, z: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
             x = self.to_x(z)
-            value, slope = self.prior.log_density(x)
-            if not self.prior_only:
-                out = self.at(x).evaluate(Point(x), 1)
-                value, slope = value + out.value, slope + out.score
-            slope = self.prior.standard.gradient_in_s(slope, x)
-            slope[self.theta] = np.cumsum(slope[self.theta])
-            slope[self.theta[:-1]] *= -1
-            slope[self.logged] = slope[self.logged] * np.exp(z[self.logged]) + 1
-            value += self.log_jacobian(z)
+            out = Derivatives(len(x), 0, 1) if self.prior_only else self.at(x).evaluate(Point(x), 1)
+            value, slope = self.with_prior(z, x, out.value, out.score)
             return (float(value), slope) if np.isfinite(value + slope.sum()) else (-np.inf, np.zeros(len(z)))
 
     def _climb(self, x: Array) -> tuple[float, Array]:

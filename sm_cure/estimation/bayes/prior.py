@@ -173,7 +173,7 @@ class JointPrior:
         """The log density of `x`, or of each of its rows, normalised if the prior is proper; and one's gradient."""
         # Each pair is for the standardised scale, then the user's.
         values = self.standard.from_internal(x), self.layout.to_user(x)
-        slopes = self.tilt + 0 * x, np.zeros(x.shape)
+        slopes = self.tilt + np.zeros_like(x), np.zeros_like(x)
         total = self.constant + values[0] @ self.tilt
         for index, prior, logged, user in self.groups:
             log, slope = (prior._log_density_of_log if logged else prior._log_density)(
