@@ -10,9 +10,10 @@ from scipy import special
 from sm_cure._types import Array, Seed
 from sm_cure.combinations import Feature
 from sm_cure.estimation.bayes import nuts
-from sm_cure.estimation.bayes.chains import Sampling, run_chains
+from sm_cure.estimation.bayes.chains import Run
 from sm_cure.estimation.bayes.posterior import NODE_ERROR, Posterior
 from sm_cure.estimation.bayes.ridges import Ridge
+from sm_cure.estimation.bayes.sampling import MOST_THINNING, Sampling
 from sm_cure.estimation.problem import HasProblem
 from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes
@@ -20,6 +21,9 @@ from sm_cure.integration.objective import Point
 from sm_cure.priors import Priors
 
 R_HAT_LIMIT, LEAST_ESS_PER_CHAIN = 1.01, 100
+STRAY_DIVERGENCES = 0.001
+"""The share of iterations that may diverge without a warning."""
+_CAUTIOUS_TARGETS = (0.95, 0.99)
 
 
 @dataclass(frozen=True)
@@ -45,10 +49,14 @@ class Chains:
     notes: list[Note]
 
 
+def _least_ess(chains: int) -> int:
+    return LEAST_ESS_PER_CHAIN * min(chains, 4)
+
+
 def _sampler_notes(
-    names: list[str], rhat: Array, ess: Array, diverging: Array, node_error: float
+    names: list[str], rhat: Array, ess: Array, diverging: Array, node_error: float, thinning: int = 1
 ) -> list[Note]:
-    problems, least = [], LEAST_ESS_PER_CHAIN * min(len(diverging), 4)
+    problems, least = [], _least_ess(len(diverging))
     if not (rhat <= R_HAT_LIMIT).all():
         problems.append(
             f"R-hat is up to {np.max(rhat):.3f}, for {listing(np.array(names)[~(rhat <= R_HAT_LIMIT)])}"
@@ -57,16 +65,17 @@ def _sampler_notes(
         problems.append(
             f"the effective sample size is down to {np.min(ess):.0f}, for {listing(np.array(names)[~(ess >= least)])}"
         )
-    if diverging.any():
-        problems.append(f"{diverging.sum()} of {diverging.size} draws were divergent")
+    if diverging.mean() / thinning > STRAY_DIVERGENCES:
+        problems.append(f"{diverging.sum()} of {diverging.size * thinning} draws were divergent")
     if node_error > 3 * NODE_ERROR:
         problems.append(
             f"the integration error in the log-likelihood varies by {node_error:.2g} across draws"
         )
     if not problems:
         return []
+    draws = "draws" if thinning == 1 else f"draws (each chain ran for {thinning * diverging.shape[1]:,})"
     text = (
-        f"The chains may not represent the posterior: {'; '.join(problems)}. Raise draws, tune or "
+        f"The chains may not represent the posterior: {'; '.join(problems)}. Raise {draws}, tune or "
         "target_accept, or tighten the priors."
     )
     return [("ConvergenceWarning", text)]
@@ -115,15 +124,44 @@ def _plug_in(posterior: Posterior, draws: Array) -> Array:
     return posterior.prior.standard.to_internal(means)
 
 
+def _params(run: Run) -> Array:
+    return run.posterior.problem.model.layout.to_user(run.posterior.to_x(run.z))
+
+
+def run_until_good(run: Run) -> None:
+    """Lengthen open-ended chains until R-hat and ESS are good and few iterations diverge, or up to the cap."""
+    while run.how.open_ended and run.thinning < MOST_THINNING:
+        rhat, ess = _diagnostics(_params(run))
+        # Both 1 / ESS and R-hat's excess over 1 fall in proportion to the length.
+        shortfall = np.max([_least_ess(run.how.chains) / ess, (rhat - 1) / (R_HAT_LIMIT - 1)])
+        excess = run.diverging.mean() / run.thinning / STRAY_DIVERGENCES
+        targets = [target for target in _CAUTIOUS_TARGETS if target > run.settings.target_accept]
+        if excess > 1 and targets and run.how.target_accept is None:
+            run.take_smaller_steps(targets[0], afresh=excess > 3)
+            shortfall = np.max([shortfall, excess])
+        elif shortfall <= 1:
+            return
+        growth = np.fmin(1.2 * shortfall, 2.5)
+        run.lengthen(int(np.clip(np.ceil(growth * run.thinning), 1, MOST_THINNING)))
+
+
+def start_chains(model: HasProblem, priors: Priors | None, how: Sampling, seed: Seed) -> Run:
+    model.problem.require(Feature.BAYES)
+    run = Run(model, priors, how, seed)
+    run_until_good(run)
+    return run
+
+
 def sample_posterior(model: HasProblem, priors: Priors | None, how: Sampling, seed: Seed) -> Chains:
-    problem, layout = model.problem, model.problem.model.layout
-    problem.require(Feature.BAYES)
-    run = run_chains(model, priors, how, seed)
-    posterior = run.posterior
-    x = np.array([chain.draws for chain in run.chains])
-    diverging = np.array([chain.diverging for chain in run.chains])
-    loglikes = np.array([chain.loglikes for chain in run.chains])
-    inverses = np.array([chain.log_mean_inverse for chain in run.chains])
+    return summarise(start_chains(model, priors, how, seed))
+
+
+def summarise(run: Run) -> Chains:
+    posterior, how, tallies = run.posterior, run.how, run.tallies()
+    problem, layout = posterior.problem, posterior.problem.model.layout
+    x, diverging = posterior.to_x(run.z), run.diverging
+    loglikes = np.array([tally.loglikes for tally in tallies])
+    inverses = np.array([tally.log_inverses for tally in tallies])
     pooled, params = x.reshape(-1, len(layout)), layout.to_user(x)
     centre, (rhat, ess) = _plug_in(posterior, pooled), _diagnostics(params)
 
@@ -131,11 +169,11 @@ def sample_posterior(model: HasProblem, priors: Priors | None, how: Sampling, se
     if not how.prior_only:
         p_dic = 2 * (posterior.at(centre).evaluate(Point(centre), 0).value - loglikes.mean())
         # A unit's CPO is the harmonic mean of its likelihood over the draws.
-        log_cpo = np.log(how.chains) - special.logsumexp(inverses, axis=0)
+        log_cpo = np.log(len(pooled)) - special.logsumexp(inverses, axis=0)
         if posterior.likelihood.adaptive:
             node_error = max(posterior.node_errors(pooled[:: max(len(pooled) // 12, 1)]).values(), default=0)
 
-    notes = _sampler_notes(layout.names, rhat, ess, diverging, node_error)
+    notes = _sampler_notes(layout.names, rhat, ess, diverging, node_error, run.thinning)
     if run.sampler == "nuts":  # the other sampler's proposals cover the ridges
         notes += _ridge_notes(layout.names, run.ridges, posterior.to_z(pooled))
     if not how.prior_only:

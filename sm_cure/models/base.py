@@ -15,7 +15,7 @@ from sm_cure._types import Array, Column, CovarianceName, MethodName, Params, Sa
 from sm_cure.design.arrays import array_table
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.table import Table
-from sm_cure.estimation.bayes.chains import Sampling
+from sm_cure.estimation.bayes.sampling import DRAWS, Sampling
 from sm_cure.estimation.fitting import estimate, read_request
 from sm_cure.estimation.ml import outliers
 from sm_cure.estimation.ml.maximum import refine
@@ -334,7 +334,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
     def fit_bayes(
         self,
         priors: Priors | None = None,
-        draws: int = 1000,
+        draws: int = DRAWS,
         chains: int = 4,
         seed: Seed = None,
         *,
@@ -354,7 +354,8 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         priors : dict, optional
             Priors from `sm_cure.priors`, by block or by parameter name. The rest keep weak defaults.
         draws, chains : int
-            The draws kept per chain, and the number of chains.
+            The draws kept per chain, and the number of chains. If `draws` is not given, the chains run until
+            R-hat and ESS are good, for up to 20,000 iterations each, and keep 1,000 evenly spaced draws.
         seed : int, optional
             With the same seed, the draws do not depend on `n_jobs`.
         sampler : {"auto", "nuts", "metropolis"}

@@ -22,7 +22,7 @@ from sm_cure._types import (
 from sm_cure.combinations import Feature
 from sm_cure.design.study import Submodel
 from sm_cure.design.table import Table
-from sm_cure.estimation.bayes.chains import Sampling
+from sm_cure.estimation.bayes.sampling import DRAWS, Sampling
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import UnknownArgumentError, count, issue, refuse_unknown
 from sm_cure.inference.class_counts import Jumps, sample_class_counts
@@ -194,7 +194,7 @@ class CureLatentClass(CureModel[LatentClassResults, LatentClassBayesResults]):
     def fit_bayes(
         self,
         priors: Priors | None = None,
-        draws: int = 1000,
+        draws: int = DRAWS,
         chains: int = 4,
         seed: Seed = None,
         *,
@@ -209,14 +209,17 @@ class CureLatentClass(CureModel[LatentClassResults, LatentClassBayesResults]):
     ) -> LatentClassBayesResults:
         """Sample the posterior; see `CureMixture.fit_bayes` for the arguments.
 
-        With a range of `n_classes`, the number of classes is sampled too, by reversible jumps.
+        With a range of `n_classes`, each number is sampled, and reversible jumps between them give its
+        posterior probability. If `draws` is not given, the fit goes on until the Monte Carlo error of those
+        probabilities is under 0.0125, for up to eight more rounds.
 
         Parameters
         ----------
         priors : dict, optional
             May also hold `"n_classes": priors.TruncatedPoisson(mean)`; the default mean is 3.
         jumps : int, optional
-            The number of jumps proposed per chain (5,000).
+            The jumps of each kind that each chain proposes from each number: 5,000, or up to 80,000 if `draws`
+            is not given either.
 
         Returns
         -------
@@ -238,6 +241,6 @@ class CureLatentClass(CureModel[LatentClassResults, LatentClassBayesResults]):
                 raise UnknownArgumentError("fit_bayes takes no argument 'jumps' unless n_classes is a range.")
             return super().fit_bayes(priors, seed=seed, **vars(how))
         models = [self.internals.changed(n_classes=number).internals for number in self._counts()]
-        found = sample_class_counts(models, priors, how, seed, 5000 if jumps is None else jumps)
+        found = sample_class_counts(models, priors, how, seed, jumps)
         issue(found.notes)
         return ClassCountResults(self, found)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sm_cure.estimation.bayes.jumps import MOVES
-from sm_cure.inference.class_counts import Jumps, visit_shares
+from sm_cure.inference.class_counts import Jumps
 from sm_cure.prediction.class_counts import FittedClassCounts
 from sm_cure.results import summary
 from sm_cure.results.classes import LatentClassBayesResults
@@ -22,8 +22,7 @@ class ClassCountResults(LatentClassBayesResults):
     Attributes
     ----------
     n_classes_probabilities : DataFrame
-        For each number: its `prior` and `posterior` probability, and the latter's `monte_carlo_error`. That
-        is the error of the jumps alone: it takes each number's draws as exact, so heed their warnings too.
+        For each number: its `prior` and `posterior` probability, and the latter's `monte_carlo_error`.
     n_classes : int
         The most probable number.
     acceptance_rates : DataFrame
@@ -38,7 +37,7 @@ class ClassCountResults(LatentClassBayesResults):
             number: LatentClassBayesResults(model.internals.changed(n_classes=number), fit)
             for number, fit in zip(state.counts, state.fits)
         }
-        shares, errors = visit_shares(state.visited, len(state.counts))
+        shares, errors = state.chances()
         columns = {"prior": state.prior, "posterior": shares, "monte_carlo_error": errors}
         self.n_classes_probabilities = pd.DataFrame(columns, pd.Index(state.counts, name="n_classes"))
         self.n_classes = state.counts[int(np.argmax(shares))]

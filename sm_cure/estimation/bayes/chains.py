@@ -1,161 +1,212 @@
-"""Choose a sampler, and run its chains."""
+"""Choose a sampler, run its chains, and make them longer on request."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import joblib
 import numpy as np
 from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 
-from sm_cure import limits, workers
+from sm_cure import workers
 from sm_cure._types import Array, Seed
-from sm_cure.estimation.bayes import metropolis, nuts
+from sm_cure.estimation.bayes import metropolis, nuts, scouts
+from sm_cure.estimation.bayes.compiled.density import compile_density
+from sm_cure.estimation.bayes.leaps import Atlas, Leaps
 from sm_cure.estimation.bayes.metropolis import Proposal
 from sm_cure.estimation.bayes.posterior import Plan, Posterior
-from sm_cure.estimation.bayes.ridges import Ridge, find_ridges
-from sm_cure.estimation.problem import HasProblem, Problem
-from sm_cure.exceptions import choose, count, proportion
+from sm_cure.estimation.bayes.progress import Ticker, counted
+from sm_cure.estimation.bayes.ridges import find_ridges
+from sm_cure.estimation.bayes.sampling import Sampling
+from sm_cure.estimation.problem import HasProblem
 from sm_cure.priors import Priors
 
+_WORTH_COMPILING = 1200
+"""The iterations, over all chains, that repay loading numba."""
 
-@dataclass(frozen=True)
-class Sampling:
-    """The arguments of `fit_bayes` that say how to sample."""
 
-    draws: int = 1000
-    chains: int = 4
-    sampler: str = "auto"
-    tune: int | None = None
-    target_accept: float | None = None
-    prior_only: bool = False
-    n_jobs: int | None = None
-    progress: bool | None = None
+class Tally:
+    """What DIC and LPML need of one chain's draws: each one's log-likelihood, and the units' sums of 1 / likelihood."""
 
-    def settings(self, hard: bool) -> nuts.Settings:
-        choose("sampler", self.sampler, ["auto", "nuts", "metropolis"])
-        if self.sampler == "metropolis" and self.tuned:
-            raise ValueError("tune and target_accept belong to NUTS, not to sampler='metropolis'.")
-        return nuts.Settings(
-            count("draws", self.draws, 8),
-            count("tune", (600 if hard else 300) if self.tune is None else self.tune, 20),
-            proportion(
-                "target_accept", (0.9 if hard else 0.8) if self.target_accept is None else self.target_accept
-            ),
-        )
+    def __init__(self, posterior: Posterior) -> None:
+        self._weights = posterior.likelihood.unit_weights()[:, None]
+        self.loglikes: list[float] = []
+        self.log_inverses = np.full(len(self._weights), -np.inf)
 
-    def require_room(self, problems: list[Problem]) -> None:
-        """Refuse chains that are too long or too many, if each of the problems is to be sampled so."""
-        chains, settings = count("chains", self.chains), self.settings(hard=False)
-        for problem in problems:
-            problem.require_room()
-        parameters = sum(len(problem.model.layout) for problem in problems)
-        limits.DRAWS.require(chains, settings.draws, bytes_each=200)
-        limits.DRAWN_VALUES.require(chains, settings.draws, parameters, bytes_each=40)
-        if self.sampler != "metropolis":
-            limits.TUNING.require(chains, settings.tune)
-        limits.CHAIN_UNITS.require(chains, len(problems[0].study.units()[1]), bytes_each=32)
-
-    @property
-    def tuned(self) -> bool:
-        return self.tune is not None or self.target_accept is not None
+    def add(self, units: Array) -> None:
+        self.loglikes.extend(units.sum(axis=0))
+        logs = -units / self._weights
+        top = logs.max(axis=1)  # by hand: SciPy's logsumexp costs more than the likelihood here
+        total = top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
+        self.log_inverses = np.logaddexp(self.log_inverses, total)
 
 
 @dataclass(frozen=True)
-class Chain:
-    """One chain's output.
+class _Stretch:
+    """Some iterations of one chain. Metropolis also gives its proposals' efficiency, and a tally at no cost."""
+
+    z: Array
+    diverging: Array
+    efficiency: float = 1.0
+    tally: Tally | None = None
+
+
+class Job:
+    """The posterior, in a form that can be sent to a worker, which rebuilds it from the same arguments."""
+
+    def __init__(
+        self, model: HasProblem, priors: Priors | None, prior_only: bool, plan: Plan, compiled: bool = False
+    ) -> None:
+        self._arguments, self.plan = (model, priors, prior_only, plan), plan
+        with threadpool_limits(1):
+            self.posterior = Posterior(model.problem, priors, prior_only, plan)
+            if compiled:
+                self.compile()
+
+    def compile(self) -> None:
+        self.posterior.compiled = self.posterior.compiled or compile_density(self.posterior, self.plan.mode)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Job, (*self._arguments, self.posterior.compiled is not None)
+
+
+def _stretch(
+    shared: tuple[Job, Proposal | Atlas | None, nuts.Settings, Ticker],
+    item: tuple[Array | None, np.random.SeedSequence],
+) -> _Stretch:
+    """Metropolis, given a proposal; NUTS with leaps, given an atlas; or else plain NUTS."""
+    (job, guide, settings, tick), (start, seed) = shared, item
+    posterior, rng = job.posterior, np.random.default_rng(seed)
+    if isinstance(guide, Proposal):
+        tally = Tally(posterior)
+
+        def seen(units: Array) -> None:
+            tally.add(units)
+            tick(units.shape[1])
+
+        z, efficiency = metropolis.sample_chain(posterior, guide, settings.draws, seed, seen)
+        return _Stretch(z, np.zeros(len(z), bool), efficiency, tally)
+    if guide is None or start is None:
+        return _Stretch(*nuts.adapting_chain(posterior, job.plan, start, settings, rng, tick))
+    leaps = Leaps(posterior, guide)
+    return _Stretch(*nuts.leaping_chain(posterior, guide.root, leaps, start, settings, rng, tick))
+
+
+def _tally(job: Job, z: Array) -> Tally:
+    tally = Tally(job.posterior)
+    for units in job.posterior.unit_batches(job.posterior.to_x(z)):
+        tally.add(units)
+    return tally
+
+
+class Run:
+    """The chains of one fit. However long they grow, each keeps `how.draws` draws, evenly spaced.
 
     Attributes
     ----------
-    draws : ndarray, (draws, parameters)
-        On the internal scale.
-    diverging, loglikes : ndarray, (draws,)
-    log_mean_inverse : ndarray, (units,)
-        The log of each unit's mean of 1 / likelihood.
-    efficiency : float
-        That of the Metropolis proposals; 1 for NUTS.
+    sampler : str
+    thinning : int
+        The iterations for each kept draw.
     """
 
-    draws: Array
-    diverging: Array
-    loglikes: Array
-    log_mean_inverse: Array
-    efficiency: float
-
-
-@dataclass(frozen=True)
-class Run:
-    posterior: Posterior
-    plan: Plan
-    ridges: list[Ridge]
-    sampler: str
-    chains: list[Chain]
-
-
-class _Job:
-    """What every chain needs. A worker in another process rebuilds the same posterior from the arguments."""
-
-    def __init__(
-        self, model: HasProblem, priors: Priors | None, prior_only: bool, plan: Plan, settings: nuts.Settings
-    ) -> None:
-        self.arguments, self.plan, self.settings = (model, priors, prior_only, plan, settings), plan, settings
+    def __init__(self, model: HasProblem, priors: Priors | None, how: Sampling, seed: Seed) -> None:
+        problem, self.how = model.problem, how
+        classes = len(problem.model.layout.block("theta"))
+        hard, self.title = classes > 1, f"{classes} classes" if classes > 1 else "Chains"
+        self.settings = how.settings(hard)
+        how.require_room([problem])
+        first, *self._streams = workers.seeds(seed, how.chains + 1)
+        posterior, self._rng = Posterior(problem, priors, how.prior_only), np.random.default_rng(first)
+        nuts.extra("nutpie")  # any run may fall back on it
+        self._stretches: list[list[_Stretch]] = []
+        self._starts: list[Array | None] = [None] * how.chains
+        self._guide: Proposal | Atlas | None = None
+        self.n_jobs, forced = how.n_jobs, how.sampler == "metropolis"
         with threadpool_limits(1):
-            self.posterior = Posterior(model.problem, priors, prior_only, plan)
+            self.plan = posterior.plan(self._rng)
+            self.job = Job(model, priors, how.prior_only, self.plan)
+            self.posterior = self.job.posterior
+            self.ridges = find_ridges(self.posterior, self.plan)
+            # A t fitted at one mode cannot vouch for a posterior that may have others, as latent classes do.
+            if forced or (how.sampler == "auto" and not (how.tuned or hard or self.plan.readapt)):
+                self._guide = metropolis.fit_proposal(self.posterior, self.plan, self.ridges, self._rng)
+        self.sampler = "metropolis"
+        if isinstance(self._guide, Proposal) and (
+            forced or self._guide.efficiency >= metropolis.LEAST_EFFICIENCY
+        ):
+            self.lengthen(1)
+            if (
+                forced
+                or min(each.efficiency for each in self._stretches[0]) >= metropolis.LEAST_EFFICIENCY / 2
+            ):
+                return
+        self.sampler, self._guide, self._starts, self._stretches = "nuts", None, [None] * how.chains, []
+        self._prepare_nuts(hard)
+        self.lengthen(1)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return _Job, self.arguments
+    def _prepare_nuts(self, hard: bool) -> None:
+        how, posterior, tune = self.how, self.posterior, self.settings.tune
+        scouting = hard and tune >= scouts.LEAST_TUNE
+        iterations = how.chains * (how.draws + tune)
+        if iterations > _WORTH_COMPILING or scouting:
+            self.job.compile()
+        # Starting workers takes seconds, which a small model does not repay.
+        heavy = hard or posterior.likelihood.adaptive or len(posterior.problem.sample.outcome) > 2000
+        if self.n_jobs is None and heavy and iterations > 2000 and get_active_backend()[1] is None:
+            self.n_jobs = min(how.chains, joblib.cpu_count())
+        if scouting:
+            title = f"{self.title}, warm-up"
+            with threadpool_limits(1), counted(scouts.iterations(tune), title, how.progress) as tick:
+                self._survey = scouts.survey(posterior, self.plan, tune, self._rng, tick)
+            ends, self._guide = self._survey.ends, self._survey.atlas
+            self._starts = [ends[chain % len(ends)] for chain in range(how.chains)]
+            self.settings = replace(self.settings, tune=max(tune // 6, 50))  # only the step size is left
 
+    def lengthen(self, thinning: int) -> None:
+        """Run the chains on, until they have `thinning` iterations for each kept draw."""
+        settings = replace(self.settings, draws=(thinning - self.thinning) * self.settings.draws)
+        if self._stretches and isinstance(self._guide, Atlas):
+            # The scouts' draws stay in, so that a mode which the chains have not visited is still proposed.
+            known = np.vstack([self._survey.draws[::2], *self.z])
+            with threadpool_limits(1):
+                self._guide = Atlas.of(self.posterior, known, self._rng)
+        total = self.how.chains * (settings.draws + (settings.tune if self.sampler == "nuts" else 0))
+        title = self.title if thinning == 1 else f"{self.title}, to {thinning * self.settings.draws:,} each"
+        items = list(zip(self._starts, self._streams))
+        with counted(total, title, self.how.progress) as tick:
+            shared = self.job, self._guide, settings, tick
+            found = workers.run(_stretch, shared, items, self.n_jobs, title, False)
+        self._stretches.append(found)
+        self._starts = [each.z[-1] for each in found]
+        self._streams = [stream.spawn(1)[0] for stream in self._streams]
 
-def _chain(shared: tuple[_Job, Proposal | None], seed: np.random.SeedSequence) -> Chain:
-    """A Metropolis chain; or, without a proposal, one of NUTS."""
-    job, proposal = shared
-    posterior, weights = job.posterior, job.posterior.likelihood.unit_weights()[:, None]
-    totals, inverse = [], np.full(len(weights), -np.inf)
+    def take_smaller_steps(self, target_accept: float, afresh: bool) -> None:
+        """Set NUTS's target for the iterations to come. If `afresh`, those so far become warm-up."""
+        self.settings = replace(self.settings, target_accept=target_accept)
+        if afresh:
+            self._stretches = []
 
-    def tally(units: Array) -> None:
-        totals.append(units.sum(axis=0))
-        logs = -units / weights
-        top = logs.max(axis=1)  # by hand: SciPy's logsumexp costs more than the likelihood here
-        np.logaddexp(inverse, top + np.log(np.exp(logs - top[:, None]).sum(axis=1)), out=inverse)
+    def _joined(self, field: str) -> Array:
+        return np.hstack([[getattr(each, field) for each in found] for found in self._stretches])
 
-    if proposal is None:
-        draws, diverging = nuts.sample_chain(posterior, job.plan, job.settings, seed)
-        efficiency = 1.0
-        for units in posterior.unit_batches(draws):
-            tally(units)
-    else:
-        draws, efficiency = metropolis.sample_chain(posterior, proposal, job.settings.draws, seed, tally)
-        diverging = np.zeros(len(draws), bool)
-    return Chain(draws, diverging, np.concatenate(totals), inverse - np.log(len(draws)), efficiency)
+    @property
+    def thinning(self) -> int:
+        return sum(len(found[0].z) for found in self._stretches) // self.settings.draws
 
+    @property
+    def z(self) -> Array:
+        """The kept draws, with the shape (chains, draws, parameters)."""
+        return self._joined("z")[:, self.thinning - 1 :: self.thinning]
 
-def run_chains(model: HasProblem, priors: Priors | None, how: Sampling, seed: Seed) -> Run:
-    problem = model.problem
-    hard = problem.model.classes is not None and bool(problem.model.classes.membership)
-    settings = how.settings(hard)
-    how.require_room([problem])
-    first, *streams = workers.seeds(seed, how.chains + 1)
-    posterior, rng = Posterior(problem, priors, how.prior_only), np.random.default_rng(first)
-    nuts.extra("nutpie")  # any run may fall back on it
-    proposal, forced = None, how.sampler == "metropolis"
-    with threadpool_limits(1):
-        plan = posterior.plan(rng)
-        job = _Job(model, priors, how.prior_only, plan, settings)
-        posterior = job.posterior
-        ridges = find_ridges(posterior, plan)
-        # A t fitted at one mode cannot vouch for a posterior that may have others, as latent classes do.
-        if forced or (how.sampler == "auto" and not (how.tuned or hard or plan.readapt)):
-            proposal = metropolis.fit_proposal(posterior, plan, ridges, rng)
-    if forced or (proposal and proposal.efficiency >= metropolis.LEAST_EFFICIENCY):
-        chains = workers.run(_chain, (job, proposal), streams, how.n_jobs, "Chains", how.progress)
-        if forced or min(chain.efficiency for chain in chains) >= metropolis.LEAST_EFFICIENCY / 2:
-            return Run(posterior, plan, ridges, "metropolis", chains)
-    # Starting workers takes seconds, which a small model does not repay.
-    heavy = hard or posterior.likelihood.adaptive or len(problem.sample.outcome) > 2000
-    long = how.chains * (how.draws + settings.tune) > 2000
-    n_jobs = how.n_jobs
-    if n_jobs is None and heavy and long and get_active_backend()[1] is None:
-        n_jobs = min(how.chains, joblib.cpu_count())
-    chains = workers.run(_chain, (job, None), streams, n_jobs, "Chains", how.progress)
-    return Run(posterior, plan, ridges, "nuts", chains)
+    @property
+    def diverging(self) -> Array:
+        """Whether any iteration since the previous kept draw diverged."""
+        return self._joined("diverging").reshape(self.how.chains, -1, self.thinning).max(axis=2)
+
+    def tallies(self) -> list[Tally]:
+        """Those of each chain's kept draws."""
+        if self.thinning == 1 and self.sampler == "metropolis":
+            return [each.tally for each in self._stretches[0] if each.tally]
+        n_jobs = 1 if self.posterior.compiled else self.n_jobs
+        return workers.run(_tally, self.job, list(self.z), n_jobs, "Log-likelihoods", self.how.progress)

@@ -1,154 +1,141 @@
-"""Reversible jumps between numbers of latent classes.
+"""Reversible jumps between numbers of latent classes, and the marginal likelihoods that they imply.
 
-Within one number of classes, the update is a fresh draw from that model's own NUTS run, which is a Gibbs
-step (Barker and Link, 2013). Between numbers there are two moves: the birth or death of one class, which
-suits classes that the data barely define, and a wholly new vector from a multivariate t fitted to the target
-model (Lopes and West, 2004), which suits well-defined ones.
+Each number of classes has its own posterior draws, and jumps of two kinds are proposed from them. A wholly new
+vector, from a mixture fitted to the target posterior, suits a few well-defined classes. The birth or death of one
+class suits classes that the data barely define.
+
+A chain of such jumps would give P(G | data) by its visits, but few jumps are accepted, so that would be noisy.
+Instead every proposal's acceptance ratio goes into a bridge-sampling estimate (`evidence.py`). A proposal is
+always fitted to one half of each chain and used with the other.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
-from sm_cure import workers
 from sm_cure._types import Array
-from sm_cure.estimation.bayes.posterior import Posterior
-from sm_cure.estimation.problem import HasProblem
-from sm_cure.priors import Priors
+from sm_cure.estimation.bayes.chains import Job
+from sm_cure.estimation.bayes.classes import ClassLayout, log_stretch
+from sm_cure.estimation.bayes.evidence import Ratios
+from sm_cure.estimation.bayes.mixture import Mixture, fit_mixture, fit_t
 
 MOVES = ("birth or death", "fresh draw")
-_NEWBORN_THETA = stats.t(3, scale=2)
-
-
-class Rung:
-    """One number of classes. Half of each chain shapes the proposal, and the other half is drawn from."""
-
-    def __init__(self, posterior: Posterior, chains: Array, log_prior: float) -> None:
-        self.posterior, self.log_prior, size = posterior, log_prior, chains.shape[2]
-        assert posterior.problem.model.classes is not None
-        self.classes, half = posterior.problem.model.classes, chains.shape[1] // 2
-        pilot, self.pool = (
-            posterior.to_z(chains[:, :half].reshape(-1, size)),
-            chains[:, half:].reshape(-1, size),
-        )
-        shape = np.cov(pilot, rowvar=False) + 1e-3 * np.diag(pilot.var(axis=0) + 1e-9)
-        self.proposal = stats.multivariate_t(pilot.mean(axis=0), 0.85 * shape, df=10)
-        self.membership = np.array(self.classes.membership, int).reshape(
-            -1, posterior.problem.sample.arrays["membership"].shape[1]
-        )
-        self.shared = np.setdiff1d(np.arange(size), [*self.membership.ravel(), *self.classes.log_theta])
-        self.pooled_density = cache(lambda at: self.density(self.pool[at]))
-
-    def density(self, x: Array) -> float:
-        return self.log_prior + self.posterior.log_density(x)
-
-    def log_proposal(self, x: Array) -> float:
-        z = self.posterior.to_z(x)
-        return float(self.proposal.logpdf(z) - self.posterior.log_jacobian(z))
-
-    def split(self, x: Array) -> tuple[Array, Array, Array]:
-        """The shared parameters, each class's log theta, and its membership coefficients."""
-        return (
-            x[self.shared],
-            x[self.classes.log_theta],
-            np.vstack([x[self.membership], np.zeros(self.membership.shape[1])]),
-        )
-
-    def join(self, shared: Array, log_theta: Array, logits: Array) -> Array:
-        """The inverse of `split`, for classes in any order. Changing the reference class has Jacobian 1."""
-        order, x = np.argsort(log_theta), np.empty(self.pool.shape[1])
-        x[self.shared], x[self.classes.log_theta] = shared, log_theta[order]
-        x[self.membership] = logits[order[:-1]] - logits[order[-1]]
-        return x
-
-
-def _birth_or_death(
-    here: Rung, there: Rung, x: Array, spread: Array, rng: np.random.Generator
-) -> tuple[Array, float]:
-    """The proposed vector, and the log of the reverse proposal's density over the forward one's."""
-    shared, log_theta, logits = here.split(x)
-
-    def birth_over_death(theta: float, offsets: Array, classes: int) -> float:
-        normal = -np.sum((offsets / spread) ** 2 / 2 + np.log(spread * np.sqrt(2 * np.pi)))
-        return float(_NEWBORN_THETA.logpdf(theta) + normal + np.log(classes))
-
-    if len(there.classes.log_theta) > len(log_theta):
-        theta, offsets = 2 * rng.standard_t(3), rng.normal(0, spread)
-        born = there.join(shared, np.append(log_theta, theta), np.vstack([logits, offsets]))
-        return born, -birth_over_death(theta, offsets, len(log_theta) + 1)
-    gone = rng.integers(len(log_theta))
-    rest = np.delete(logits, gone, axis=0)
-    left = there.join(shared, np.delete(log_theta, gone), rest)
-    return left, birth_over_death(log_theta[gone], logits[gone] - rest[-1], len(log_theta))
-
-
-def jump_chain(rungs: list[Rung], start: int, length: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The rungs visited, and the moves (proposed, accepted) by starting rung, direction and kind."""
-    spread = np.sqrt(np.mean(rungs[-1].pool[:, rungs[-1].membership] ** 2, axis=(0, 1)))
-    visited, tally, at = np.empty(length, int), np.zeros((2, len(rungs), 2, len(MOVES)), int), start
-    for step in range(length):
-        up, kind, drawn = rng.integers([2, len(MOVES), len(rungs[at].pool)])
-        target = at + 2 * up - 1
-        if 0 <= target < len(rungs):
-            here, there, x = rungs[at], rungs[target], rungs[at].pool[drawn]
-            if kind == 0:
-                new, correction = _birth_or_death(here, there, x, spread, rng)
-            else:
-                new = there.posterior.to_x(there.proposal.rvs(random_state=rng))
-                correction = here.log_proposal(x) - there.log_proposal(new)
-            accepted = -rng.exponential() < there.density(new) - here.pooled_density(drawn) + correction
-            tally[:, at, up, kind] += 1, accepted
-            at = target if accepted else at
-        visited[step] = at
-    return visited, tally
+_MOST_FITTED, _AT_ONCE = 4000, 2000
 
 
 @dataclass(frozen=True)
-class Ladder:
-    """The models with each number of classes, in a form that can be sent to a worker.
+class Rung:
+    """One number of classes, and its draws of z, with the shape (chains, draws, parameters)."""
 
-    `draws` holds each one's posterior draws on the user's scale, and `chances` its prior probability.
+    job: Job
+    z: Array
+
+
+def _halves(values: Array) -> list[Array]:
+    """The first and second halves of the chains, each with its chains laid end to end."""
+    return [half.reshape(-1, *values.shape[2:]) for half in np.array_split(values, 2, axis=1)]
+
+
+def _by_chain(halves: list[Array], chains: int) -> Array:
+    return np.hstack([half.reshape(chains, -1) for half in halves])
+
+
+def _in_parts(function: Callable[[Array], Array], values: Array) -> Array:
+    return np.concatenate([function(part) for part in np.array_split(values, len(values) // _AT_ONCE + 1)])
+
+
+def fresh_draws(rung: Rung, length: int, rng: np.random.Generator) -> Ratios:
+    """The ratios of posterior to proposal, at the draws and at `length` proposals a chain."""
+    posterior, chains, halves = rung.job.posterior, len(rung.z), _halves(rung.z)
+
+    def weighed(known: Array, tested: Array, number: int) -> tuple[Array, Array]:
+        known = known[:: len(known) // _MOST_FITTED + 1]
+        mixture = fit_mixture(known, posterior.slopes(known), rng)
+
+        def ratios(z: Array) -> Array:
+            return posterior.values(z) - mixture.log_density(z)
+
+        proposed = _in_parts(lambda places: ratios(mixture.draw(len(places), rng)), np.arange(number))
+        return _in_parts(ratios, tested), proposed
+
+    first = weighed(halves[1], halves[0], chains * (length - length // 2))
+    second = weighed(halves[0], halves[1], chains * (length // 2))
+    return Ratios(*(_by_chain(list(pair), chains) for pair in zip(first, second)))
+
+
+def _newborn(traits: Array, log_odds: Array) -> Mixture:
+    """A proposal for a class's traits, fitted to the classes whose death is likeliest to be accepted."""
+    weights = np.ones(len(traits))
+    for _ in range(4):
+        ratios = log_odds - fit_t(traits, weights).log_density(traits)
+        finite = ratios[np.isfinite(ratios)]
+        if len(finite):
+            weights = special.expit(np.quantile(finite, 0.06) - ratios)
+    return fit_t(traits, weights)
+
+
+def births_and_deaths(lower: Rung, upper: Rung, length: int, rng: np.random.Generator) -> Ratios:
+    """The ratios of `length` births a chain from the `lower` rung, and of every death from the `upper` one.
+
+    With G classes above, a class's traits u, and q their proposal, the ratio is
+    p(x above) |dx / du| / (G p(x below) q(u)): a birth can put the class anywhere in the order, and a death picks
+    one of G.
     """
+    below, above = ClassLayout(lower.job.posterior), ClassLayout(upper.job.posterior)
+    chains, number, z = len(upper.z), len(above.theta), upper.z.reshape(-1, above.size)
+    classes = above.split(z)
+    traits = classes.traits()
+    rest = [below.log_density(below.join(classes.without(k))) for k in range(number)]
+    log_odds = (above.log_density(z) - np.log(number) - rest).T + log_stretch(traits)
+    log_odds = np.where(np.isnan(log_odds), np.inf, log_odds)
+    dying = [
+        (each.reshape(-1, traits.shape[2]), odds.ravel())
+        for each, odds in zip(
+            _halves(traits.reshape(chains, -1, *traits.shape[1:])),
+            _halves(log_odds.reshape(chains, -1, number)),
+        )
+    ]
+    parents = lower.z.reshape(-1, below.size)
+    parent_density = below.log_density(parents)
+    evenly = np.arange(length) * lower.z.shape[1] // length + lower.z.shape[1] * np.arange(chains)[:, None]
 
-    models: Sequence[HasProblem]
-    priors: Priors
-    draws: list[Array]
-    chances: Array
-    prior_only: bool
+    def weighed(half: int) -> tuple[Array, Array]:
+        newborn, (own, odds) = _newborn(*dying[1 - half]), dying[half]
 
-    def rungs(self) -> list[Rung]:
-        return [
-            Rung(
-                Posterior(model.problem, self.priors, self.prior_only),
-                model.problem.model.layout.to_internal(draws),
-                np.log(chance),
-            )
-            for model, draws, chance in zip(self.models, self.draws, self.chances)
-        ]
+        def births(rows: Array) -> Array:
+            drawn = newborn.draw(len(rows), rng)
+            born = above.log_density(above.join(below.split(parents[rows]).with_class(drawn)))
+            ratios = born - parent_density[rows] - np.log(number) + log_stretch(drawn)
+            return np.where(np.isfinite(ratios), ratios - newborn.log_density(drawn), -np.inf)
+
+        return odds - newborn.log_density(own), _in_parts(births, _halves(evenly)[half])
+
+    return Ratios(*(_by_chain(list(pair), chains) for pair in zip(weighed(0), weighed(1))))
 
 
-def _after_warm_up(
-    shared: tuple[Ladder, int], item: tuple[int, np.random.SeedSequence]
-) -> tuple[Array, Array]:
-    (ladder, length), (start, seed) = shared, item
-    warm_up = length // 10
-    visited, tally = jump_chain(ladder.rungs(), start, warm_up + length, np.random.default_rng(seed))
-    return visited[warm_up:], tally
+def propose(_: None, item: tuple[list[Rung], int, np.random.SeedSequence]) -> Ratios:
+    """Fresh draws for one rung, or births and deaths between two."""
+    rungs, length, seed = item
+    rng = np.random.default_rng(seed)
+    with np.errstate(all="ignore"):
+        if len(rungs) == 1:
+            return fresh_draws(rungs[0], length, rng)
+        return births_and_deaths(rungs[0], rungs[1], length, rng)
 
 
-def run_jumps(
-    ladder: Ladder,
-    length: int,
-    seeds: list[np.random.SeedSequence],
-    n_jobs: int | None,
-    progress: bool | None,
-) -> tuple[Array, Array]:
-    """A chain for each seed, started evenly over the rungs: the rungs that each visited, and the tally of all."""
-    starts = np.linspace(0, len(ladder.models) - 1, len(seeds)).round().astype(int)
-    found = workers.run(_after_warm_up, (ladder, length), list(zip(starts, seeds)), n_jobs, "Jumps", progress)
-    return np.array([visited for visited, _ in found]), np.sum([tally for _, tally in found], axis=0)
+def tally_moves(fresh: list[Ratios], births: list[Ratios], prior: Array) -> Array:
+    """The jumps (proposed, accepted on average) by starting rung, direction (down, up) and kind."""
+    tally = np.zeros((2, len(fresh), 2, len(MOVES)), int)
+    for low, between in enumerate(births):
+        high, odds = low + 1, np.log(prior[low + 1] / prior[low])
+        moves = {(low, 1, 0): between.proposed + odds, (high, 0, 0): -between.drawn - odds}
+        for here, there, up in ((low, high, 1), (high, low, 0)):
+            offered = fresh[there].proposed
+            moves[here, up, 1] = offered - np.resize(fresh[here].drawn, offered.shape) + (2 * up - 1) * odds
+        for (at, up, kind), logs in moves.items():
+            tally[:, at, up, kind] = logs.size, round(np.exp(np.minimum(logs, 0)).sum())
+    return tally

@@ -13,44 +13,30 @@ import numpy as np
 from scipy import special
 
 from sm_cure._types import Array
+from sm_cure.estimation.bayes.mixture import DEGREES, Mixture
 from sm_cure.estimation.bayes.posterior import Plan, Posterior
 from sm_cure.estimation.bayes.ridges import Ridge, Slice
 
-_DEGREES, _BURN_IN = 14, 20
+_BURN_IN = 20
 LEAST_EFFICIENCY = 0.25
 """The share of the proposals that must be effective as an importance sample."""
 
 
 @dataclass(frozen=True)
-class Proposal:
+class Proposal(Mixture):
     """A mixture of multivariate t distributions, and the `efficiency` that it had in a pilot run.
 
-    The first is at the mode, and any others lie along ridges. `roots` are square roots of their shapes.
+    The first is at the mode, and any others lie along ridges.
     """
 
-    centres: Array
-    roots: Array
-    shares: Array
     efficiency: float = 0.0
-
-    def log_densities(self, z: Array) -> Array:
-        """Each part's share times its density, up to a constant, with a row for each part."""
-        white = np.linalg.solve(self.roots, np.swapaxes(z - self.centres[:, None], 1, 2))
-        log_kernel = -(_DEGREES + z.shape[1]) / 2 * np.log1p(np.sum(white**2, axis=1) / _DEGREES)
-        return log_kernel + (np.log(self.shares) - np.linalg.slogdet(self.roots)[1])[:, None]
 
     def batches(
         self, posterior: Posterior, number: int, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array, Array]]:
         """Draws of z, the logs of their importance weights, and a column of unit log-likelihoods for each."""
-        white = rng.standard_normal((number, self.centres.shape[1]))
-        white *= np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (number, 1)))
-        z = self.centres[0] + white @ self.roots[0].T
-        if len(self.shares) > 1:
-            part = rng.choice(len(self.shares), number, p=self.shares)
-            for k in range(1, len(self.shares)):
-                z[part == k] = self.centres[k] + white[part == k] @ self.roots[k].T
-        rest = -special.logsumexp(self.log_densities(z), axis=0)
+        z = self.draw(number, rng)
+        rest = -self.log_density(z)
         with np.errstate(all="ignore"):
             x, done = posterior.to_x(z), 0
             rest += posterior.prior.log_density(x)[0] + posterior.log_jacobian(z)
@@ -75,7 +61,7 @@ def _updated(proposal: Proposal, z: Array, log_weights: Array) -> Proposal:
             continue
         # The estimate is noisy, so lean on the present shape by the worth of a few draws per dimension.
         trust = worth / (worth + 8 * z.shape[1])
-        spread = np.atleast_2d(np.cov(z, rowvar=False, aweights=own)) * (1 - 1 / _DEGREES)
+        spread = np.atleast_2d(np.cov(z, rowvar=False, aweights=own)) * (1 - 1 / DEGREES)
         roots[k] = np.linalg.cholesky(trust * spread + (1 - trust) * roots[k] @ roots[k].T)
         centres[k] = own @ z / own.sum()
     return Proposal(centres, roots, 0.7 * weights.sum(axis=1) / weights.sum() + 0.3 * proposal.shares)
@@ -111,7 +97,7 @@ def sample_chain(
     seed: np.random.SeedSequence,
     tally: Callable[[Array], None],
 ) -> tuple[Array, float]:
-    """Draws of x, thinned to be nearly independent, and the efficiency of all the chain's proposals.
+    """Draws of z, thinned to be nearly independent, and the efficiency of all the chain's proposals.
 
     `tally` is given the kept draws' unit log-likelihoods, a few columns at a time.
     """
@@ -129,4 +115,4 @@ def sample_chain(
         seen.append(log_weights)
         if columns:
             tally(np.array(columns).T)
-    return posterior.to_x(np.array(kept)), efficiency(np.concatenate(seen))
+    return np.array(kept), efficiency(np.concatenate(seen))

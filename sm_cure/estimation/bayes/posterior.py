@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,10 +37,26 @@ class Plan:
     peaks: Array
 
 
+@dataclass(frozen=True)
+class Compiled:
+    """Fast functions of z: the log density; that followed by its gradient; and the units' log-likelihoods."""
+
+    value: Callable[[Array], Array]
+    value_and_slope: Callable[[Array], Array]
+    units: Callable[[Array], Array]
+
+
 class Posterior:
-    """The density of z: the standardised parameters, with standard deviations as logs, and each class's log
-    theta as the log of its gap to the next.
+    """The density of z: the standardised parameters, freed of their constraints.
+
+    A standard deviation is exp(z). The gap from one class's log theta to the next is a ((1 + exp(z))**p - 1) / p.
+    For the first class, whose log theta can have a very long tail, a = p = 1 and the gap is exp(z). For the others
+    that would make a narrow curved valley, in which NUTS diverges. Their gaps are nearly linear from 0.2 to 5.
+
+    Once it has `compiled` functions, its nodes must stay where they are.
     """
+
+    compiled: Compiled | None = None
 
     def __init__(
         self, problem: Problem, priors: Priors | None, prior_only: bool, plan: Plan | None = None
@@ -51,7 +67,9 @@ class Posterior:
         self.problem, model = problem, problem.model
         self.sds = np.flatnonzero([kind == "sd" for kind in model.layout.kinds])
         self.theta = model.classes.log_theta if model.classes else np.zeros(0, int)
-        self.logged = np.append(self.sds, self.theta[:-1])
+        self.gaps = self.theta[:-1]
+        first = np.arange(len(self.gaps)) == 0
+        self.knees, self.powers = np.where(first, 1, 0.15), np.where(first, 1, 0.03)
         self.likelihood, self.readapt = (
             problem.likelihood(plan.levels if plan else None),
             bool(plan and plan.readapt),
@@ -59,22 +77,33 @@ class Posterior:
         if plan:
             self.likelihood.adapt(Point(self.to_x(plan.mode)), 0.01)
 
+    def _softened(self, z: Array) -> Array:
+        return np.logaddexp(z[..., self.gaps], 0)
+
     def to_x(self, z: Array) -> Array:
         s = z.copy()
-        s[..., self.logged] = np.exp(np.minimum(z[..., self.logged], 50))
+        s[..., self.sds] = np.exp(np.minimum(z[..., self.sds], 50))
+        s[..., self.gaps] = (
+            np.expm1(np.minimum(self.powers * self._softened(z), 50)) * self.knees / self.powers
+        )
         for lower, higher in zip(self.theta[-2::-1], self.theta[:0:-1]):
             s[..., lower] = s[..., higher] - s[..., lower]
         return self.prior.standard.to_internal(s)
 
     def to_z(self, x: Array) -> Array:
         z = self.prior.standard.from_internal(x).copy()
-        z[..., self.theta[:-1]] = np.diff(x[..., self.theta])
-        z[..., self.logged] = np.log(np.maximum(z[..., self.logged], 1e-300))
+        z[..., self.sds] = np.log(np.maximum(z[..., self.sds], 1e-300))
+        softened = np.log1p(np.diff(x[..., self.theta]) * self.powers / self.knees) / self.powers
+        z[..., self.gaps] = softened + np.log(np.maximum(-np.expm1(-softened), 1e-300))
         return z
 
     def log_jacobian(self, z: Array) -> Array:
         """log |dx / dz|, for one `z` or for each row of several."""
-        return z[..., self.logged].sum(axis=-1) + self.prior.standard.log_slopes.sum()
+        logs = z[..., self.sds].sum(axis=-1) + self._log_gap_slopes(z).sum(axis=-1)
+        return logs + self.prior.standard.log_slopes.sum()
+
+    def _log_gap_slopes(self, z: Array) -> Array:
+        return np.log(self.knees) + z[..., self.gaps] + (self.powers - 1) * self._softened(z)
 
     def at(self, x: Array) -> Likelihood:
         """The likelihood with nodes fit for `x`. They depend on `x` alone, as a sampler needs."""
@@ -93,12 +122,29 @@ class Posterior:
             )
         return float(value) if np.isfinite(value) else -np.inf
 
+    def values(self, zs: Array) -> Array:
+        """The log density of each row of `zs`."""
+        with np.errstate(all="ignore"):
+            if self.compiled:
+                found = np.concatenate([self.compiled.value(z) for z in np.ascontiguousarray(zs)])
+            else:
+                x = self.to_x(zs)
+                found = self.prior.log_density(x)[0] + self.log_jacobian(zs)
+                found += np.concatenate([units.sum(axis=0) for units in self.unit_batches(x)])
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    def slopes(self, zs: Array) -> Array:
+        return np.array([self(z)[1] for z in np.ascontiguousarray(zs)])
+
     def unit_batches(self, xs: Array) -> Iterator[Array]:
         """As `Likelihood.unit_batches`, with nodes fit for each row of `xs`; zeros if it is switched off."""
         if self.prior_only:
             return iter([np.zeros((1, len(xs)))])
         if self.readapt:
             return (self.at(x).evaluate(Point(x), 0).units[:, None] for x in xs)
+        if compiled := self.compiled:
+            parts = np.array_split(np.ascontiguousarray(self.to_z(xs)), len(xs) // 16 + 1)
+            return (np.array([compiled.units(z) for z in part]).T for part in parts)
         return self.likelihood.unit_batches(xs)
 
     def with_prior(self, z: Array, x: Array, loglike: Numbers, score: Numbers) -> tuple[Numbers, Array]:
@@ -106,18 +152,22 @@ class Posterior:
         value, slope = self.prior.log_density(x)
         slope = self.prior.standard.gradient_in_s(slope + score, x)
         slope[self.theta] = np.cumsum(slope[self.theta])
-        slope[self.theta[:-1]] *= -1
-        slope[self.logged] = slope[self.logged] * np.exp(z[self.logged]) + 1
+        of_jacobian = 1 + (1 - self.powers) * np.expm1(-self._softened(z))
+        slope[self.gaps] = of_jacobian - slope[self.gaps] * np.exp(self._log_gap_slopes(z))
+        slope[self.sds] = 1 + slope[self.sds] * np.exp(z[self.sds])
         return value + loglike + self.log_jacobian(z), slope
 
     def __call__(self, z: Array) -> tuple[float, Array]:
+        if self.compiled:
+            both = self.compiled.value_and_slope(z)
+            return (both[0], both[1:]) if np.isfinite(both).all() else (-np.inf, np.zeros(len(z)))
         with np.errstate(all="ignore"):
             x = self.to_x(z)
             out = Derivatives(len(x), 0, 1) if self.prior_only else self.at(x).evaluate(Point(x), 1)
             value, slope = self.with_prior(z, x, out.value, out.score)
             return (float(value), slope) if np.isfinite(value + slope.sum()) else (-np.inf, np.zeros(len(z)))
 
-    def _climb(self, x: Array) -> tuple[float, Array]:
+    def climb(self, x: Array) -> tuple[float, Array]:
         def downhill(z: Array) -> tuple[float, Array]:
             value, slope = self(z)
             return min(-value, 1e100), -slope
@@ -138,7 +188,7 @@ class Posterior:
         """The mode, the Laplace approximation's scale, and a quadrature that holds across the posterior."""
         model, first = self.problem.model, starts.start(self.likelihood)
         points = [first, *(starts.scattered(first, model, rng) for _ in range(4 * (len(self.theta) > 1)))]
-        heights, peaks = map(np.array, zip(*(self._climb(point.x) for point in points)))
+        heights, peaks = map(np.array, zip(*(self.climb(point.x) for point in points)))
         z = peaks[np.argmax(heights)]
         curvature = np.array(
             [(self(z - step)[1] - self(z + step)[1]) / 2e-4 for step in 1e-4 * np.eye(len(z))]

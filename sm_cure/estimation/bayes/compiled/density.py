@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import importlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from sm_cure._types import Array, Arrays
 from sm_cure.estimation.bayes.compiled.program import Program
 from sm_cure.estimation.bayes.compiled.recorder import Recorder
 from sm_cure.estimation.bayes.compiled.traced import Traced
-from sm_cure.estimation.bayes.posterior import Posterior
+from sm_cure.estimation.bayes.posterior import Compiled, Posterior
 from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.jet import Jet
@@ -53,25 +53,6 @@ def _traceable(posterior: Posterior, recorder: Recorder) -> Posterior:
     if classes := twin.likelihood.model.classes:
         twin.likelihood.model = replace(twin.likelihood.model, classes=_StackedClasses(**vars(classes)))
     return twin
-
-
-@dataclass(frozen=True)
-class Compiled:
-    """Three functions of z.
-
-    Attributes
-    ----------
-    value : Program
-        The log density.
-    value_and_slope : Program
-        The log density, and then its gradient.
-    units : Program
-        Each unit's weighted log-likelihood.
-    """
-
-    value: Program
-    value_and_slope: Program
-    units: Program
 
 
 def record(posterior: Posterior) -> Compiled:

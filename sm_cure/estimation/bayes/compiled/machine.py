@@ -18,14 +18,14 @@ from sm_cure._types import Array
 from sm_cure.estimation.bayes.compiled.steps import Op
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
-_ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(1, 13))
+_ATANH_SERIES = tuple(2 / k for k in range(1, 24, 2))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 def _compiled(*liberties: str, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """numba's decorator. It caches on disk, unless there is nowhere to write."""
-    options: dict[str, Any] = {"fastmath": {"contract", *liberties}, "error_model": "numpy", "nogil": True}
+    options: dict[str, Any] = {"fastmath": {"contract", *liberties}, "error_model": "numpy"}
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
@@ -42,15 +42,23 @@ def _power_of_two(k: int) -> float:
 
 
 @_compiled(inline=True)
+def _series(c: tuple[float, ...], x: float) -> float:
+    """The sum of c[k] * x**k over 12 terms, in three groups that need not wait for each other."""
+    square = x * x
+    low = c[0] + c[1] * x + (c[2] + c[3] * x) * square
+    middle = c[4] + c[5] * x + (c[6] + c[7] * x) * square
+    high = c[8] + c[9] * x + (c[10] + c[11] * x) * square
+    return low + (middle + high * (square * square)) * (square * square)
+
+
+@_compiled(inline=True)
 def _reduced(x: float) -> tuple[int, float]:
     """k and r such that exp(x) = 2**k * (1 + r)."""
     x = x if x > -750.0 else -750.0
     x = x if x < 710.0 else 710.0
     k = np.floor(x * (1 / math.log(2)) + 0.5)
-    rest, total = x - k * _LOG_2_HIGH - k * _LOG_2_LOW, 0.0
-    for coefficient in _EXP_SERIES:
-        total = (total + coefficient) * rest
-    return np.int64(np.int32(k)), total  # type: ignore[return-value]
+    rest = x - k * _LOG_2_HIGH - k * _LOG_2_LOW
+    return np.int64(np.int32(k)), rest * _series(_EXP_SERIES, rest)  # type: ignore[return-value]
 
 
 @_compiled(inline=True)
@@ -75,10 +83,8 @@ def _log(x: float) -> float:
     bits = np.float64(x * 2.0**100 if tiny else x).view(np.int64)
     k = (bits - _ROOT_HALF_BITS) >> 52
     m = np.int64(bits - (k << 52)).view(np.float64)
-    ratio, total = (m - 1) / (m + 1), 0.0
-    for coefficient in _ATANH_SERIES:
-        total = total * (ratio * ratio) + coefficient
-    value = (np.int32(k) - (100.0 if tiny else 0.0)) * math.log(2) + total * ratio
+    ratio = (m - 1) / (m + 1)
+    value = (np.int32(k) - (100.0 if tiny else 0.0)) * math.log(2) + ratio * _series(_ATANH_SERIES, ratio**2)
     value = value if x < np.inf else x
     value = -np.inf if x == 0 else value
     return np.nan if x < 0 else value
@@ -110,7 +116,9 @@ def _dot(m: Array, a: int, b: int, size: int) -> float:
 
 
 @_compiled()
-def replay(steps: Array, table: Array, m: Array, given: Array, start: int, results: int, number: int) -> Array:
+def replay(
+    steps: Array, table: Array, m: Array, given: Array, start: int, results: int, number: int
+) -> Array:
     """Put `given` in the memory `m` at `start`, take the steps, and return `number` values from `results` on.
 
     A row of `steps` has the operation, its length, and the addresses of its output and inputs. They are unsigned,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import importlib
 from collections import defaultdict
 
@@ -16,29 +15,27 @@ _LINE = 8
 """The numbers in a line of the processor's cache. Vectors start on one."""
 
 
-def _aligned(values: Array) -> Array:
-    room = np.empty(len(values) + _LINE)
+def _aligned_zeros(size: int) -> Array:
+    room = np.zeros(size + _LINE)
     start = -room.ctypes.data // room.itemsize % _LINE
-    room[start : start + len(values)] = values
-    return room[start : start + len(values)]
+    return room[start : start + size]
 
 
 class Program:
     """The function from the numbers at the addresses `given` to those at `wanted`.
 
     It takes only the steps that `wanted` depends on. A vector's memory is reused once it has last been read, so
-    that the work stays in the cache. For that reason each thread needs a `copy` of its own.
+    that the work stays in the cache. A replay holds Python's lock, so threads can share a program.
     """
 
     def __init__(self, recorder: Recorder, given: Array, wanted: Array) -> None:
         self._replay = importlib.import_module("sm_cure.estimation.bayes.compiled.machine").replay
+        result = recorder.write(Op.GATHER, len(wanted), table=wanted)
         starts = np.array(recorder.starts)
 
         def owners(addresses: Array) -> Array:
             return np.searchsorted(starts, addresses, "right") - 1
 
-        result = recorder.write(Op.GATHER, len(wanted), table=wanted)
-        starts = np.array(recorder.starts)
         # Going backward, the first step that reads a vector is the last to need it.
         needed, kept = {int(owners(np.array(result)))}, list[tuple[Step, int, set[int]]]()
         for step, own in zip(recorder.steps[::-1], owners(np.array([s.out for s in recorder.steps[::-1]]))):
@@ -63,7 +60,9 @@ class Program:
             return addresses + shift[owners(addresses)]
 
         place(int(owners(given[0])), len(given))
-        constants = {at: values for at, values in recorder.constants.items() if owners(np.array(at)) in needed}
+        constants = {
+            at: values for at, values in recorder.constants.items() if owners(np.array(at)) in needed
+        }
         for at, values in constants.items():
             place(int(owners(np.array(at))), len(values))
         rows, tables, filled = [], [], 0
@@ -80,14 +79,9 @@ class Program:
 
         self._steps, self._table = np.array(rows, np.uint64), np.concatenate(tables).astype(np.uint32)
         self._places = int(moved(given[0])), int(moved(np.array(result))), len(wanted)
-        self._memory = _aligned(np.zeros(end))
+        self._memory = _aligned_zeros(end)
         for at, values in constants.items():
             self._memory[moved(at + np.arange(len(values)))] = values
-
-    def copy(self) -> Program:
-        other = copy.copy(self)
-        other._memory = _aligned(self._memory)
-        return other
 
     def __call__(self, values: Array) -> Array:
         return self._replay(self._steps, self._table, self._memory, values, *self._places)

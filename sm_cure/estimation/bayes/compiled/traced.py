@@ -78,11 +78,11 @@ class Traced(NDArrayOperatorsMixin):
     def sum(self, axis: int | None = None, keepdims: bool = False) -> Traced:
         if axis is None:
             return _dot(self.ravel(), 1.0)
-        total = _dot(np.moveaxis(self, axis, -1), 1.0)  # type: ignore[call-overload]
+        total = _dot(Traced(self.recorder, np.moveaxis(self.at, axis, -1)), 1.0)
         return np.expand_dims(total, axis) if keepdims else total  # type: ignore[return-value]
 
     def max(self, axis: int, keepdims: bool = False) -> Traced:
-        top = reduce(np.maximum, _slices(self, axis))
+        top = reduce(_UFUNCS[np.maximum], _slices(self, axis))
         return np.expand_dims(top, axis) if keepdims else top  # type: ignore[return-value]
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Operand, **options: Any) -> Traced:
@@ -143,8 +143,10 @@ def _dot(left: Operand, right: Operand) -> Traced:
         for k in range(shape[-1]):
             total = _multiply_add(left[..., k], right[..., k], total)
         return total
-    for index in np.ndindex(shape[:-1]):
-        total.at[index] = recorder.dot(shape[-1], _input(recorder, left, index), _input(recorder, right, index))
+    for index in np.ndindex(shape[:-1]) if shape[-1] else ():
+        total.at[index] = recorder.dot(
+            shape[-1], _input(recorder, left, index), _input(recorder, right, index)
+        )
     return total
 
 
@@ -179,7 +181,7 @@ def _by_run(op: Op, values: Traced, starts: Array) -> Traced:
 
 def _cumsum(values: Traced, axis: int = 0) -> Traced:
     sums = values.copy()
-    parts = np.moveaxis(sums, axis, 0)  # type: ignore[call-overload]
+    parts = Traced(sums.recorder, np.moveaxis(sums.at, axis, 0))  # a view
     for k in range(1, len(parts)):
         parts[k] = parts[k - 1] + parts[k]
     return sums
@@ -188,7 +190,7 @@ def _cumsum(values: Traced, axis: int = 0) -> Traced:
 def _power(base: Traced, exponent: Operand) -> Traced:
     if not isinstance(exponent, int) or exponent == 0:
         raise UnrecordableError("Only whole powers can be recorded.")
-    product = reduce(np.multiply, [base] * abs(exponent))
+    product = reduce(_UFUNCS[np.multiply], [base] * abs(exponent))
     return product if exponent > 0 else 1 / product
 
 
@@ -223,6 +225,7 @@ _UFUNCS: dict[object, Callable[..., Traced]] = {
     np.expm1: partial(_elementwise, Op.EXPM1),
     np.log: partial(_elementwise, Op.LOG),
     np.log1p: partial(_elementwise, Op.LOG1P),
+    np.logaddexp: _logaddexp,
     special.erfcx: partial(_elementwise, Op.ERFCX),
     special.log_ndtr: _log_ndtr,
     (np.add, "reduceat"): partial(_by_run, Op.SUM_BY),
@@ -236,5 +239,7 @@ _FUNCTIONS: dict[object, Callable[..., Traced]] = {
     np.sum: Traced.sum,
     np.cumsum: _cumsum,
     np.einsum: _einsum,
-    np.bincount: lambda group, values, least=0: _by_group(Op.SUM_BY, group, max(least, group.max() + 1), values),
+    np.bincount: lambda group, values, least=0: _by_group(
+        Op.SUM_BY, group, max(least, group.max() + 1), values
+    ),
 }
