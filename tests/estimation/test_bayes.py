@@ -345,13 +345,17 @@ def test_sound_chains_do_not_warn(hazards):
 
 @pytest.mark.parametrize(
     "rhat, ess, divergent, words",
-    [(1.05, 900, 0, "R-hat"), (np.nan, 900, 0, "R-hat"), (1, 150, 0, "effective"), (1, 900, 1, "divergent")],
+    [(1.05, 900, 0, "R-hat"), (np.nan, 900, 0, "R-hat"), (1, 150, 0, "effective"), (1, 900, 3, "divergent")],
 )
 def test_each_diagnostic_warns_alone(rhat, ess, divergent, words):
     diverging = np.arange(2000).reshape(2, -1) < divergent
     [(category, text)] = _sampler_notes(["a"], np.array([rhat]), np.array([ess]), diverging, 0)
     assert category == "ConvergenceWarning"
     assert words in text
+
+
+def test_a_stray_divergence_does_not_warn():
+    assert _sampler_notes(["a"], np.ones(1), np.array([900]), np.arange(2000).reshape(2, -1) < 1, 0) == []
 
 
 def test_imputations_follow_the_posterior_predictive():

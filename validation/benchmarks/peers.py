@@ -198,11 +198,9 @@ def mcem(small):
     return [race(f"Nonignorable covariates (MD4), {n} rows", ours, label, theirs, 10, (words, sound))]
 
 
-def jags(small):
+def _beside_jags(small, ess_per_second, work):
     if small:
         raise Unavailable("It has no small size.")
-    from validation.studies._jags import ess_per_second
-
     try:
         found = ess_per_second()
     except ImportError as reason:
@@ -210,8 +208,19 @@ def jags(small):
     ratio = found["sm_cure"] / found["jags"]
     figures = f"{found['sm_cure']:.3g} per s", "JAGS", f"{found['jags']:.3g} per s"
     answers = "the posteriors agree" if found["agree"] else "the posteriors differ", found["agree"]
-    work = "Smallest effective sample size, Cho's design"
     return [Line(work, *figures, "10× more per second", times(ratio), ratio >= 10, *answers, found["method"])]
+
+
+def jags(small):
+    from validation.studies._jags import ess_per_second
+
+    return _beside_jags(small, ess_per_second, "Smallest effective sample size, Cho's design")
+
+
+def jags_classes(small):
+    from validation.studies._jags_classes import ess_per_second
+
+    return _beside_jags(small, ess_per_second, "Smallest effective sample size, three latent classes")
 
 
 ALL = [
@@ -226,4 +235,5 @@ ALL = [
     joiner,
     mcem,
     jags,
+    jags_classes,
 ]
