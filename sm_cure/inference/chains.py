@@ -24,6 +24,8 @@ R_HAT_LIMIT, LEAST_ESS_PER_CHAIN = 1.01, 100
 STRAY_DIVERGENCES = 0.001
 """The share of iterations that may diverge without a warning."""
 _CAUTIOUS_TARGETS = (0.95, 0.99)
+_STUCK = 1.0
+"""An ESS per 1,000 iterations so low that the cap would give only a fifth of what is needed."""
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,7 @@ def run_until_good(run: Run) -> None:
         if excess > 1 and targets and run.how.target_accept is None:
             run.take_smaller_steps(targets[0], afresh=excess > 3)
             shortfall = np.max([shortfall, excess])
-        elif shortfall <= 1:
+        elif shortfall <= 1 or (run.thinning >= 3 and ess.min() < _STUCK * run.how.chains * run.thinning):
             return
         growth = np.fmin(1.2 * shortfall, 2.5)
         run.lengthen(int(np.clip(np.ceil(growth * run.thinning), 1, MOST_THINNING)))

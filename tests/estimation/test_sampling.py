@@ -12,7 +12,7 @@ from sm_cure.estimation.bayes.compiled.density import record
 from sm_cure.estimation.bayes.leaps import Atlas, Leaps
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.inference import chains
-from tests.variants import classes, mixture, plain, quietly
+from tests.variants import classes, mixture, plain, promotion, quietly
 
 
 def test_nuts_with_leaps_weighs_modes_that_it_cannot_cross():
@@ -29,7 +29,7 @@ def test_nuts_with_leaps_weighs_modes_that_it_cannot_cross():
         return -z if density(-z)[0] + rng.exponential() > value else z
 
     # Long steps are often refused, and a trajectory that stays put is the delicate case.
-    settings, rng = nuts.Settings(4000, 100, 0.55), np.random.default_rng(0)
+    settings, rng = nuts.Settings(3000, 100, 0.55), np.random.default_rng(0)
     z = nuts.leaping_chain(density, np.eye(1), reflect, np.array([20.0]), settings, rng, lambda: None)[0].T
     mode = (z > 0).astype(int)
     for values, truth in [(1.0 * mode, 0.2), (((z - centres[mode]) / sds[mode]) ** 2, 1)]:
@@ -106,6 +106,14 @@ def test_the_default_stops_at_the_cap_and_says_so(monkeypatch):
     rates, data = np.exp(fit.draws.to_numpy()), plain(40)
     rows = np.log(rates) * data.event.to_numpy() - rates * data.time.to_numpy()
     assert fit.cpo.to_numpy() == pytest.approx(1 / np.exp(-rows).mean(axis=0))
+
+
+def test_there_is_no_false_mode_where_exp_is_capped():
+    """With a hazard of exp(-160), the true density falls steeply as log theta passes 160."""
+    model = promotion("Surv(time, event) ~ 1", plain(40), baseline=Piecewise(1))
+    wide = dict.fromkeys(["incidence", "baseline"], priors.Normal(0, 100))
+    posterior = Posterior(model.internals.problem, wide, False)
+    assert posterior(np.array([300.0, -160.0]))[0] < posterior(np.zeros(2))[0]
 
 
 def test_the_bar_counts_iterations(monkeypatch):

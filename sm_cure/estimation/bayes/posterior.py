@@ -17,6 +17,8 @@ from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.integrals.gaps import GAPS
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
+from sm_cure.likelihood.jet import EXP_LIMIT
+from sm_cure.likelihood.structures import PromotionTime
 from sm_cure.priors import Priors
 
 NODE_ERROR = 0.03
@@ -44,6 +46,19 @@ class Compiled:
     value: Callable[[Array], Array]
     value_and_slope: Callable[[Array], Array]
     units: Callable[[Array], Array]
+
+
+def _exponents(likelihood: Likelihood) -> Array:
+    """The matrix that takes x to the predictors that enter an event's log density both as such and through exp."""
+    model, arrays = likelihood.model, starts.row_arrays(likelihood)
+    size, event = len(model.layout), likelihood.sample.outcome.event
+    rows = [np.eye(size)[model.classes.log_theta if model.classes else []]]
+    for key, index in model.coefficients.items():
+        promotion = key == "incidence" and isinstance(model.structure, PromotionTime)
+        if promotion or (key == "latency" and model.baseline.effect != "time"):
+            rows.append(np.zeros((event.sum(), size)))
+            rows[-1][:, index] = arrays[key][event]
+    return np.unique(np.vstack(rows), axis=0)
 
 
 class Posterior:
@@ -74,6 +89,7 @@ class Posterior:
             problem.likelihood(plan.levels if plan else None),
             bool(plan and plan.readapt),
         )
+        self._exponents = np.zeros((0, len(model.layout))) if prior_only else _exponents(self.likelihood)
         if plan:
             self.likelihood.adapt(Point(self.to_x(plan.mode)), 0.01)
 
@@ -105,6 +121,15 @@ class Posterior:
     def _log_gap_slopes(self, z: Array) -> Array:
         return np.log(self.knees) + z[..., self.gaps] + (self.powers - 1) * self._softened(z)
 
+    def _barrier(self, x: Array) -> Numbers:
+        """Minus infinity where the likelihood's exp is capped at an event, and 0 elsewhere.
+
+        Beyond the cap the computed likelihood grows without bound, and one long step of NUTS can land there.
+        """
+        if not len(self._exponents):
+            return 0.0
+        return np.where(x @ self._exponents.T > EXP_LIMIT, -np.inf, 0.0).sum(axis=-1)
+
     def at(self, x: Array) -> Likelihood:
         """The likelihood with nodes fit for `x`. They depend on `x` alone, as a sampler needs."""
         if not self.readapt:
@@ -129,7 +154,7 @@ class Posterior:
                 found = np.concatenate([self.compiled.value(z) for z in np.ascontiguousarray(zs)])
             else:
                 x = self.to_x(zs)
-                found = self.prior.log_density(x)[0] + self.log_jacobian(zs)
+                found = self.prior.log_density(x)[0] + self.log_jacobian(zs) + self._barrier(x)
                 found += np.concatenate([units.sum(axis=0) for units in self.unit_batches(x)])
         return np.where(np.isfinite(found), found, -np.inf)
 
@@ -155,7 +180,7 @@ class Posterior:
         of_jacobian = 1 + (1 - self.powers) * np.expm1(-self._softened(z))
         slope[self.gaps] = of_jacobian - slope[self.gaps] * np.exp(self._log_gap_slopes(z))
         slope[self.sds] = 1 + slope[self.sds] * np.exp(z[self.sds])
-        return value + loglike + self.log_jacobian(z), slope
+        return value + loglike + self.log_jacobian(z) + self._barrier(x), slope
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         if self.compiled:
