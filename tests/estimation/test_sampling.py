@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from sm_cure import CureLatentClass, CureMixture, Piecewise, priors, simulate, workers
-from sm_cure.estimation.bayes import nuts
+from sm_cure.estimation.bayes import nuts, scouts
 from sm_cure.estimation.bayes.compiled.density import record
 from sm_cure.estimation.bayes.leaps import Atlas, Leaps
 from sm_cure.estimation.bayes.posterior import Posterior
@@ -57,8 +57,10 @@ def test_a_leap_keeps_the_distribution(move):
     assert (abs(change.mean(axis=0)) <= 4 * change.std(axis=0) / np.sqrt(len(z)) + 1e-9).all()
 
 
-def test_class_chances_match_brute_force():
+def test_class_chances_match_brute_force(monkeypatch):
     """With few patients, the mean likelihood over draws from the prior is a precise marginal likelihood."""
+    monkeypatch.setattr(scouts, "_SCOUTS", 3)
+    monkeypatch.setattr(scouts, "_CLIMBS", 2)
     data = simulate.mixture(14, baseline="exponential", seed=3)
     given = {
         "baseline": priors.Gamma(4, 4),
@@ -68,7 +70,7 @@ def test_class_chances_match_brute_force():
     model = CureLatentClass.from_formula(
         "Surv(time, event) ~ 1", data, n_classes=range(1, 4), baseline=Piecewise(1)
     )
-    fit = quietly(model.fit_bayes, given, draws=400, chains=1, tune=60, jumps=3000, seed=0, n_jobs=1)
+    fit = quietly(model.fit_bayes, given, draws=300, chains=1, tune=100, jumps=2500, seed=0, n_jobs=1)
     rng, size, evidence = np.random.default_rng(0), 40_000, []
     time, event = data.time.to_numpy(), data.event.to_numpy()
     for number in (1, 2, 3):
