@@ -50,8 +50,10 @@ class Sampling:
         for problem in problems:
             problem.require_room()
         parameters = sum(len(problem.model.layout) for problem in problems)
-        limits.DRAWS.require(chains, settings.draws, bytes_each=200)
+        # The fixed limits come first, so that the refusal does not depend on how much memory is free.
+        limits.DRAWS.require(chains, settings.draws)
         limits.DRAWN_VALUES.require(chains, settings.draws, parameters, bytes_each=40)
+        limits.DRAWS.require(chains, settings.draws, bytes_each=200)
         if self.sampler != "metropolis":
             limits.TUNING.require(chains, settings.tune)
         limits.CHAIN_UNITS.require(chains, len(problems[0].study.units()[1]), bytes_each=32)
