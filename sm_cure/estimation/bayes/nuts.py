@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import importlib
+import inspect
 import threading
 import warnings
 from collections.abc import Callable
@@ -130,7 +131,7 @@ def _run(
         ["z"],
         make_initial_point_fn=start,
     )
-    options: dict[str, bool] = {}
+    options: dict[str, object] = {}
     if coordinates:
         # `from_pyfunc` takes a change of variables, but does not pass it on.
         class WithCoordinates(pyfunc.PyFuncModel):  # type: ignore[name-defined]
@@ -146,7 +147,9 @@ def _run(
                     transform_adapter=lambda *first: coordinates,
                 )
 
-        model, options = WithCoordinates(**vars(model)), {"transform_adapt": True, "train_on_orbit": False}
+        model, options = WithCoordinates(**vars(model)), {"train_on_orbit": False}
+        renamed = "adaptation" in inspect.signature(nutpie.sample).parameters
+        options.update({"adaptation": "flow"} if renamed else {"transform_adapt": True})
     # In the blocking form nutpie swallows Ctrl-C and returns a short trace.
     running = nutpie.sample(
         model,
