@@ -50,7 +50,7 @@ class Tolerance:
             return f"{100 * value:.2g}%"
         if self.scale == "SE":
             return f"{value:.2f} SE"
-        return (f"{value:.1e}" if value else "0") + " below" * (self.scale == "below")
+        return (f"{value:.1e}" if value else "0") + (" below" if self.scale == "below" else "")
 
 
 def within(bound: float, *kinds: str) -> dict[str, Tolerance]:

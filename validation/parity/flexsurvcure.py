@@ -48,7 +48,7 @@ def case(source, model, baseline, link, latency=False, form=""):
     forms, groups = (COLON, ["lev", "lev5fu"]) if source == "colon" else (BC, ["medium", "poor"])
     (ours, theirs, extra), terms, family = forms[form], " + ".join(groups), FLEXSURV[baseline]
     inits = [0.4, *family.start, *[0] * (4 if latency else 2)]
-    arguments = f"anc = list({family.location} = ~ {terms}), " * latency
+    arguments = f"anc = list({family.location} = ~ {terms}), " if latency else ""
     arguments += f"{extra[1]} = {extra[2]}, " if extra else ""
     # ndeps also sets the steps of its numerical Hessian. Its SEs are steadiest from 2e-4 to 3e-4; at 1e-6,
     # rounding error moves them by 1% or more.
@@ -93,7 +93,11 @@ def case(source, model, baseline, link, latency=False, form=""):
         return standard(results) | {"predictions": curves}
 
     return Case(
-        "_".join(filter(None, ["flexsurvcure", source, model, baseline, link, "latency" * latency, form])),
+        "_".join(
+            filter(
+                None, ["flexsurvcure", source, model, baseline, link, ("latency" if latency else ""), form]
+            )
+        ),
         data.colon if source == "colon" else partial(data.bc, form),
         fit,
         RCall("flexsurvcure", code),

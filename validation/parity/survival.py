@@ -29,11 +29,12 @@ def coxph(formula, arguments="", weights="1", curve=True):
                 loglik = f$loglik[2] + sum(deaths * (log(deaths) - 1)))
     """
     code += (
-        curve
-        * """
+        """
     s <- survfit(f, newdata = as.data.frame(as.list(0 * coef(f))), censor = FALSE)
     out <- c(out, list(cumhaz = signif(s$cumhaz, 9), cumhaz_se = signif(s$std.err, 9)))
     """
+        if curve
+        else ""
     )
     return RCall("survival", code + "out")
 

@@ -67,7 +67,7 @@ def section(mode: str) -> tuple[Section, list[str]]:
             rows[case.name] = ["", "skipped", str(reason), "", "", ""]
             continue
         rows[case.name] = row(case, outcome)
-        failed += [case.name] * (bool(outcome.faults) and not misses_as_known(case, outcome))
+        failed += [case.name] if bool(outcome.faults) and not misses_as_known(case, outcome) else []
     columns = ["Reference", "Source", "Compared", "Largest difference", "Tolerance", "Met"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename("`{}`".format).rename_axis("Case")
     sources = ", ".join(f"{number} {source}" for source, number in Counter(table["Source"]).items())

@@ -149,7 +149,7 @@ def coverage_check(what: str, coverage: pd.Series, number: int, target: tuple[fl
     return Check(
         f"Coverage, {what}",
         f"{low:.1%} to {high:.1%}",
-        f"{coverage.min():.1%} to {coverage.max():.1%}" + f" (outside: {misses})" * bool(misses),
+        f"{coverage.min():.1%} to {coverage.max():.1%}" + (f" (outside: {misses})" if misses else ""),
         outside.empty,
     )
 

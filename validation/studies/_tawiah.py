@@ -40,7 +40,7 @@ def analyse(design: tuple[dict[str, Any], str], seed: Any) -> sim.Replicate:
     arguments, estimator = design
     model_options, fit_options = ESTIMATORS[estimator]
     data = simulate.recurrent(**arguments, seed=seed)
-    terms = "trt" + " + (1 + trt || inst)" * ("inst" in data)
+    terms = "trt" + (" + (1 + trt || inst)" if "inst" in data else "")
     fit = CureMixture.from_formula(
         f"Surv(gap, event) ~ {terms} + ar1(enum | id)",
         data,

@@ -84,7 +84,7 @@ def run(full: bool, n_jobs: int) -> Section:
                 f"Every parameter, {case}",
                 f"both converge, within {MOST_ERRORS} Monte Carlo errors",
                 f"{distance.max():.1f} ({distance.idxmax()})"
-                + ", not converged" * (not facts["Both converge"]),
+                + (", not converged" if not facts["Both converge"] else ""),
                 facts["Both converge"] and distance.max() <= MOST_ERRORS,
             )
         )

@@ -66,7 +66,7 @@ def _readmission(data: pd.DataFrame, tail: str, **options: Any) -> Any:
 
 
 def _rhdnase(tail: str, institutions: bool = True, **options: Any) -> Any:
-    terms = "trt + fev" + " + (1 + trt || inst)" * institutions
+    terms = "trt + fev" + (" + (1 + trt || inst)" if institutions else "")
     return CureMixture.from_formula(
         f"Surv(gap, infect) ~ {terms} + ar1(enum | id)",
         datasets.load_rhdnase(gaps=True),
