@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import compileall
 import os
 import subprocess
 import sys
 import tracemalloc
 from dataclasses import dataclass
+from pathlib import Path
 
+import sm_cure
 from validation.benchmarks import workloads
 from validation.benchmarks.measure import (
     ONE_THREAD,
@@ -102,6 +105,8 @@ print(middle - start, time.process_time() - middle)
 
 
 def imports(small):
+    # As pip does on installing. A checkout that may not write bytecode would time the compiler.
+    compileall.compile_dir(Path(sm_cure.__file__).parent, quiet=1)
     command, environment = [sys.executable, "-c", IMPORTS], os.environ | ONE_THREAD
     runs = [subprocess.check_output(command, env=environment).split() for _ in range(2 if small else REPEATS)]
     base, added = (min(map(float, column)) for column in zip(*runs))
