@@ -119,6 +119,13 @@ def count(argument: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def flag(argument: str, value: object) -> bool:
+    """Return `value` if it is true or false: the text "False" would otherwise count as true."""
+    if value not in (True, False):
+        raise ValueError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def proportion(argument: str, value: Any) -> float:
     """Return `value` if it lies strictly between 0 and 1."""
     if isinstance(value, str) or value is None or not 0 < value < 1:

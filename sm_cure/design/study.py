@@ -182,6 +182,11 @@ class Study:
     def all_predictors(self) -> list[Predictor]:
         return [*self.predictors.values(), *(part.predictor for part in self.random)]
 
+    @property
+    def n_columns(self) -> int:
+        """The number of columns in the submodels' fixed designs."""
+        return sum(len(predictor.matrix.names) for predictor in self.predictors.values())
+
     def settable(self) -> list[str]:
         """The columns of the table that the survival submodels use."""
         return [name for predictor in self.all_predictors() for name in predictor.variables]

@@ -13,7 +13,7 @@ from sm_cure._types import Array
 from sm_cure.design.language import names
 from sm_cure.design.language.expressions import probes, same
 from sm_cure.design.language.namespace import Namespace
-from sm_cure.design.language.program import Program, converted
+from sm_cure.design.language.program import Program, converted, is_coded
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def _column(
         if labelled and isinstance(value, pd.Series) and not value.index.equals(rows.index):
             return None, False  # it was written for positions
         column = converted(value, len(rows))
-        if isinstance(column, pd.Series) and not hasattr(value, "contrast"):
+        if isinstance(column, pd.Series) and not is_coded(value):
             return column.reset_index(drop=True), bool(invalid)
     return None, False
 

@@ -19,7 +19,7 @@ from sm_cure.estimation.ml import outliers
 from sm_cure.estimation.ml.maximum import Fit
 from sm_cure.estimation.newton import Constraint
 from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import Note, as_dict, choose, listing, refuse_unknown
+from sm_cure.exceptions import Note, as_dict, choose, flag, listing, refuse_unknown
 from sm_cure.inference.covariance import Clusters, Sandwich
 from sm_cure.inference.imputation import pooled_count
 from sm_cure.inference.notes import review
@@ -120,13 +120,6 @@ def residual_degrees(problem: Problem, state: State) -> float:
     if state.df_resid is not None:
         return state.df_resid
     return weighted_rows(problem) - len(state.names) + len(state.fixed)
-
-
-def flag(argument: str, value: object) -> bool:
-    """Return `value` if it is true or false: the text "False" would otherwise count as true."""
-    if value not in (True, False):
-        raise ValueError(f"{argument} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 def _covariance_name(cov_type: object) -> str:

@@ -62,20 +62,27 @@ class Piecewise:
         object.__setattr__(self, "cuts", checked)
 
 
-def _holds_an_event(low: float, high: float, outcome: Outcome) -> bool:
-    """Whether (low, high] has an event, or may have an interval-censored one. The first interval includes 0."""
-    time, upper = outcome.time, outcome.upper
-    exact = outcome.event & ((time > low * ROUNDING) | (low == 0)) & (time <= high * ROUNDING)
-    possible = upper is not None and np.any(np.isfinite(upper) & (upper > low) & (time < high))
-    return bool(high > low and (exact.any() or possible))
+class _Events:
+    """Says which intervals hold an event. The exact times are sorted once, as there may be hundreds of intervals."""
 
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome, self.exact = outcome, np.sort(outcome.time[outcome.event])
 
-def _with_events_between(cuts: Array, outcome: Outcome) -> Array:
-    edges = [0.0]
-    for cut in cuts:
-        if _holds_an_event(edges[-1], cut, outcome) and _holds_an_event(cut, np.inf, outcome):
-            edges.append(cut)
-    return np.array(edges[1:])
+    def any_in(self, low: float, high: float) -> bool:
+        """Whether (low, high] has one, or may have an interval-censored one. The first interval includes 0."""
+        time, upper = self.outcome.time, self.outcome.upper
+        before, through = np.searchsorted(self.exact, [low * ROUNDING, high * ROUNDING], "right")
+        exact = through > (before if low else 0)
+        possible = upper is not None and np.any(np.isfinite(upper) & (upper > low) & (time < high))
+        return bool(high > low and (exact or possible))
+
+    def cuts_between(self, cuts: Array) -> Array:
+        """The cuts that leave an event in every interval."""
+        edges = [0.0]
+        for cut in cuts:
+            if self.any_in(edges[-1], cut) and self.any_in(cut, np.inf):
+                edges.append(cut)
+        return np.array(edges[1:])
 
 
 class PiecewiseBaseline(Baseline):
@@ -96,15 +103,14 @@ class PiecewiseBaseline(Baseline):
     def __init__(self, outcome: Outcome, request: Piecewise) -> None:
         super().__init__(outcome)
         time, event = outcome.exact()
+        events = _Events(outcome)
         if isinstance(request.cuts, int):
-            self.cuts = _with_events_between(
-                quantiles(time[event], outcome.weights[event], request.cuts), outcome
-            )
+            self.cuts = events.cuts_between(quantiles(time[event], outcome.weights[event], request.cuts))
         else:
             self.cuts = np.array(request.cuts)
         self.edges = np.concatenate([[0], self.cuts, [np.inf]])
         for low, high in zip(self.edges, self.edges[1:]):
-            if not _holds_an_event(low, high, outcome):
+            if not events.any_in(low, high):
                 raise ValueError(
                     f"The Piecewise interval ({low:g}, {high:g}] holds no event, so its hazard cannot be "
                     "estimated. Use fewer intervals or other cuts."

@@ -23,10 +23,10 @@ from sm_cure.estimation.ml import outliers
 from sm_cure.estimation.ml.maximum import refine
 from sm_cure.estimation.ml.profile import Profile
 from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import NotAvailableError, issue, listing, refuse_unknown
+from sm_cure.exceptions import NotAvailableError, flag, issue, listing, refuse_unknown
 from sm_cure.inference.chains import Chains, sample_posterior
 from sm_cure.inference.class_counts import Jumps
-from sm_cure.inference.state import State, conclude, flag, read_covariance, weighted_rows
+from sm_cure.inference.state import State, conclude, read_covariance, weighted_rows
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models import encoding

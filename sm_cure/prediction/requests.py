@@ -205,8 +205,7 @@ class Requests:
 
     def _require_designs(self, settings: int, rows: int) -> None:
         """Every setting keeps designs of its own."""
-        columns = sum(len(predictor.matrix.names) for predictor in self.study.predictors.values())
-        limits.SETTING_DESIGNS.require(settings, rows, columns, bytes_each=8)
+        limits.SETTING_DESIGNS.require(settings, rows, self.study.n_columns, bytes_each=8)
 
     def _weights(self, frame: pd.DataFrame, weights: Weights | None, fitted: bool) -> Array:
         if weights is None:

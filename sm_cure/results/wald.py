@@ -15,8 +15,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from statsmodels.stats.multitest import multipletests
 
 from sm_cure._types import Array
-from sm_cure.exceptions import NotAvailableError, listing, proportion, refuse_unknown
-from sm_cure.inference.state import flag
+from sm_cure.exceptions import NotAvailableError, flag, listing, proportion, refuse_unknown
 from sm_cure.results import pairwise
 from sm_cure.results.attributes import ReadAsCopy
 from sm_cure.results.base import FittedModel
@@ -211,13 +210,9 @@ class WaldInference(FittedModel, LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        texts = (
-            []
-            if combine_terms is None
-            else [combine_terms]
-            if isinstance(combine_terms, str)
-            else combine_terms
-        )
+        texts = [] if combine_terms is None else combine_terms
+        if isinstance(texts, str):
+            texts = [texts]
         tests = [
             *self._term_restrictions(flag("skip_single", skip_single), texts),
             *(extra_constraints or []),

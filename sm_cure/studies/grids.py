@@ -38,9 +38,8 @@ def quiet_fit(options: dict[str, Any], model: CureModel) -> Any:
 def _require_room(models: int, like: CureModel) -> None:
     """Every model of a grid keeps designs of its own."""
     study = like.internals.problem.study
-    columns = sum(len(predictor.matrix.names) for predictor in study.predictors.values())
     limits.MODELS.require(models, bytes_each=20_000)
-    limits.MODEL_DESIGNS.require(models, len(study.frame), columns, bytes_each=8)
+    limits.MODEL_DESIGNS.require(models, len(study.frame), study.n_columns, bytes_each=8)
 
 
 def _fit_all(

@@ -16,7 +16,7 @@ from sm_cure._types import Array
 from sm_cure.design import columns, frames
 from sm_cure.design.language import names
 from sm_cure.design.language.namespace import Namespace
-from sm_cure.design.language.program import Program, converted, whole_table_error
+from sm_cure.design.language.program import Program, converted, is_coded, whole_table_error
 from sm_cure.exceptions import Note
 
 ROW = "(row)"
@@ -92,7 +92,7 @@ class Expression:
             return
         self.program = Program(code, frame.columns, namespace, term)
         value = self._run(frame)
-        if hasattr(value, "contrast") and not isinstance(value, pd.Series | pd.DataFrame):
+        if is_coded(value):
             self.is_coded, self.contrast, self.levels = True, value.contrast, value.levels
         elif namespace.first_format and getattr(value, "dtype", None) == np.dtype(object):
             self.is_coded = True  # numbers held as objects were a factor

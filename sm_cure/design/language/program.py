@@ -165,9 +165,14 @@ class Program:
         raise ValueError(f"Cannot evaluate {self.code!r}: {reason}.") from failure
 
 
+def is_coded(value: object) -> bool:
+    """Whether a value is what `C` gives: ours, or patsy's."""
+    return hasattr(value, "contrast") and not isinstance(value, pd.Series | pd.DataFrame)
+
+
 def converted(value: Any, length: int) -> pd.Series | Array | None:
     """A value as a plain column, or as a matrix of numbers. None if it does not have `length` rows."""
-    if hasattr(value, "contrast") and not isinstance(value, pd.Series | pd.DataFrame):  # C's, or patsy's
+    if is_coded(value):
         value = value.data
     if not pd.api.types.is_list_like(value) or isinstance(value, dict | set) or np.ndim(value) == 0:
         return None
