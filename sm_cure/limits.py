@@ -75,6 +75,7 @@ CURVE_VALUES = Limit("Settings x rows x times x draws", 20_000_000_000, _IN_PART
 SETTINGS = Limit("The number of combinations in at=", 3_000_000, "Give fewer values.")
 SETTING_DESIGNS = Limit("Settings x rows x columns", 2_000_000_000, _FEWER_SETTINGS)
 
+DESIGN = Limit("Rows x columns", 2_000_000_000, "Use fewer terms, or pool equal rows with weights=.")
 SCORES = Limit("Rows x parameters", 2_000_000_000, "Use fewer terms, or pool equal rows with weights=.")
 PARAMETERS = Limit("Parameters x parameters", 400_000_000, "Use fewer terms.")
 STARTS = Limit("n_starts", 5_000_000, "A few dozen are usually enough.")
@@ -91,9 +92,7 @@ DRAWS = Limit("chains x draws", 50_000_000, "Lower draws or chains.")
 TUNING = Limit("chains x tune", 50_000_000, "Lower tune or chains.")
 DRAWN_VALUES = Limit("chains x draws x parameters", 500_000_000, "Lower draws or chains.")
 CHAIN_UNITS = Limit("chains x independent units", 500_000_000, "Lower chains.")
-CLASS_COUNTS = Limit(
-    "The length of n_classes", 20, "It must be one number or a run of consecutive ones, up to 20."
-)
+CLASS_COUNTS = Limit("The length of n_classes", 20, "It must be one number or a run of consecutive ones.")
 JUMPS = Limit("chains x jumps", 200_000_000, "Lower jumps or chains.")
 POINTWISE = Limit("Draws x units of the pointwise log-likelihood", 100_000_000, "Use fewer draws.")
 

@@ -14,6 +14,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from sm_cure import limits
 from sm_cure._types import Array, Vector
 from sm_cure.design import columns, formula, frames, text
 from sm_cure.design.language.expressions import Expression
@@ -122,6 +123,7 @@ class Matrix:
         self._info = self._coding(terms)
         self.names: list[str] = list(self._info.column_names[absorbed:])
         self._check_width(len(self.names), "The formula")
+        limits.DESIGN.require(len(frame), len(self.names), bytes_each=40)
         self.intercept = () in terms and not absorbed
         self.centred = centred and () in terms
         self.terms = {

@@ -43,7 +43,7 @@ def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.Data
     return at_the_means.assign(**{f"at {name}": mean for name, mean in zip(matrix.names, matrix.centre)})
 
 
-def cox_table(problem: Problem, point: Point, covariance: Covariance) -> pd.DataFrame:
+def cox_table(problem: Problem, point: Point, covariance: Covariance, alpha: float) -> pd.DataFrame:
     steps, jumps = problem.model.baseline.steps, point.jumps
     assert jumps is not None
 
@@ -54,7 +54,7 @@ def cox_table(problem: Problem, point: Point, covariance: Covariance) -> pd.Data
         )
         total = np.append(total[:-1], 1) if steps.normalised else total * factor
         std_err = total * np.sqrt(relative)
-        bounds = intervals.wald(total, std_err, "chance" if steps.normalised else "positive", 0.05)
+        bounds = intervals.wald(total, std_err, "chance" if steps.normalised else "positive", alpha)
         table = intervals.table(total, std_err, bounds, None)
         table.insert(0, "time", steps.times)
         table.insert(1, "jump", jumps * factor)

@@ -25,6 +25,8 @@ from sm_cure.likelihood.tape import Tape, column
 
 BLOCK_POINTS = 24_000
 """Records times nodes in one block: few enough for the processor's cache, enough to hide Python's overhead."""
+BLOCK_SCORES = 20_000_000
+"""The most that they may be, times the parameters."""
 MAX_UNIT_POINTS, MAX_POINTS = 10_000_000, 500_000_000
 
 
@@ -69,7 +71,8 @@ class Likelihood(Objective):
         self.adaptive = any(integral.adaptive for integral in self.integrals.values())
         self.in_jumps = any(integral.in_jumps for integral in self.integrals.values())
         if integrate:
-            self._cut_blocks(BLOCK_POINTS * (2 if outer else 1))
+            size = BLOCK_POINTS * (2 if outer else 1)
+            self._cut_blocks(min(size, BLOCK_SCORES // max(len(model.layout), 1)))
 
     def _cut_blocks(self, size: int) -> None:
         """Cut the rows into blocks of whole units, with about `size` records times nodes in each."""

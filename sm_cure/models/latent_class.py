@@ -43,7 +43,7 @@ from sm_cure.results.class_counts import ClassCountResults
 from sm_cure.results.classes import LatentClassBayesResults, LatentClassResults
 from sm_cure.results.interface import Found
 
-MAX_CLASSES = 20
+MAX_CLASSES = limits.CLASS_COUNTS.most
 _FIVE_INTERVALS = Piecewise(5)
 
 

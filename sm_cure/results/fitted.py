@@ -158,13 +158,8 @@ class CureResults(WaldInference):
         fit = self.internals
         if fit.problem.model.baseline.has_density:
             return super().baseline
-        table = baseline_table.cox_table(fit.problem, fit.point, fit.covariance)
-        if self.use_t:
-            total, scale = ("F", "chance") if "F" in table else ("cumulative_hazard", "positive")
-            alpha = intervals.normal_alpha(0.05, fit.t_degrees)
-            values, errors = table[[total, "std_err"]].to_numpy().T
-            table["lower"], table["upper"] = intervals.wald(values, errors, scale, alpha)
-        return detached(table)
+        alpha = intervals.normal_alpha(0.05, fit.t_degrees)
+        return detached(baseline_table.cox_table(fit.problem, fit.point, fit.covariance, alpha))
 
     def _margins(self, request: MarginRequest) -> MarginalEffects:
         return at_estimate(request, self.internals)

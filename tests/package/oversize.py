@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sm_cure import (
+    Covariate,
     CureJoint,
     CureLatentClass,
     CureMixture,
@@ -34,7 +35,7 @@ WIDE = {
     "I(x > 0.0):I(": ":".join(FLAGS),
     "factor(x) would make": "factor(x)",
     "C(x, Poly) would make": "C(x, Poly)",
-    "The terms would make": " + ".join(f"bs(x + {at}, df=400)" for at in range(30)),
+    "The terms would make": " + ".join(f"bs(x + {at}, df=110)" for at in range(30)),
 }
 
 
@@ -55,7 +56,41 @@ def requests():
     marker = {"longitudinal": "y ~ t + (1 | id)", "visits": visits, "time": "t", "baseline": "weibull"}
     joint = CureJoint.from_formula("Surv(time, event) ~ z1", subjects, **marker).fit()
     many, one = dict.fromkeys(map(str, range(1000)), ["x ~ 1"]), data[:1]
+    wide = data.assign(level=data.index // 2 % 25, x=gaps.x)
+    wide_imputing = CureMixture.from_formula(SURV + " + C(level)", wide, cure=False, covariates=["x ~ 1"])
+    wide_fit = CureMixture.from_formula("Surv(time, event) ~ ns(x, 220)", big[:5000], cure=False).fit()
+    spline = CureMixture.from_formula("Surv(time, event) ~ ns(x, 220)", big[:5000], baseline="weibull")
+    spare = gaps.reindex(columns=[*gaps, *map(str, range(1000))])
+    heavy = CureMixture.from_formula(SURV, data, baseline="weibull", weights=np.full(100, 10**6))
+    heavy_draws = heavy.fit_bayes(draws=8, chains=1, sampler="metropolis")
+
+    def many_parameters(rows, df):
+        table = rows.assign(level=pd.Series(rows.index % 200).mask(rows.index < 2))
+        models = [Covariate(f"level ~ ns(x, {df})", family="multinomial")]
+        return CureMixture.from_formula("Surv(time, event) ~ level", table, covariates=models)
+
+    def long_table():
+        return pd.concat([big] * 10).assign(level=np.arange(2_000_000) % 400)
+
     return [
+        ("Parameters x parameters", lambda: many_parameters(big[:2000], 70).fit()),
+        ("Rows x parameters", lambda: many_parameters(pd.concat([big] * 8, ignore_index=True), 6).fit()),
+        ("Rows x columns", lambda: CureMixture.from_formula("Surv(time, event) ~ C(level)", long_table())),
+        (
+            "Cannot evaluate 'ns(x, 400)': Rows x",
+            lambda: CureMixture.from_formula("Surv(time, event) ~ ns(x, 400)", long_table()),
+        ),
+        ("Times x parameters", lambda: wide_fit.get_prediction(one, "survival", np.ones(5_000_000))),
+        ("nrep x parameters", lambda: wide_fit.bootstrap(2_000_000)),
+        ("m x parameters", lambda: wide_imputing.fit(cov_type="imputation", cov_kwds={"m": 2_000_000})),
+        (
+            "m x rows x columns",
+            lambda: CureMixture.from_formula(SURV, spare, covariates=["x"]).fit().impute(10**5),
+        ),
+        ("Draws x units", lambda: heavy_draws.to_arviz()),
+        ("chains x draws x parameters", lambda: spline.fit_bayes(draws=10**6)),
+        ("Rows x coefficients", lambda: simulate.mixture(data=big, cure=dict.fromkeys(range(20_000), 0.0))),
+        ("The number of gaps", lambda: simulate.recurrent(10**6, cure={"Intercept": 30}, follow_up=1e9)),
         ("The number of times", lambda: fit.predict(one, "survival", range(10**30))),
         ("The number of times", lambda: fit.predict(one, "survival", [1], given=range(HUGE))),
         ("Rows x times would be 200,000 x 200,000;", lambda: fit.predict(big, "survival", times)),
@@ -87,7 +122,6 @@ def requests():
         ("chains x draws would", lambda: model.fit_bayes(chains=HUGE)),
         ("chains x draws would", lambda: model.fit_bayes(draws=np.int64(2**62), chains=np.int64(4))),
         ("chains x draws would", lambda: classes.fit_bayes(chains=HUGE)),
-        ("chains x draws", lambda: classes.fit_bayes(draws=5_000_000)),
         ("chains x tune", lambda: model.fit_bayes(tune=HUGE)),
         ("chains x independent units", lambda: promotion.fit_bayes(draws=8, chains=10_000)),
         ("chains x jumps", lambda: classes.fit_bayes(jumps=HUGE)),

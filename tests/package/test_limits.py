@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from sm_cure import limits
+
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce a cap on memory")
 @pytest.mark.slow
@@ -17,5 +19,8 @@ def test_oversize_requests_are_refused_under_a_cap():
     done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     endings = [json.loads(line) for line in done.stdout.splitlines()]
-    assert len(endings) > 40
     assert [(expected, found) for expected, found in endings if not found.startswith(expected)] == []
+    named = [limit.what for limit in vars(limits).values() if isinstance(limit, limits.Limit)]
+    assert [
+        what for what in named if not any(found.startswith(f"{what} would") for _, found in endings)
+    ] == []

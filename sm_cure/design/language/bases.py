@@ -47,9 +47,9 @@ def _knots(
     return {"knots": [low, *inner.tolist(), high], "bounds": [float(end) for end in ends if end is not None]}
 
 
-def _interior(df: float | None, knots: ArrayLike | None, least: int, function: str) -> int | None:
+def _interior(x: object, df: float | None, knots: ArrayLike | None, least: int, function: str) -> int | None:
     """How many interior knots `df` asks for, if there are `least` columns without any."""
-    refuse_wide(least + (0 if knots is None else np.size(knots)) if df is None else df, function)
+    refuse_wide(x, least + (0 if knots is None else np.size(knots)) if df is None else df, function)
     return None if df is None else count("df", int(df) if df == int(df) else df, least) - least
 
 
@@ -81,7 +81,7 @@ def _learn_bs(
     """The arguments are patsy's, and then R's."""
     degree = count("degree", int(degree) if degree == int(degree) else degree, 0)
     first = 0 if include_intercept or intercept else 1
-    interior = _interior(df, knots, degree + 1 - first, "bs")
+    interior = _interior(x, df, knots, degree + 1 - first, "bs")
     ends = [lower_bound, upper_bound] if Boundary_knots is None else sorted(np.ravel(Boundary_knots))
     return _knots(*_observed(weights, x, "bs"), interior, knots, ends) | {"degree": degree, "first": first}
 
@@ -98,7 +98,7 @@ def _learn_ns(
     intercept: bool = False,
     Boundary_knots: ArrayLike | None = None,
 ) -> Learnt:
-    interior = _interior(df, knots, 2 if intercept else 1, "ns")
+    interior = _interior(x, df, knots, 2 if intercept else 1, "ns")
     ends = [None, None] if Boundary_knots is None else sorted(np.ravel(Boundary_knots))
     return _knots(*_observed(weights, x, "ns"), interior, knots, ends) | {"first": 0 if intercept else 1}
 
@@ -115,7 +115,7 @@ def _learn_poly(weights: Array | None, x: object, degree: int = 1, raw: bool = F
     """Polynomials that are orthonormal over the rows: s[k+1] p[k+1] = (x - a[k]) p[k] - s[k] p[k-1]."""
     if np.ndim(degree):
         raise ValueError("poly takes one covariate")
-    refuse_wide(degree, "poly")
+    refuse_wide(x, degree, "poly")
     degree = count("degree", int(degree) if degree == int(degree) else degree)
     if raw:
         return {"degree": degree}

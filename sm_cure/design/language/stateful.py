@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_cure import limits
 from sm_cure._types import Array
 from sm_cure.design.language.terms import MAX_COLUMNS
 
@@ -44,9 +45,11 @@ class Stateful:
         return self.apply(self.learn(None, *arguments, **keywords), *arguments, **keywords)
 
 
-def refuse_wide(width: float, what: str) -> None:
+def refuse_wide(x: object, width: float, what: str) -> None:
+    """Refuse a basis in `x` that would have too many columns."""
     if width > MAX_COLUMNS:
         raise ValueError(f"{what} would make {width:,} columns, and the limit is {MAX_COLUMNS}")
+    limits.DESIGN.require(len(x) if isinstance(x, pd.Series | np.ndarray) else 1, width, bytes_each=40)
 
 
 def numeric(x: object, function: str) -> Array:
@@ -104,10 +107,11 @@ def from_patsy(function: Any) -> Stateful:
 
     def learn(weights: Array | None, *arguments: Any, **keywords: Any) -> Learnt:
         if is_patsy_spline and name == "te":
-            refuse_wide(int(np.prod([np.shape(each)[1:] or (1,) for each in arguments], dtype=float)), name)
+            widths = [np.shape(each)[1:] or (1,) for each in arguments]
+            refuse_wide(arguments[0], int(np.prod(widths, dtype=float)), name)
         elif is_patsy_spline:
             given = dict(zip(("x", "df", "knots"), arguments)) | keywords
-            refuse_wide(given.get("df") or np.size(given.get("knots", ())), name)
+            refuse_wide(given["x"], given.get("df") or np.size(given.get("knots", ())), name)
         if weights is not None and not (weights % 1).any() and weights.sum() <= _MOST_REPEATS:
             rows = np.repeat(np.arange(len(weights)), weights.astype(int))
             arguments = tuple(_repeated(each, rows, len(weights)) for each in arguments)
