@@ -49,9 +49,7 @@ class ClassSum(Part):
         self.design = np.ascontiguousarray(arrays["membership"].T)
         log_theta = tape.x[self.classes.log_theta][:, None]
         self.theta = np.exp(np.clip(log_theta, -EXP_LIMIT, EXP_LIMIT))
-        logits = np.zeros((len(log_theta), len(outcome)))
-        if self.classes.membership:
-            logits[:-1] = tape.x[np.array(self.classes.membership)] @ self.design
+        logits = np.stack([*(tape.x[index] @ self.design for index in self.classes.membership), 0 * self.event])
         cumulative = self.cumulative.value.ravel()
         self.totals = self.theta * -np.expm1(-cumulative)
         self.prior, log_total = _normalised(logits)
@@ -66,7 +64,7 @@ class ClassSum(Part):
         mean_theta = self.theta[:, 0] @ self.posterior
         # The latency enters through H and log h alone, so the tape can carry its whole block.
         slope = mean_theta * survival
-        spread = np.einsum("kr,kr->r", self.posterior, (self.theta - mean_theta) ** 2) * survival**2
+        spread = np.sum(self.posterior * (self.theta - mean_theta) ** 2, axis=0) * survival**2
         latency = compose(
             self.value,
             (self.cumulative, self.log_hazard),

@@ -30,6 +30,8 @@ from sm_cure.workers import pulse
 
 BLOCK_POINTS = 24_000
 """Records times nodes in one block: few enough for the processor's cache, enough to hide Python's overhead."""
+BLOCK_SCORES = 20_000_000
+"""The most that they may be, times the parameters."""
 MAX_UNIT_POINTS, MAX_POINTS = 10_000_000, 500_000_000
 
 
@@ -77,8 +79,8 @@ class Likelihood(Objective):
         self.adaptive = any(integral.adaptive for integral in self.integrals.values())
         self.in_jumps = any(integral.in_jumps for integral in self.integrals.values())
         if integrate:
-            factor = math.prod(integral.block_factor for integral in self._nested)
-            self._cut_blocks(int(BLOCK_POINTS * (2 if outer else 1) * factor))
+            size = BLOCK_POINTS * (2 if outer else 1) * math.prod(each.block_factor for each in self._nested)
+            self._cut_blocks(int(min(size, BLOCK_SCORES / max(len(model.layout), 1))))
 
     def _nest(self, nested: list[Integral]) -> None:
         self._nested = nested
