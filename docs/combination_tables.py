@@ -25,6 +25,7 @@ LABELS = {
     Feature.REML: '`method="reml"`',
     Feature.SAMPLER: '`method="mcem"`, `cov_type="imputation"` or `impute`',
     Feature.BAYES: "`fit_bayes`",
+    Feature.PRIORS: "`fit(priors=...)`",
 }
 WORDS = {
     (): "no",

@@ -39,6 +39,7 @@ class Feature(Enum):
     REML = "method='reml'"
     SAMPLER = "method='mcem', cov_type='imputation' or impute"
     BAYES = "fit_bayes"
+    PRIORS = "fit(priors=...)"
     FIXED = "fixed="
     ROBUST = "cov_type= other than 'nonrobust'"
 
@@ -128,7 +129,13 @@ EXCLUSIONS = (
     ),
     Exclusion(F.BAYES, (F.JOINT,), "{feature} does not support {other}. Use fit()."),
     Exclusion(F.BAYES, (F.COX,), "{feature} does not support {other}. " + _OTHER_BASELINE),
-    Exclusion(F.BAYES, (F.AR1,), "{feature} does not support {other}. Use fit()."),
+    Exclusion(F.PRIORS, (F.JOINT,), "{feature} does not support {other}."),
+    Exclusion(F.PRIORS, (F.REML, F.SAMPLER), "{feature} cannot be combined with {other}."),
+    Exclusion(
+        F.PRIORS,
+        (F.ROBUST,),
+        "{feature} cannot be combined with {other}: a sandwich would take the prior's pull for precision.",
+    ),
 )
 
 

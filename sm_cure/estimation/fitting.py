@@ -12,6 +12,8 @@ from sm_cure import combinations, limits
 from sm_cure._types import Array, Seed
 from sm_cure.combinations import Feature
 from sm_cure.estimation import starts
+from sm_cure.estimation.bayes.mode import with_priors
+from sm_cure.estimation.bayes.prior import read_priors
 from sm_cure.estimation.mcem import iterate as monte_carlo
 from sm_cure.estimation.ml import missingness_sides, outliers, search, statsmodels_optimisers
 from sm_cure.estimation.ml.climbs import SAME, Settings
@@ -23,6 +25,7 @@ from sm_cure.estimation.reml import iterate
 from sm_cure.exceptions import as_dict, choose, count, proportion, refuse_unknown
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
+from sm_cure.priors import Prior
 from sm_cure.workers import pulsing_bar, seeds
 
 METHODS = ["ml", "newton", "reml", "mcem", *STATSMODELS_OPTIONS]
@@ -35,13 +38,17 @@ _OPTIONS = {
 
 @dataclass(frozen=True)
 class Request:
-    """How to fit. `fixed` maps parameter positions to values on the user's scale."""
+    """How to fit. `fixed` maps parameter positions to values on the user's scale.
+
+    With `priors`, even empty ones, the estimate is the posterior mode.
+    """
 
     method: str
     maxiter: int | None = None
     fixed: dict[int, float] = field(default_factory=dict)
     seed: int = 0
     options: dict[str, Any] = field(default_factory=dict)
+    priors: dict[str, Prior] | None = None
 
 
 def as_seed(seed: Seed) -> int:
@@ -59,13 +66,19 @@ def read_request(
     fixed: Mapping[str, float] | None,
     seed: Seed,
     options: dict[str, Any],
+    priors: object = None,
 ) -> Request:
     model = problem.model
     problem.require_room()
-    method = problem.default_method() if method is None else choose("method", method, METHODS)
+    default = problem.default_method() if priors is None else "ml"
+    method = default if method is None else choose("method", method, METHODS)
     method = "ml" if method == "newton" else method
+    if priors is not None:
+        problem.require(Feature.PRIORS)
+        if method != "ml":
+            raise ValueError(f"priors= needs method='ml', not {method!r}.")
     known = _OPTIONS.get(method) or list(STATSMODELS_OPTIONS[method])
-    common = ["start_params", "method", "maxiter", "cov_type", "cov_kwds", "fixed", "seed", "disp"]
+    common = ["start_params", "method", "maxiter", "cov_type", "cov_kwds", "fixed", "priors", "seed", "disp"]
     refuse_unknown(options, [*common, *known], f"fit(method={method!r})")
     held = {model.layout.position(name): float(value) for name, value in as_dict("fixed", fixed).items()}
     if held and method == "reml":
@@ -84,8 +97,9 @@ def read_request(
         problem.require(Feature.REML)
         if not model.effects:
             raise ValueError(combinations.REML_NEEDS)
+    maxiter = None if maxiter is None else count("maxiter", maxiter, 0)
     return Request(
-        method, None if maxiter is None else count("maxiter", maxiter, 0), held, as_seed(seed), options
+        method, maxiter, held, as_seed(seed), options, None if priors is None else read_priors(priors)
     )
 
 
@@ -99,7 +113,7 @@ def estimate(problem: Problem, request: Request, x: Array | None = None, searchi
     if x is not None and problem is not given:
         x = problem.model.layout.to_internal(given.model.layout.to_user(x))
     if request.method == "ml":
-        return _maximum_likelihood(problem, request, x, searching or x is None)
+        return _maximum_likelihood(with_priors(problem, request.priors), request, x, searching or x is None)
     if request.method == "reml":
         return _reml(problem, request, x)
     if request.method == "mcem":

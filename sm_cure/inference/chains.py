@@ -17,6 +17,7 @@ from sm_cure.estimation.bayes.sampling import MOST_THINNING, Sampling
 from sm_cure.estimation.problem import HasProblem
 from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes
+from sm_cure.inference.frailty_check import frailty_notes
 from sm_cure.integration.objective import Point
 from sm_cure.priors import Priors
 
@@ -172,13 +173,14 @@ def summarise(run: Run) -> Chains:
         p_dic = 2 * (posterior.at(centre).evaluate(Point(centre), 0).value - loglikes.mean())
         # A unit's CPO is the harmonic mean of its likelihood over the draws.
         log_cpo = np.log(len(pooled)) - special.logsumexp(inverses, axis=0)
-        if posterior.likelihood.adaptive:
+        if posterior.has_rules:
             node_error = max(posterior.node_errors(pooled[:: max(len(pooled) // 12, 1)]).values(), default=0)
 
     notes = _sampler_notes(layout.names, rhat, ess, diverging, node_error, run.thinning)
     if run.sampler == "nuts":  # the other sampler's proposals cover the ridges
         notes += _ridge_notes(layout.names, run.ridges, posterior.to_z(pooled))
     if not how.prior_only:
+        notes += frailty_notes(posterior.likelihood, centre, set())
         notes += follow_up_notes(posterior.likelihood, Point(centre)) + _dic_notes(p_dic, loglikes)
     return Chains(
         names=list(layout.names),

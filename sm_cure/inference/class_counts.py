@@ -14,6 +14,7 @@ from sm_cure.estimation.bayes.chains import Run
 from sm_cure.estimation.bayes.evidence import Evidence, Ratios, combine
 from sm_cure.estimation.bayes.jumps import Rung, propose, tally_moves
 from sm_cure.estimation.bayes.posterior import Posterior
+from sm_cure.estimation.bayes.prior import read_priors
 from sm_cure.estimation.bayes.sampling import MOST_THINNING, Sampling
 from sm_cure.estimation.problem import HasProblem
 from sm_cure.exceptions import Note, count
@@ -123,7 +124,7 @@ def sample_class_counts(
     models: Sequence[HasProblem], priors: Priors | None, how: Sampling, seed: Seed, jumps: int | None
 ) -> Jumps:
     chains = how.chains
-    priors, counts = dict(priors or {}), [len(model.problem.model.layout.block("theta")) for model in models]
+    priors, counts = read_priors(priors), [len(model.problem.model.layout.block("theta")) for model in models]
     on_counts, length = (
         priors.pop("n_classes", TruncatedPoisson(3)),
         count("jumps", JUMPS if jumps is None else jumps, 100),

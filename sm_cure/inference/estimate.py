@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from sm_cure._types import Array, Numbers
+from sm_cure.estimation.bayes.mode import with_priors
 from sm_cure.estimation.fitting import Request
 from sm_cure.estimation.newton import Constraint, Local
 from sm_cure.estimation.problem import Problem
@@ -151,14 +152,15 @@ class Estimate:
         return 0.0, (np.sqrt(variance) + reach / (2 * np.sqrt(variance))) ** 2
 
     def profile_interval(self, at: int, alpha: float) -> list[float]:
-        """The profile-likelihood limits of the parameter in position `at`."""
-        critical, likelihood = intervals.critical(alpha), self.new_likelihood()
+        """The profile limits of the parameter in position `at`. For a mode, they are the posterior density's."""
+        state, critical = self.state, intervals.critical(alpha)
+        likelihood = with_priors(self.problem, state.priors).likelihood(state.levels, state.seed)
         reach = critical * np.sqrt(max(self.state.covariance[at, at], 0))
         return [
             profile_limit(
                 likelihood,
                 self.point,
-                top=self.state.llf,
+                top=state.details.get("log_posterior", state.llf),
                 fixed=self.fixed,
                 at=at,
                 reach=side * reach,
@@ -172,7 +174,7 @@ class Estimate:
         if self.state.method == "reml":
             options = {"trace": self.state.details["trace"]}
             return Request("reml", fixed=self.fixed, seed=self.state.seed, options=options)
-        return Request("ml", fixed=self.fixed, seed=self.state.seed)
+        return Request("ml", fixed=self.fixed, seed=self.state.seed, priors=self.state.priors)
 
     def draws(self, number: int, rng: np.random.Generator) -> Iterator[Point]:
         """Points from the estimate's asymptotic normal distribution."""

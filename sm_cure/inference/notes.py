@@ -12,6 +12,7 @@ from sm_cure.estimation.ml.rules import LARGE_ERROR
 from sm_cure.estimation.ml.unbounded import find_spike
 from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes, row_predictors
+from sm_cure.inference.frailty_check import frailty_notes
 from sm_cure.inference.search_notes import running_note, search_notes, spike_note
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.row_values import candidates_of
@@ -21,7 +22,9 @@ from sm_cure.likelihood.tape import Tape
 ZERO_SD, UNIT_CORRELATION = 2e-3, 1 - 1e-5
 
 
-def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Note], set[int]]:
+def _variance_notes(
+    model: RowModel, x: Array, held: set[int], identified: bool
+) -> tuple[list[Note], set[int]]:
     problems, explained = [], set()
     for effect in model.effects:
         root = effect.root(x)
@@ -43,10 +46,10 @@ def _variance_notes(model: RowModel, x: Array, held: set[int]) -> tuple[list[Not
                 f"{effect.label}_ar1 has rho = {rho:.0f}"
                 + (", as if the frailty were constant" if rho > 0 else "")
             )
-    text = (
-        f"A variance component is on its boundary: {'; '.join(problems)}. The other estimates can be used; "
-        "they are those of the simpler model that this implies. The component's own standard error cannot test it."
-    )
+    text = f"A variance component is on its boundary: {'; '.join(problems)}. "
+    if identified:
+        text += "The other estimates can be used; they are those of the simpler model that this implies. "
+    text += "The component's own standard error cannot test it."
     return ([("BoundaryWarning", text)] if problems else []), explained
 
 
@@ -76,7 +79,8 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
     model, layout = likelihood.model, likelihood.model.layout
     if spike := find_spike(likelihood, fit.point, is_finite(fit), held):
         return [spike_note(spike, model)], False
-    variance_notes, at_zero = _variance_notes(model, x, held)
+    unidentified = [] if "runaway" in fit.details else frailty_notes(likelihood, x, held)
+    variance_notes, at_zero = _variance_notes(model, x, held, identified=not unidentified)
     class_notes, all_cured = _class_notes(likelihood, x)
     running = {at: sign for at, sign in flat.running.items() if at not in all_cured}
     vague = [at for at, block in enumerate(layout.blocks) if block.startswith("missingness")]
@@ -129,7 +133,8 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
     vanishes = incidence and bool(
         np.max(model.structure.log_cure(row_predictors(likelihood, x)[0]).value) < -9
     )
-    notes += variance_notes + class_notes + follow_up_notes(likelihood, fit.point, vanishes)
+    notes += variance_notes + unidentified + class_notes
+    notes += follow_up_notes(likelihood.unpenalised(), fit.point, vanishes)
     return notes, fit.converged and not running and "unbounded" not in fit.details
 
 

@@ -58,7 +58,7 @@ def _runaway_note(fit: Fit, at: int, rest: float | None) -> Note:
         )
     advice = (
         f" This happens when the rows of each {factor} look all cured or all uncured. Drop that term from cure=, "
-        "or use fit_bayes."
+        "or use fit(priors='default') or fit_bayes."
     )
     return "SeparationWarning", text + advice
 
@@ -81,7 +81,7 @@ def running_note(fit: Fit, running: dict[int, float], undetermined: list[int]) -
     else:
         text += (
             "Typically a group has no events, or nobody in it appears cured: merge levels, drop the term or a "
-            "class, or use fit_bayes."
+            "class, or use fit(priors='default') or fit_bayes."
         )
     if finite:
         text += (
@@ -102,7 +102,7 @@ def search_notes(fit: Fit) -> list[Note]:
             f"The estimates are at the highest finite maximum, but the log-likelihood rises "
             f"{limit['llf'] - fit.value:.2g} higher in a limit with no usable estimates, where these are infinite: "
             f"{running}. The data say less about them than their standard errors suggest. Drop terms, or use "
-            "fit_bayes."
+            "fit(priors='default') or fit_bayes."
         )
         notes.append(("SeparationWarning", text))
     if spike := fit.details.get("unbounded"):

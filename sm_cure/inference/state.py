@@ -24,6 +24,7 @@ from sm_cure.inference.covariance import Clusters, Sandwich
 from sm_cure.inference.imputation import pooled_count
 from sm_cure.inference.notes import review
 from sm_cure.inference.reml import RemlCovariance
+from sm_cure.priors import Prior
 
 _COV_KWDS = {
     "nonrobust": [],
@@ -74,6 +75,8 @@ class State:
         With `clusters`, their number sets the degrees of freedom of those.
     df_resid : float or None
         Residual degrees of freedom that the user has set.
+    priors : dict or None
+        For a posterior mode, the user's priors. `llf` leaves them out, and `details` has the `log_posterior`.
     """
 
     names: list[str]
@@ -98,6 +101,7 @@ class State:
     use_t: bool = False
     df_correction: bool = True
     df_resid: float | None = None
+    priors: dict[str, Prior] | None = None
 
 
 @dataclass(frozen=True)
@@ -148,6 +152,9 @@ def read_covariance(
     refuse_unknown(keywords, _COV_KWDS[kind], f"cov_kwds, with cov_type={kind!r},")
     if request.method == "reml" and kind != "nonrobust":
         problem.require(Feature.REML, Feature.ROBUST, spelt={Feature.ROBUST: f"cov_type={kind!r}"})
+    if request.priors is not None and kind != "nonrobust":
+        other = Feature.SAMPLER if kind == "imputation" else Feature.ROBUST
+        problem.require(Feature.PRIORS, other, spelt={other: f"cov_type={kind!r}"})
     if kind == "imputation":
         problem.require_sampler("cov_type='imputation'")
         return CovarianceRequest(kind, imputations=pooled_count(problem, keywords.get("m", 20)))
@@ -243,12 +250,15 @@ def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit:
             jumps = jumps * np.exp(log_risk)
         else:
             details["jumps_at"] = _latency_centre(working).tolist()
+    llf = np.nan if fit.local is None else fit.local.value
+    if penalty := fit.likelihood.model.penalty:
+        details["log_posterior"], llf = llf, llf - penalty(x, 0)[0]
     return State(
         names=list(layout.names),
         params=params,
         covariance=(covariance + covariance.T) / 2,
         jumps=jumps,
-        llf=np.nan if fit.local is None else fit.local.value,
+        llf=llf,
         converged=bool(converged),
         iterations=int(fit.iterations),
         method=request.method,
@@ -264,4 +274,5 @@ def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit:
         details=details,
         notes=notes,
         df_correction=wanted.df_correction,
+        priors=request.priors,
     )

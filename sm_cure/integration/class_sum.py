@@ -49,7 +49,9 @@ class ClassSum(Part):
         self.design = np.ascontiguousarray(arrays["membership"].T)
         log_theta = tape.x[self.classes.log_theta][:, None]
         self.theta = np.exp(np.clip(log_theta, -EXP_LIMIT, EXP_LIMIT))
-        logits = np.stack([*(tape.x[index] @ self.design for index in self.classes.membership), 0 * self.event])
+        logits = np.stack(
+            [*(tape.x[index] @ self.design for index in self.classes.membership), 0 * self.event]
+        )
         cumulative = self.cumulative.value.ravel()
         self.totals = self.theta * -np.expm1(-cumulative)
         self.prior, log_total = _normalised(logits)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -154,6 +155,12 @@ class Likelihood(Objective):
         own, out = super().evaluate(point, 1), self._guide.evaluate(point, 2)
         out.value, out.units, out.score, out.step_score = own.value, own.units, own.score, own.step_score
         return out
+
+    def unpenalised(self) -> Likelihood:
+        """The log-likelihood alone, on the same nodes."""
+        plain = copy.copy(self)
+        plain.model = replace(self.model, penalty=None)
+        return plain
 
     def fresh(self) -> Likelihood:
         """The same likelihood with its nodes back at the prior."""

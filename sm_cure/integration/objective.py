@@ -54,6 +54,11 @@ class Objective:
                     part.accumulate(column(weights), out)
             out.units = np.concatenate(values)
             out.value = float(out.units.sum()) + baseline.total_log_jumps(point.jumps)
+            if self.model.penalty:
+                value, slope, curvature = self.model.penalty(point.x, order)
+                out.value, out.score = out.value + value, out.score + slope
+                if order == 2:
+                    out.hessian += curvature
         if self.in_jumps and order:
             out.from_jumps()
         return out

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,6 +21,8 @@ from sm_cure.likelihood.tape import Slot, Tape, column
 
 Nodes = Mapping[str, Array]
 """Standard normal effects by axis, each of shape (records, outer, inner, dimensions)."""
+Penalty = Callable[[Array, int], tuple[float, Array, Array]]
+"""From the parameters and an order, to a term that is added to the log-likelihood, its gradient and its Hessian."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class RowModel:
     """Everything needed to evaluate one row, given values for what is unobserved.
 
     `coefficients` gives the parameter positions of each submodel's design columns. A mixture's patients who are
-    event-free at `threshold` are cured.
+    event-free at `threshold` are cured. A `penalty` is part of what is maximised, but of no row or unit.
     """
 
     layout: Layout
@@ -85,6 +87,7 @@ class RowModel:
     classes: Classes | None = None
     marker: Marker | None = None
     threshold: float = np.inf
+    penalty: Penalty | None = None
 
     @property
     def has_cure(self) -> bool:

@@ -32,7 +32,7 @@ from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models import encoding
 from sm_cure.models.internals import Internals
 from sm_cure.models.specification import Source, Specification
-from sm_cure.priors import Priors
+from sm_cure.priors import Prior, Priors
 from sm_cure.results.attributes import ReadAsCopy, Refused
 from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
@@ -42,6 +42,7 @@ from sm_cure.results.posterior import BayesResults
 encoding.register(
     Piecewise, Logarithmic, BoxCox, Covariate, GeneralLocation, Table, OwnType, State, Chains, Jumps
 )
+encoding.register(*Prior.__subclasses__())
 Results = TypeVar("Results", bound=CureResults, covariant=True)
 Posterior = TypeVar("Posterior", bound=BayesResults, covariant=True)
 
@@ -319,6 +320,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         full_output: bool = True,
         use_t: bool | None = None,
         warn_convergence: bool = True,
+        priors: Priors | Literal["default"] | None = None,
         **options: Unpack[MethodOptions],
     ) -> Results:
         """Estimate the model.
@@ -356,6 +358,9 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
             Use Student's t and F for tests and Wald intervals.
         warn_convergence : bool
             False leaves a `ConvergenceWarning` to `notes` and the summary.
+        priors : "default" or dict, optional
+            Find the posterior mode, which is finite where the likelihood has no maximum. The priors are as in
+            `fit_bayes`: "default" or `{}` gives the weak ones, and a dict replaces some of those.
         **options
             "ml": `tol`, the bound on the Newton decrement (1e-13), `progress`, and `n_starts`, the number of
             starts. By default that is 1 where the data determine the fit well, and up to about 35 where they
@@ -373,7 +378,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         if not full_output:
             raise ValueError("full_output=False is not supported: a fit always records how it ended.")
         problem, use_t = self._problem, use_t is not None and flag("use_t", use_t)
-        request = read_request(problem, method, maxiter, fixed, seed, _own_options(options))
+        request = read_request(problem, method, maxiter, fixed, seed, _own_options(options), priors)
         wanted = read_covariance(problem, request, cov_type, cov_kwds)
         start = None if start_params is None else self._internal(start_params, "start_params")
         state = conclude(problem, request, wanted, estimate(problem, request, start))

@@ -64,6 +64,8 @@ def compare(results: CureResults, package: str) -> pd.DataFrame:
         raise ValueError(
             f"Cannot compare a fit that holds {listing(results.internals.state.fixed)} fixed; R would not."
         )
+    if results.internals.state.priors is not None:
+        raise ValueError("Cannot compare a posterior mode: R's packages maximise the likelihood alone.")
     refit = peer(Rows(results))
     if results.cov_type != "nonrobust" and package != "survival":
         refit.bse = {}

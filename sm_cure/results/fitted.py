@@ -12,6 +12,7 @@ from scipy import stats
 
 from sm_cure import workers
 from sm_cure._types import Seed
+from sm_cure.estimation.bayes.prior import JointPrior
 from sm_cure.exceptions import NotAvailableError, count, issue, proportion
 from sm_cure.inference import baseline_table, derived, imputation, intervals
 from sm_cure.inference.bootstrap import bootstrap
@@ -40,7 +41,8 @@ class CureResults(WaldInference):
         Named `<block>_<term>`. A Cox baseline's jumps are not among them; see `baseline`.
     llf, aic, bic : float
         `llf` has every constant. The criteria count the free entries of `params`, and BIC uses the
-        weighted number of rows. All three are NaN for REML, which has no likelihood.
+        weighted number of rows. All three are NaN for REML, which has no likelihood. At a posterior mode, `llf`
+        leaves the prior out, and the criteria are NaN.
     converged : bool
         Whether the estimate is at a finite maximum.
     nobs : int
@@ -67,14 +69,25 @@ class CureResults(WaldInference):
         self.nobs, self.integration_error = len(self.internals.problem.study.outcome), state.integration_error
         self.df_modelwc = len(names) - len(state.fixed)
         self.df_model = self.df_modelwc - model.k_constant
-        self.aic = 2 * self.df_modelwc - 2 * state.llf
-        self.bic = float(np.log(weighted_rows(self.internals.problem)) * self.df_modelwc - 2 * state.llf)
+        highest = state.llf if state.priors is None else np.nan
+        self.aic = 2 * self.df_modelwc - 2 * highest
+        self.bic = float(np.log(weighted_rows(self.internals.problem)) * self.df_modelwc - 2 * highest)
         self.mle_retvals = {"converged": state.converged, "iterations": state.iterations, **state.details}
         self.mle_settings = {"optimizer": "newton" if state.method == "ml" else state.method, **state.options}
 
     @property
     def llf(self) -> float:
         return self.internals.state.llf
+
+    @property
+    def priors(self) -> pd.Series:
+        """Each parameter's prior in words, for a fit with `priors=`."""
+        fit = self.internals
+        if fit.state.priors is None:
+            raise NotAvailableError("priors needs a fit with priors=.")
+        return pd.Series(
+            JointPrior(fit.problem, fit.state.priors, sampled=False).described(), fit.state.names
+        )
 
     @cached_property
     def _null(self) -> State:
@@ -88,6 +101,10 @@ class CureResults(WaldInference):
     def _require_likelihood(self, what: str) -> None:
         if self.method == "reml":
             raise NotAvailableError(f"{what} is not available: REML has no likelihood. Use wald_test.")
+        if self.internals.state.priors is not None:
+            raise NotAvailableError(
+                f"{what} is not available: a posterior mode does not maximise the likelihood. Use wald_test."
+            )
 
     @property
     def llnull(self) -> float:
@@ -178,6 +195,8 @@ class CureResults(WaldInference):
 
     def profile_conf_int(self, names: str | Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Profile-likelihood intervals, which stay valid where Wald intervals do not.
+
+        For a fit with `priors=`, the likelihood is multiplied by the prior.
 
         Parameters
         ----------
@@ -276,17 +295,6 @@ class CureResults(WaldInference):
             lambda x: derived.variance_components(self.internals.problem.model, x), alpha
         )
 
-    def _frailty_remarks(self) -> list[str]:
-        model = self.internals.problem.model
-        chained = any(effect.angle is not None and effect.submodel == "latency" for effect in model.effects)
-        if model.baseline.has_density or not chained:
-            return []
-        text = (
-            "A Cox baseline absorbs much of an AR(1) frailty unless rho is high. Its variance and the latency "
-            "coefficients are then biased toward 0; compare with a parametric baseline."
-        )
-        return [text]
-
     def _tail_remarks(self) -> list[str]:
         model, end = self.internals.problem.model, self.internals.problem.study.outcome.time.max()
         if model.baseline.beyond != "average":
@@ -306,7 +314,9 @@ class CureResults(WaldInference):
         }
         if self.use_t:
             facts["Df of t"] = f"{self.internals.df_inference:.10g}"
-        if state.method != "reml":
+        if state.priors is not None:
+            facts |= {"Method": "Posterior mode", "Log-Likelihood": f"{self.llf:.3f}"}
+        elif state.method != "reml":
             facts |= {"Log-Likelihood": f"{self.llf:.3f}", "AIC": f"{self.aic:.3f}", "BIC": f"{self.bic:.3f}"}
         if state.integration_error:
             facts["Integration error"] = f"{state.integration_error:.1e}"
@@ -317,9 +327,7 @@ class CureResults(WaldInference):
         return table.set_axis(["Coef.", "Std.Err.", *summary.test_columns(self.use_t, alpha)], axis=1)
 
     def _remarks(self) -> list[str]:
-        remarks = (
-            summary.data_remarks(self.internals.problem) + self._tail_remarks() + self._frailty_remarks()
-        )
+        remarks = summary.data_remarks(self.internals.problem) + self._tail_remarks()
         if fixed := self.internals.state.fixed:
             remarks.append(f"Held fixed: {', '.join(fixed)}.")
         return remarks
@@ -359,4 +367,8 @@ class CureResults(WaldInference):
             blocks.append(
                 summary.block("Variance components", self._variance_table(alpha).rename(columns=names))
             )
-        return summary.CureSummary([*blocks, *self._extra_blocks()], self._remarks(), self.notes)
+        blocks, remarks = blocks + self._extra_blocks(), self._remarks()
+        if self.internals.state.priors is not None:
+            blocks.append(summary.prior_block(self.priors, xname))
+            remarks += summary.prior_remarks(self.priors)
+        return summary.CureSummary(blocks, remarks, self.notes)

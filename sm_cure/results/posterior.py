@@ -234,12 +234,5 @@ class BayesResults(FittedModel):
         if problem.model.effects:
             table = self.internals.derived(lambda x: derived.variance_components(problem.model, x), alpha)
             blocks.append(summary.block("Variance components", table))
-        priors = self.priors.set_axis(summary.row_names(state.names, xname)).to_frame("prior")
-        blocks += [*self._extra_blocks(), summary.block("Priors", priors)]
-        remarks = self._remarks()
-        if any("standardised" in text for text in state.priors):
-            remarks.append(
-                "Standardised: for columns centred and scaled to unit SD (or range, if two-valued), with "
-                "time in median event times."
-            )
-        return summary.CureSummary(blocks, remarks, self.notes)
+        blocks += [*self._extra_blocks(), summary.prior_block(self.priors, xname)]
+        return summary.CureSummary(blocks, self._remarks() + summary.prior_remarks(self.priors), self.notes)

@@ -96,6 +96,18 @@ def coefficient_blocks(problem: Problem, table: pd.DataFrame, xname: Sequence[st
     return blocks
 
 
+def prior_block(priors: pd.Series, xname: Sequence[str] | None) -> Block:
+    return block("Priors", priors.set_axis(row_names(list(priors.index), xname)).to_frame("prior"))
+
+
+def prior_remarks(priors: pd.Series) -> list[str]:
+    text = (
+        "Standardised: for columns centred and scaled to unit SD (or range, if two-valued), with time in median "
+        "event times."
+    )
+    return [text] if any("standardised" in prior for prior in priors) else []
+
+
 def missing_patterns(problem: Problem) -> pd.DataFrame:
     assert problem.study.incomplete is not None
     names = [column.name for column in problem.study.incomplete.columns]

@@ -15,6 +15,7 @@ from sm_cure.design.study import Study
 from sm_cure.design.table import Table
 from sm_cure.exceptions import listing
 from sm_cure.results.base import FittedModel
+from sm_cure.results.fitted import CureResults
 
 
 def same_numbers(first: Array, second: Array) -> bool:
@@ -111,6 +112,11 @@ def require_comparable(fits: Mapping[Hashable, object]) -> None:
         if getattr(fit, "method", "") == "reml":
             raise ValueError(
                 f"{name!r} is a REML fit, which has no likelihood to compare. Refit with method='ml'."
+            )
+        if isinstance(fit, CureResults) and fit.internals.state.priors is not None:
+            raise ValueError(
+                f"{name!r} is a posterior mode, which does not maximise the likelihood. Use wald_test, or compare "
+                "the results of fit_bayes."
             )
         if getattr(fit.internals.state, "prior_only", False):
             raise ValueError(

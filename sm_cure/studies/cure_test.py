@@ -155,6 +155,10 @@ def cure_test(model: CureModel | FittedModel, baseline: BaselineName | None = No
     LikelihoodRatioTest
     """
     fitted, model = model if isinstance(model, CureResults) else None, model_of(model)
+    if fitted is not None and fitted.internals.state.priors is not None:
+        raise ValueError(
+            "cure_test compares maximised likelihoods, so it takes no priors. Pass results.model."
+        )
     own = model.internals.specification
     family = baseline or own.baseline
     if not isinstance(family, str) or baseline_class(family).feature != Feature.PARAMETRIC:

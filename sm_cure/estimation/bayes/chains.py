@@ -152,7 +152,7 @@ class Run:
         if iterations > _WORTH_COMPILING or scouting:
             self.job.compile()
         # Starting workers takes seconds, which a small model does not repay.
-        heavy = hard or posterior.likelihood.adaptive or len(posterior.problem.sample.outcome) > 2000
+        heavy = hard or posterior.has_rules or len(posterior.problem.sample.outcome) > 2000
         if self.n_jobs is None and heavy and iterations > 2000 and get_active_backend()[1] is None:
             self.n_jobs = min(how.chains, joblib.cpu_count())
         if scouting:

@@ -64,7 +64,7 @@ def _exponents(likelihood: Likelihood) -> Array:
 class Posterior:
     """The density of z: the standardised parameters, freed of their constraints.
 
-    A standard deviation is exp(z). The gap from one class's log theta to the next is a ((1 + exp(z))**p - 1) / p.
+    A standard deviation is exp(z), and an AR(1) term's rho is tanh(z). The gap from one class's log theta to the next is a ((1 + exp(z))**p - 1) / p.
     For the first class, whose log theta can have a very long tail, a = p = 1 and the gap is exp(z). For the others
     that would make a narrow curved valley, in which NUTS diverges. Their gaps are nearly linear from 0.2 to 5.
 
@@ -81,6 +81,7 @@ class Posterior:
             raise ValueError("prior_only=True needs proper priors, not Flat or Jeffreys.")
         self.problem, model = problem, problem.model
         self.sds = np.flatnonzero([kind == "sd" for kind in model.layout.kinds])
+        self.angles = np.flatnonzero([kind == "rho" for kind in model.layout.kinds])
         self.theta = model.classes.log_theta if model.classes else np.zeros(0, int)
         self.gaps = self.theta[:-1]
         first = np.arange(len(self.gaps)) == 0
@@ -93,12 +94,19 @@ class Posterior:
         if plan:
             self.likelihood.adapt(Point(self.to_x(plan.mode)), 0.01)
 
+    @property
+    def has_rules(self) -> bool:
+        """Whether some integral has an error that must be checked across the posterior."""
+        return self.likelihood.adaptive or len(self.angles) > 0
+
     def _softened(self, z: Array) -> Array:
         return np.logaddexp(z[..., self.gaps], 0)
 
     def to_x(self, z: Array) -> Array:
         s = z.copy()
         s[..., self.sds] = np.exp(np.minimum(z[..., self.sds], 50))
+        if len(self.angles):
+            s[..., self.angles] = np.arcsin(np.tanh(z[..., self.angles]))
         s[..., self.gaps] = (
             np.expm1(np.minimum(self.powers * self._softened(z), 50)) * self.knees / self.powers
         )
@@ -109,6 +117,7 @@ class Posterior:
     def to_z(self, x: Array) -> Array:
         z = self.prior.standard.from_internal(x).copy()
         z[..., self.sds] = np.log(np.maximum(z[..., self.sds], 1e-300))
+        z[..., self.angles] = np.arcsinh(np.tan(z[..., self.angles]))
         softened = np.log1p(np.diff(x[..., self.theta]) * self.powers / self.knees) / self.powers
         z[..., self.gaps] = softened + np.log(np.maximum(-np.expm1(-softened), 1e-300))
         return z
@@ -116,6 +125,8 @@ class Posterior:
     def log_jacobian(self, z: Array) -> Array:
         """log |dx / dz|, for one `z` or for each row of several."""
         logs = z[..., self.sds].sum(axis=-1) + self._log_gap_slopes(z).sum(axis=-1)
+        if len(self.angles):
+            logs = logs - np.log(np.cosh(z[..., self.angles])).sum(axis=-1)
         return logs + self.prior.standard.log_slopes.sum()
 
     def _log_gap_slopes(self, z: Array) -> Array:
@@ -180,6 +191,8 @@ class Posterior:
         of_jacobian = 1 + (1 - self.powers) * np.expm1(-self._softened(z))
         slope[self.gaps] = of_jacobian - slope[self.gaps] * np.exp(self._log_gap_slopes(z))
         slope[self.sds] = 1 + slope[self.sds] * np.exp(z[self.sds])
+        if len(self.angles):
+            slope[self.angles] = slope[self.angles] / np.cosh(z[self.angles]) - np.tanh(z[self.angles])
         return value + loglike + self.log_jacobian(z) + self._barrier(x), slope
 
     def __call__(self, z: Array) -> tuple[float, Array]:
@@ -221,7 +234,7 @@ class Posterior:
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         root = vectors / np.sqrt(np.maximum(abs(values), 0.1)) @ vectors.T
         readapt = False
-        if self.likelihood.adaptive and not self.prior_only:
+        if self.has_rules and not self.prior_only:
             self.likelihood = refine(self.likelihood, Point(self.to_x(z)), loosen=20)[0]
             probes = self.to_x(z + 1.3 * rng.standard_normal((12, len(z))) @ root)
             for attempt in range(3):
@@ -233,6 +246,7 @@ class Posterior:
                         self.likelihood = finer
                         continue
                 break
+        readapt &= self.likelihood.adaptive
         return Plan(z, root, dict(self.likelihood.levels), readapt, peaks[heights > heights.max() - 5])
 
     def node_errors(self, points: Array) -> dict[str, float]:

@@ -40,26 +40,38 @@ def log_chance_ordered(gammas: list[priors.Gamma]) -> float:
     return float(np.log(below[-1]))
 
 
-class JointPrior:
-    """Defaults apply on the standardised scale, so they do not depend on units; the user's apply on theirs."""
+def read_priors(given: object) -> dict[str, Prior]:
+    """The user's own priors; the defaults apply to whatever these leave out."""
+    if given is None or (isinstance(given, str) and given == "default"):
+        return {}
+    if not isinstance(given, Mapping):
+        raise ValueError(
+            f"priors must be 'default' or a dict, such as {{'incidence': priors.Normal(0, 2)}}, not {given!r}."
+        )
+    return dict(given)
 
-    def __init__(self, problem: Problem, given: Priors | None) -> None:
-        if given is not None and not isinstance(given, Mapping):
-            raise ValueError(
-                f"priors must be a dict, such as {{'incidence': priors.Normal(0, 2)}}, not {given!r}."
-            )
+
+class JointPrior:
+    """Defaults apply on the standardised scale, so they do not depend on units; the user's apply on theirs.
+
+    A posterior that is to be `sampled` must be proper. For its mode, any prior may be flat.
+    """
+
+    def __init__(self, problem: Problem, given: Priors | None, sampled: bool = True) -> None:
         self.problem, self.layout = problem, problem.model.layout
         self.chosen: dict[int, Prior] = {}
         self.constant, self.tilt = 0.0, np.zeros(len(self.layout))
-        keys = {"incidence" if key == "cure" else key: prior for key, prior in dict(given or {}).items()}
-        if len(keys) < len(given or {}):
+        given = read_priors(given)
+        keys = {"incidence" if key == "cure" else key: prior for key, prior in given.items()}
+        if len(keys) < len(given):
             raise ValueError("priors has both 'cure' and 'incidence', which are the same block.")
         # The more specific key wins: groups of blocks come first, then blocks, then names.
         for key in sorted(
             keys, key=lambda key: (key not in (*_GROUPS, "cells"), key not in self.layout.blocks)
         ):
             self._assign(self._select(key, keys[key]), key, keys[key])
-        refuse_improper(problem, [at for at, prior in self.chosen.items() if isinstance(prior, priors.Flat)])
+        if sampled:
+            refuse_improper(problem, [at for at, own in self.chosen.items() if isinstance(own, priors.Flat)])
         self.proper = not any(
             isinstance(prior, priors.Flat | priors.Jeffreys) for prior in self.chosen.values()
         )

@@ -153,7 +153,7 @@ def _explore(first: Fit, settings: Settings) -> Restarts | None:
     if not (due or variance):
         return None
     restarts = Restarts(Climbs(first, settings))
-    if variance:
+    if variance and not model.penalty:  # a prior may rule out a variance of 0
         _search_without_random_terms(restarts)
     if model.effects and (counted or (variance and _affordable(first))):
         restarts.each_random_term()
