@@ -226,7 +226,7 @@ class BayesResults(FittedModel):
         -------
         statsmodels.iolib.summary.Summary
         """
-        state, problem = self.internals.state, self.internals.problem
+        problem = self.internals.problem
         blocks = [
             summary.opening(title or f"{type(self.model).__name__} Posterior", self._header(alpha, yname))
         ]

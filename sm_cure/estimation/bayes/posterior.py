@@ -64,7 +64,9 @@ def _exponents(likelihood: Likelihood) -> Array:
 class Posterior:
     """The density of z: the standardised parameters, freed of their constraints.
 
-    A standard deviation is exp(z), and an AR(1) term's rho is tanh(z). The gap from one class's log theta to the next is a ((1 + exp(z))**p - 1) / p.
+    A standard deviation is exp(z), and an AR(1) term's rho is tanh(z).
+
+    The gap from one class's log theta to the next is a ((1 + exp(z))**p - 1) / p.
     For the first class, whose log theta can have a very long tail, a = p = 1 and the gap is exp(z). For the others
     that would make a narrow curved valley, in which NUTS diverges. Their gaps are nearly linear from 0.2 to 5.
 
