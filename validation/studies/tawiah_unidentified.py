@@ -59,6 +59,7 @@ def _warnings(run: sim.Replicates) -> dict[str, float]:
         "Mean β1": estimate.mean(),
         "Miss β1": missed.mean(),
         "Warn": warned.mean(),
+        "Warn, but cover": (~missed & ~silent).mean(),
         "Miss in silence": (missed & silent).mean(),
         "Silent fits": silent.sum(),
         "Their bias / SEE": (estimate[silent].mean() - TRUTH["β1"]) / std_err[silent].mean(),
@@ -78,20 +79,23 @@ def run(full: bool, n_jobs: int) -> Section:
     averages = pd.concat({case: own.summary(true_contrasts(DESIGNS[case[0]])) for case, own in runs.items()})
     named = {", ".join(case): own for case, own in runs.items()}
     parts = [
-        f"{numbers[SET_1]} replicates of set 1 of Table 2, where ρ = 0.3; and {numbers[MANY]} of a design with ρ = 0.9, "
-        "an innovation variance of 0.2 and an incidence intercept of 2.5. Each has 200 patients and β1 = -0.5, and is "
-        "fitted by maximum likelihood. A fit *misses* if its 95% interval leaves β1 out, and is *silent* if it does "
-        "not warn that the latency's frailty is not identified. The true hazard is Weibull.",
+        f"{numbers[SET_1]} replicates of set 1 of Table 2, where ρ = 0.3; and {numbers[MANY]} of a design with "
+        "ρ = 0.9, an innovation variance of 0.2 and an incidence intercept of 2.5. Each has 200 patients and "
+        "β1 = -0.5, and is fitted by maximum likelihood. A fit *misses* if its 95% interval leaves β1 out, and "
+        "is *silent* if it does not warn that the latency's frailty is not identified. The true hazard is Weibull.",
         sim.rounded(table.astype({"Silent fits": int})),
         f"The treated less the controls, from `contrast`, which averages over the effects. {sim.LEGEND}",
         sim.rounded(averages),
         *sim.accounting(named),
     ]
-    quiet, alarms = table.loc[SET_1, "Miss in silence"].max(), table.loc[MANY, "Warn"].max()
+    quiet = table.loc[SET_1, "Miss in silence"].max()
     bias = table.loc[SET_1, "Their bias / SEE"].abs().max()
     checks = [
         Check("Set 1: fits that miss in silence", "at most 8%", f"{quiet:.1%}", quiet <= 0.08),
-        Check("Many gaps: fits that warn", "at most 20%", f"{alarms:.1%}", alarms <= 0.2),
+        *(
+            Check(f"Many gaps, {name}: fits that warn", "at most 20%", f"{share:.0%}", share <= 0.2)
+            for name, share in table.loc[MANY, "Warn"].items()
+        ),
         sim.completion_check(named),
     ]
     if full:
