@@ -18,7 +18,8 @@ from sm_cure.design.language.operators import within
 from sm_cure.design.language.program import Program, converted
 from sm_cure.exceptions import Note, listing
 
-_MOST_DATES_AS_LEVELS, _MOST_TWINS_TRIED = 10, 20
+_MOST_LEVELS_UNASKED, _MOST_TWINS_TRIED = 10, 20
+_GIVE_POSITIONS = {"as.numeric", "as.double", "as.integer"}
 
 
 def _shown(levels: Iterable[object]) -> str:
@@ -120,11 +121,38 @@ class _Reading:
                     yield f"{self.code} looks for {wanted!r}, which column {self.name!r} spells {found!r}."
 
 
+def _numbers_as_levels(code: str, frame: pd.DataFrame, namespace: Namespace) -> Iterator[str]:
+    """pandas makes a categorical of a measurement from SPSS or Stata if even one of its values has a label."""
+    root = syntax.tree(code)
+    counted = [
+        node.args[0]
+        for node in ast.walk(root)
+        if isinstance(node, ast.Call) and node.args and syntax.function_of(node) in _GIVE_POSITIONS
+    ]
+    for node in [root, *counted]:
+        name = names.bare_column(node, frame.columns)
+        own = namespace.types.get(name or "")
+        if own is None or own.kind != "category" or (levels := pd.Index(own.levels)).dtype.kind not in "fi":
+            continue
+        column = f"Column {name!r} is a categorical of the numbers {listing(levels, 4)}"
+        if node is not root and (levels != np.arange(1, len(levels) + 1)).any():
+            yield (
+                f"{column}, so {code} takes their positions 1, 2, ..., as R does for a factor. For the numbers, "
+                "convert it with astype(float); for the positions, write as.numeric(factor(...))."
+            )
+        elif node is root and levels.dtype.kind == "f" and len(levels) > _MOST_LEVELS_UNASKED:
+            yield (
+                f"{column}, so each gets a coefficient. If it is a measurement, convert it with astype(float); if "
+                "it is a factor, wrap it in C()."
+            )
+
+
 def text_notes(codes: Iterable[str], frame: pd.DataFrame, namespace: Namespace) -> list[Note]:
-    """The doubts about the text that some expressions read."""
+    """The doubts about the text and the categoricals that some expressions read."""
     doubts: list[str] = []
     for code in dict.fromkeys(codes):
         refuse_text_as_numbers(code, frame)
+        doubts += _numbers_as_levels(code, frame, namespace)
         for name in names.columns_in(code, frame.columns):
             if text.words(frame[name]):
                 reading = _Reading(code, name, frame, namespace)
@@ -143,7 +171,7 @@ def factor_notes(codes: Iterable[str], frame: pd.DataFrame, namespace: Namespace
             continue
         with contextlib.suppress(ValueError):
             values = converted(evaluate(code, frame, namespace), len(frame))
-            if not isinstance(values, pd.Series) or len(text.words(values)) <= _MOST_DATES_AS_LEVELS:
+            if not isinstance(values, pd.Series) or len(text.words(values)) <= _MOST_LEVELS_UNASKED:
                 continue
             try:
                 text.refuse_as_number(variables[0], values.set_axis(frame.index))

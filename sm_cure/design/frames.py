@@ -101,6 +101,8 @@ def hint(name: str, *tables: pd.DataFrame) -> str:
     cause = "".join(_misread_file(name, table) for table in tables if len(table.columns))
     if not cause and any(name in table.index.names for table in tables):
         cause = " It is in the index: use reset_index()."
+    if not cause and any(str(label) == name for label in known):
+        cause = " Its name is a number, not text: use data.rename(columns=str)."
     shown = listing((repr(label)[:80] for label in known), 20) or "none"
     return f"{cause or suggestion(name, known)} The columns are {shown}."
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import ast
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from sm_cure._types import Array, Arrays, Data
 from sm_cure.design import formula, frames
-from sm_cure.design.language.expressions import Expression, numbered
+from sm_cure.design.language.expressions import Expression, numbered, same
 from sm_cure.design.language.names import columns_in, quoted
 from sm_cure.design.new_rows import read_new
 from sm_cure.design.predictors import Predictor, build, gaps_handled, warn_of_extrapolation
@@ -27,6 +28,7 @@ from sm_cure.design.visits import (
     rows_of,
     without_repeats,
 )
+from sm_cure.exceptions import Note, listing
 
 MARKER = "longitudinal"
 
@@ -78,6 +80,8 @@ class JointStudy(Study):
         self._submodels = submodels
         super().__init__(table, left, submodels)
         self._marker = Expression(marker, self.visits, self.namespace)
+        if not table.first_format:
+            table.notes += [note for note in self._summaries_over_visits() if note not in table.notes]
         values = self.marker_values(self.visits)
         if np.ptp(values) == 0:
             raise ValueError(f"The marker {marker!r} is constant.")
@@ -102,6 +106,27 @@ class JointStudy(Study):
         used |= {name for predictor in self.all_predictors() for name in predictor.variables}
         if "time_varying" in table.others and not used & ({*self.changes.columns} - {self.key, time}):
             raise ValueError("No formula uses a column of the time_varying table.")
+
+    def _summaries_over_visits(self) -> Iterator[Note]:
+        """A term that reads both tables is evaluated on the visits, where a subject counts once for each."""
+        of_subjects = {*self.frame} - {*self.table.others["visits"], *self.changes}
+        for each in (each for part in self.marker_predictors() for each in part.expressions if each.is_kept):
+            program = each.program
+            for node in (node for node in ast.walk(program.root) if isinstance(node, ast.Call)):
+                used = {*program.columns_of(node).values()}
+                if not used or not used <= of_subjects:
+                    continue
+                with np.errstate(all="ignore"):
+                    own, spread = (
+                        pd.Series(np.ravel(program.run(rows, node))) for rows in (self.frame, self.visits)
+                    )
+                if not same(own.iloc[self.owner] if len(own) == len(self.frame) else own, spread):
+                    text = (
+                        f"{each.code} summarises {listing(sorted(used))} over the visits, so a subject counts once for "
+                        "each. To count each subject once, store that part as a column of the subjects table."
+                    )
+                    yield "FormulaWarning", text
+                    break
 
     def checked_changes(self, changes: pd.DataFrame | None, subjects: pd.DataFrame) -> pd.DataFrame:
         """The table of changes, sorted, with each gap carried forward from the row before."""

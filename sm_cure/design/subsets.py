@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from typing import Any
 
@@ -11,7 +12,7 @@ from pandas.api import types
 
 from sm_cure._types import Array, Scope
 from sm_cure.design import columns, doubts, frames
-from sm_cure.design.language import names, scope
+from sm_cure.design.language import names, scope, tokens
 from sm_cure.design.language.expressions import evaluate
 from sm_cure.design.language.namespace import Namespace
 from sm_cure.exceptions import listing
@@ -28,17 +29,34 @@ def _as_read_by_a_formula(query: str, frame: pd.DataFrame, variables: Scope) -> 
     return values.astype("boolean").array & known
 
 
+def _decoded(value: object) -> object:
+    """Bytes, or a collection of them, as the text that a column of them becomes."""
+    if isinstance(value, bytes):
+        return columns.plain(pd.Series([value])).iloc[0]
+    if isinstance(value, list | tuple | set) or (isinstance(value, np.ndarray) and value.ndim == 1):
+        return [_decoded(each) for each in value] if any(isinstance(e, bytes) for e in value) else value
+    return columns.mended(value) if isinstance(value, pd.Series) and value.dtype == object else value
+
+
+def _without_bytes(query: str) -> str:
+    for token in reversed([*tokens.flattened(tokens.read(query))] if re.search("b['\"]", query) else []):
+        if token.text[:2] in ("b'", 'b"'):
+            query = f"{query[: token.start]}{_decoded(ast.literal_eval(token.text))!r}{query[token.stop :]}"
+    return query
+
+
 def _answer(query: str, frame: pd.DataFrame, variables: Scope) -> Any:
     """A query is pandas', or else an expression as in a formula."""
     mended = frame.copy(deep=False)
     for name in frame.columns.drop_duplicates(keep=False):
         if str(name) in query:
-            mended[name] = columns.mended(
-                frame[name], keep_bytes=bool(re.search(r"\bb['\"]|\.decode", query))
-            )
+            decodes = re.search(rf"{re.escape(str(name))}`?\.str\.decode", query)
+            mended[name] = columns.mended(frame[name], keep_bytes=bool(decodes))
     try:
-        callers = {name: variables[name] for name in re.findall(r"@(\w+)", query) if name in variables}
-        return mended.eval(query, local_dict=callers)
+        callers = {
+            name: _decoded(variables[name]) for name in re.findall(r"@(\w+)", query) if name in variables
+        }
+        return mended.eval(_without_bytes(query), local_dict=callers)
     except Exception as error:
         failure = error
     try:

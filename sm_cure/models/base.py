@@ -33,7 +33,7 @@ from sm_cure.models import encoding
 from sm_cure.models.internals import Internals
 from sm_cure.models.specification import Source, Specification
 from sm_cure.priors import Priors
-from sm_cure.results.attributes import ReadAsCopy, Refused
+from sm_cure.results.attributes import NamedData, ReadAsCopy, Refused
 from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.interface import Found
@@ -152,7 +152,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         layout, outcome = self._problem.model.layout, self._problem.study.outcome
         # statsmodels sets up a model of its own, because each attribute of this one can be set only once.
         plain = GenericLikelihoodModel(np.column_stack([outcome.time, outcome.event]), hasconst=False)
-        plain.data.xnames, plain.data.ynames = list(layout.names), specification.outcome
+        plain.data = NamedData(plain.data, list(layout.names), specification.outcome)
         self.__dict__.update(vars(plain))
         self.nparams, self.k_constant = len(layout), int("intercept" in layout.kinds)
         self.df_model, self.df_resid = (

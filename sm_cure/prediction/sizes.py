@@ -20,6 +20,7 @@ def require_room(tasks: list[Task], model: RowModel, errors: bool, draws: int | 
         limits.INTERVALS.require(rows, times, bytes_each=72)
     else:
         limits.PREDICTIONS.require(rows, times, bytes_each=16)
+    limits.TIMES.require(times, bytes_each=240 if gradient else 80)
     if gradient:
         limits.GRADIENT.require(times, len(model.layout), bytes_each=20)
     if errors and draws is not None and len(tasks) > 1:

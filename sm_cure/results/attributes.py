@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import dataclass
 from typing import Generic, NoReturn, TypeVar, cast
 
 import numpy as np
@@ -27,6 +28,32 @@ def detached(value: Value) -> Value:
     if isinstance(value, list | tuple):
         return cast(Value, type(value)(map(detached, value)))
     return cast(Value, copy.deepcopy(value)) if isinstance(value, np.ndarray | ModelData) else value
+
+
+@dataclass
+class _Label:
+    """Text that all the copies of its owner share."""
+
+    text: str
+
+    def __deepcopy__(self, memo: object) -> _Label:
+        return self
+
+
+class NamedData(ModelData):
+    """A model's `data`. It is handed out as a copy, but `data.ynames = ...` names the outcome, as in statsmodels."""
+
+    def __init__(self, plain: ModelData, parameters: list[str], outcome: str) -> None:
+        vars(self).update(vars(plain))
+        self.xnames, self._outcome = parameters, _Label(outcome)
+
+    @property
+    def ynames(self) -> str:
+        return self._outcome.text
+
+    @ynames.setter
+    def ynames(self, name: str) -> None:
+        self._outcome.text = name
 
 
 class ReadAsCopy(Generic[Value]):

@@ -251,7 +251,7 @@ class FittedModel(Predictive):
 
     def _header(self, alpha: float, yname: str | None) -> dict[str, object]:
         facts = {**self.model.internals.facts(), **self._facts(proportion("alpha", alpha))}
-        return facts if yname is None else facts | {"Outcome": yname}
+        return facts | {"Outcome": self.model.endog_names if yname is None else yname}
 
     def summary2(
         self,

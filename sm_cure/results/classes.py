@@ -44,7 +44,7 @@ class ClassMethods(FittedModel):
         DataFrame
             A column per class.
         """
-        if np.ndim(time):
+        if isinstance(time, range) or np.ndim(time):
             raise ValueError("time must be one number. For several, use predict(which='class_probability').")
         columns = [self.predict(new, "class_probability", [time], risk_class=k) for k in self._class_labels()]
         return pd.DataFrame(np.hstack(columns), columns[0].index, self._class_labels())

@@ -263,10 +263,12 @@ class WaldInference(FittedModel, LikelihoodModelResults):
         pairs = pairwise.pairs(levels if factor_labels is None else list(factor_labels), coding)
         contrasts = np.zeros((len(pairs), len(problem.model.layout)))
         contrasts[:, problem.model.layout.terms[name]] = list(pairs.values())
-        test = self.t_test(contrasts)
-        table = test.summary_frame(list(pairs), proportion("alpha", alpha))
+        # statsmodels forms the covariance of all the tests, so it gets a few at a time.
+        tests = [self.t_test(part) for part in np.array_split(contrasts, len(pairs) // 500 + 1)]
+        table = pd.concat([test.summary_frame(alpha=proportion("alpha", alpha)) for test in tests])
+        table.index = pd.Index(list(pairs))
         for each in [method] if isinstance(method, str) else method:
-            rejected, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, each)[:2]
+            rejected, adjusted = multipletests(np.hstack([test.pvalue for test in tests]), alpha, each)[:2]
             table[f"pvalue-{each}"], table[f"reject-{each}"] = adjusted, rejected
         return MultiCompResult(
             result_frame=table,

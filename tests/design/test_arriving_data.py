@@ -217,3 +217,55 @@ def test_gap_times_keeps_columns_that_it_would_make():
     assert list(gaps) == ["id", "enum", "gap", "event", "a", "b"] and gaps.event.tolist() == [1, 0, 1]
     gaps = gap_times(rows.assign(enum=[1, 2, 2]), id="id", start="a", stop="b", event="e")
     assert (gaps.enum.tolist(), gaps.enum_given.tolist()) == ([1, 2, 1], [1, 2, 2])
+
+
+SAS = DATA.assign(ARM=DATA.arm.str.encode("utf-8"), STATE=DATA.state.str.encode("utf-8"))
+DRUG = b"Drug"
+CHECKS = {"drug": lambda values: values == b"Drug", "same": lambda flags: flags}
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "(ARM == b'Drug') | (STATE == 'Dead')",
+        "(ARM == DRUG) | STATE.isin(['Dead'])",
+        "(ARM.str.decode('utf-8') == 'Drug') | (STATE == 'Dead')",
+        "ARM.map({b'Drug': True}).notna() | (STATE == 'Dead')",
+        "CHECKS['drug'](ARM) | CHECKS['same'](STATE == 'Dead')",
+        "np.array([each == b'Drug' for each in ARM]) | (STATE == 'Dead')",
+    ],
+)
+def test_one_expression_may_speak_both_bytes_and_text(condition):
+    either = (DATA.arm == "Drug") | (DATA.state == "Dead")
+    want = model("Surv(time, x > 0) ~ either", DATA.assign(either=either)).fit()
+    got = model(f"Surv(time, x > 0) ~ I({condition})", SAS, eval_env=globals()).fit()
+    assert got.params.to_numpy() == pytest.approx(want.params.to_numpy())
+
+
+@pytest.mark.parametrize("drug", ["ARM == b'Drug'", "ARM == @DRUG", "ARM in [b'Drug']"])
+def test_so_may_a_subset(drug):
+    fit = model("Surv(time, event) ~ x", SAS, subset=f"{drug} | STATE == 'Dead'", eval_env=globals()).fit()
+    assert fit.nobs == ((DATA.arm == "Drug") | (DATA.state == "Dead")).sum()
+
+
+@pytest.mark.parametrize("term", ["score", "log1p(as.numeric(score))"])
+def test_a_labelled_measurement_is_doubted(term):
+    labelled = DATA.assign(score=pd.Categorical(2.0 * (DATA.index % 12)))
+    with pytest.warns(DataWarning, match="'score' is a categorical of the numbers 0.0, 2.0.*astype"):
+        model(f"Surv(time, event) ~ {term}", labelled)
+    model("Surv(time, event) ~ C(score)", labelled)
+    model("Surv(time, event) ~ as.numeric(factor(score))", labelled)
+
+
+def test_an_ordered_factor_is_compared_with_a_level_in_quotes():
+    graded = DATA.assign(grade=DATA.index % 3 + 1)
+    want, got = (
+        model(f"Surv(time, event) ~ I({text})", graded).fit()
+        for text in ("grade >= 2", "ordered(grade) >= '2'")
+    )
+    assert got.llf == pytest.approx(want.llf)
+
+
+def test_a_header_that_is_a_number():
+    with pytest.raises(ValueError, match="a number, not text"):
+        model("Surv(time, event) ~ Q(2020)", DATA.rename(columns={"x": 2020}))

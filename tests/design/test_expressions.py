@@ -10,7 +10,7 @@ import patsy
 import pytest
 from variants import joint_variant, mixture, plain, promotion, quietly
 
-from sm_cure import DroppedRowsWarning, FormulaWarning, Piecewise
+from sm_cure import CureJoint, DroppedRowsWarning, FormulaWarning, Piecewise
 from sm_cure.design.columns import decimals
 
 SIZE = 120
@@ -345,3 +345,12 @@ def test_automatic_cuts_and_knots_cope_with_ties():
         promotion(f"Surv(time, event) ~ ns(nodes, {how})", data).fit() for how in ("3", f"knots={knot}")
     )
     assert tied.llf == pytest.approx(want.llf)
+
+
+def test_a_summary_of_subjects_over_their_visits_is_doubted():
+    base = joint_variant(40)
+    options = base.options | {"longitudinal": "y ~ t + I(t * (z1 > z1.mean())) + (1 | id)"}
+    with pytest.warns(FormulaWarning, match="summarises z1 over the visits"):
+        CureJoint.from_formula("Surv(time, event) ~ z1", base.data, **options)
+    options["longitudinal"] = "y ~ t + I(abs(z1) * (t - t.mean())) + t:I(z2 - z2.mean()) + (1 | id)"
+    CureJoint.from_formula("Surv(time, event) ~ z1", base.data, **options)

@@ -30,6 +30,7 @@ WIDE = {
     },
     "Cannot evaluate 'te(": "te(cr(x, df=40), cr(time, df=40))",
     "Cannot evaluate 'I(x %in%": "I(x %in% 1:1e10)",
+    "Cannot evaluate 'factor(trt": "factor(trt, levels=0:999999)",
     "The formula has more than": f"({' + '.join(FLAGS)})**12",
     "The formula has more than 2": " * ".join(FLAGS),
     "I(x > 0.0):I(": ":".join(FLAGS),
@@ -61,6 +62,9 @@ def requests():
     wide_fit = CureMixture.from_formula("Surv(time, event) ~ ns(x, 220)", big[:5000], cure=False).fit()
     spline = CureMixture.from_formula("Surv(time, event) ~ ns(x, 220)", big[:5000], baseline="weibull")
     spare = gaps.reindex(columns=[*gaps, *map(str, range(1000))])
+    two_classes = CureLatentClass.from_formula(SURV, data).fit(n_starts=1)
+    levels = big[:5000].assign(level=np.arange(5000) % 250)
+    many_levels = CureMixture.from_formula("Surv(time, event) ~ C(level)", levels, cure=False).fit()
     heavy = CureMixture.from_formula(SURV, data, baseline="weibull", weights=np.full(100, 10**6))
     heavy_draws = heavy.fit_bayes(draws=8, chains=1, sampler="metropolis")
 
@@ -100,6 +104,12 @@ def requests():
         ("Rows x times, with", lambda: cox.get_prediction(big, "survival", times[:2000])),
         ("Rows x times, with", lambda: fit.contrast({"x": times}, None, "survival", times)),
         ("Rows x times x parameters", lambda: joint.marker_trajectory(times=np.ones(5_000_000))),
+        (
+            "The number of times would be 20,000,000, which",
+            lambda: cox.baseline_distribution(np.ones(2 * 10**7)),
+        ),
+        ("time must be one number", lambda: two_classes.class_probabilities(time=range(HUGE))),
+        ("answered", lambda: many_levels.t_test_pairwise("latency_C(level)")),
         ("Times x nodes", lambda: frailty.get_prediction(one, "survival", np.ones(10**7), effects="cluster")),
         ("Integration points", lambda: fit.predict(one, "rmst", times)),
         ("Integration points", lambda: cox.standardize(None, "rmst", times)),

@@ -70,7 +70,7 @@ def spoil(value):
             spoil(item)
         if not isinstance(value, tuple):
             value.clear()
-    elif type(value).__module__.startswith("statsmodels.base.data") or hasattr(value, "tables"):
+    elif hasattr(value, "xnames") or hasattr(value, "tables"):
         spoil(list(vars(value).values()))
 
 
@@ -133,3 +133,9 @@ def test_an_estimate_cannot_be_replaced():
     with pytest.raises(AttributeError, match="params cannot be replaced"):
         fit.params *= 2
     assert fit.params.equals(before)
+
+
+def test_the_outcome_is_renamed_as_in_statsmodels():
+    fit = pickle.loads(pickle.dumps(fitted("mixture cox")))
+    fit.model.data.ynames = "Relapse"
+    assert "Relapse" in str(fit.summary())

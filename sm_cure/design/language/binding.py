@@ -55,8 +55,6 @@ class Binding(ast.NodeTransformer):
         What each identifier stands for: an object, or the name of a column.
     callers : set
         The identifiers of the caller's own objects.
-    handed_over : set
-        The identifiers of columns that go to one of the caller's functions.
     stateful : dict
         The stateful calls, innermost first.
     wrappers : set
@@ -68,7 +66,6 @@ class Binding(ast.NodeTransformer):
         self.values: dict[str, object] = {}
         self.columns: dict[str, str] = {}
         self.callers: set[str] = set()
-        self.handed_over: set[str] = set()
         self.stateful: dict[ast.Call, Remembering] = {}
         self.wrappers: set[ast.AST] = set()
         self._memory: dict[str, Learnt] = {}
@@ -109,16 +106,8 @@ class Binding(ast.NodeTransformer):
             self.callers.add(name.id)
         return syntax.with_attributes(name, attributes)
 
-    def _is_callers_function(self, node: ast.expr) -> bool:
-        while isinstance(node, ast.Attribute):
-            node = node.value
-        return isinstance(node, ast.Name) and node.id in self.callers
-
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        mapped = [each for each in node.args if callable(self.values.get(getattr(each, "id", "")))]
-        if any(map(self._is_callers_function, [node.func, *mapped])):
-            self.handed_over.update(each.id for each in ast.walk(node) if isinstance(each, ast.Name))
         function = self.values.get(getattr(node.func, "id", ""))
         if function is factors.coded:
             self.wrappers.add(node)

@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from sm_cure import limits
 from sm_cure._types import Array, Vector
 from sm_cure.design import columns
 from sm_cure.design.language.operators import MAX_SEQUENCE
 from sm_cure.design.language.stateful import Learnt, Stateful, numeric
 from sm_cure.exceptions import listing
+
+_MOST_LISTED = 50_000
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,8 @@ def _learn_factor(
     labels: Vector | None = None,
     ordered: bool | None = None,
 ) -> Learnt:
+    if limits.length(levels) > _MOST_LISTED:
+        raise ValueError(f"levels has {limits.length(levels):,} values, and the limit is {_MOST_LISTED:,}")
     seen = _levels_of(x)
     own = seen.remove_unused_categories().categories.tolist() if levels is None else _listed(levels)
     names = own if labels is None else _listed(labels)

@@ -86,11 +86,20 @@ def _is_text_beside_numbers(values: object, constant: object) -> bool:
     return type(constant) in (int, float) and pd.api.types.infer_dtype(levels) == "string"
 
 
+def _level_named(factor: pd.Series, name: object) -> object:
+    """The level that R would take `name` for, as it does "2" for 2."""
+    written = {columns.as_text(level): level for level in factor.cat.categories}
+    return name if name in factor.cat.categories else written.get(columns.as_text(name), name)
+
+
 def comparison(name: str, left: Values, right: Values, keep_gaps: bool, as_r: bool) -> Values:
     """With `keep_gaps`, it is missing where an operand is. `as_r`, 1 equals "1"."""
     values, constant = (right, left) if np.isscalar(left) else (left, right)
     if as_r and name in ("eq", "ne") and _is_text_beside_numbers(values, constant):
         flags = within(values, [constant]) == (name == "eq")
+    elif as_r and np.isscalar(constant) and getattr(values, "dtype", None) == "category":
+        level = _level_named(pd.Series(values), constant)
+        flags = getattr(operator, name)(*((level, right) if constant is left else (left, level)))
     else:
         flags = getattr(operator, name)(left, right)
     if not keep_gaps or np.ndim(flags) != 1:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import contextlib
-import functools
 import re
 from collections.abc import Callable, Collection, Iterator
 from types import CodeType
@@ -18,6 +17,7 @@ from sm_cure.design import columns, text
 from sm_cure.design.language import names
 from sm_cure.design.language.binding import ROWS, Binding
 from sm_cure.design.language.namespace import Namespace
+from sm_cure.design.language.raw_bytes import written_for_bytes
 
 
 def whole_table_error(code: str, where: str) -> ValueError:
@@ -72,6 +72,9 @@ class Program:
         self.binding = Binding(code, available, namespace, term)
         self._compiled: dict[ast.expr, tuple[CodeType, dict[str, str]]] = {}
         self.root = self.binding.root
+        encoded = {name for name, own in namespace.types.items() if own.encoding}
+        wanted = written_for_bytes(self.binding) if encoded else set()
+        self._as_bytes = {key for key in wanted if self.binding.columns[key] in encoded}
         pieces = self.pieces()
         self.stored = [name for name in pieces if name in available]
         self.root = _Replace({pieces[name]: self.binding.column(name) for name in self.stored}).visit(
@@ -99,12 +102,6 @@ class Program:
             if identifier in self.binding.columns
         }
 
-    @functools.cached_property
-    def _speaks_bytes(self) -> bool:
-        """Whether the expression was written for columns of bytes, which it then gets."""
-        given = [*names.literals_in(self.code), *text.values_in(self.binding.values.values())]
-        return ".decode" in self.code or any(isinstance(value, bytes) for value in given)
-
     @property
     def may_read_labels(self) -> bool:
         """Whether the expression, or a function that it calls, could look at the index."""
@@ -119,8 +116,7 @@ class Program:
         # A nullable integer is a float at the gaps that a fit keeps, and must then be one in all rows.
         if own.kind == "integer" and name not in names.required_in(self.code, self.binding.columns.values()):
             return column
-        as_bytes = own.encoding is not None and (key in self.binding.handed_over or self._speaks_bytes)
-        return own.restored(column, as_bytes)
+        return own.restored(column, key in self._as_bytes)
 
     def _values_for(self, index: pd.Index) -> dict[str, object]:
         found = {}
@@ -158,7 +154,7 @@ class Program:
             failure = error
         if any(own[key] is not plain[key] for key in plain):
             with contextlib.suppress(Exception):
-                return eval(compiled, values | plain)
+                return eval(compiled, values | plain | {key: own[key] for key in self._as_bytes & own.keys()})
         for name in used.values():
             text.refuse_as_number(name, rows[name])
         reason = re.sub(r"^_(learn_)?(\w+)\(\) ", r"\2 ", str(failure)).removesuffix(".")
