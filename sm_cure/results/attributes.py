@@ -44,7 +44,7 @@ class NamedData(ModelData):
     """A model's `data`. It is handed out as a copy, but `data.ynames = ...` names the outcome, as in statsmodels."""
 
     def __init__(self, plain: ModelData, parameters: list[str], outcome: str) -> None:
-        vars(self).update(vars(plain))
+        self.__dict__ = vars(plain).copy()
         self.xnames, self._outcome = parameters, _Label(outcome)
 
     @property
