@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from sm_cure._types import Array
+from sm_cure.estimation.ml.chain_edges import wider_than
 from sm_cure.estimation.ml.flat import flat_parameters, is_finite
 from sm_cure.estimation.ml.maximum import Fit
 from sm_cure.estimation.ml.rules import LARGE_ERROR
@@ -47,7 +48,7 @@ def _variance_notes(
                 + (", as if the frailty were constant" if rho > 0 else "")
             )
     text = f"A variance component is on its boundary: {'; '.join(problems)}. "
-    if identified:
+    if sound:
         text += "The other estimates can be used; they are those of the simpler model that this implies. "
     text += "The component's own standard error cannot test it."
     return ([("BoundaryWarning", text)] if problems else []), explained
@@ -80,7 +81,9 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
     if spike := find_spike(likelihood, fit.point, is_finite(fit), held):
         return [spike_note(spike, model)], False
     unidentified = [] if "runaway" in fit.details else frailty_notes(likelihood, x, held)
-    variance_notes, at_zero = _variance_notes(model, x, held, identified=not unidentified)
+    variance_notes, at_zero = _variance_notes(
+        model, x, held, sound=fit.converged and not (unidentified or flat.running)
+    )
     class_notes, all_cured = _class_notes(likelihood, x)
     running = {at: sign for at, sign in flat.running.items() if at not in all_cured}
     vague = [at for at, block in enumerate(layout.blocks) if block.startswith("missingness")]
@@ -97,7 +100,14 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
             "Simplify the model, or hold them at chosen values with fit(fixed=...)."
         )
         notes.append(("BoundaryWarning", text))
-    if not fit.converged and not running:
+    if not fit.converged and (at := wider_than(model, x, held)) is not None:
+        text = (
+            f"The fit stopped short of a maximum, because {layout.names[at]} is running off: it has reached "
+            f"{abs(x[at]):.3g}, and its integral cannot be followed further. The frailty is standing in for another "
+            "shape of baseline. Try 'lognormal' or 'cox', an intercept in place of ar1(...), or fit(priors='default')."
+        )
+        notes.append(("ConvergenceWarning", text))
+    elif not fit.converged and not running:
         text = (
             f"The fit stopped after {fit.iterations} iterations, short of a maximum, so its estimates are not final. "
             "Raise maxiter, give start_params, or simplify the model."

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sm_cure._types import Array
-from sm_cure.estimation.ml import runaway
+from sm_cure.estimation.ml import chain_edges, runaway
 from sm_cure.estimation.ml.rules import (
     LARGE_ERROR,
     coarse_guide,
@@ -105,7 +105,7 @@ def maximise(
         if runaway.reaches_limit(likelihood, at):
             break
         point, steep = fit.point, runaway.next_check(abs(fit.point.x[at]))
-        if moved := runaway.as_intercept(likelihood, point, at, constraint):
+        if moved := chain_edges.as_intercept(model, point, constraint):
             likelihood, point = fit.likelihood.fresh(), moved
             continue
         fit.likelihood.adapt(point, 0.1)
@@ -152,12 +152,21 @@ def _settle(
         return runaway.steep_sd(likelihood, local.point.x, constraint, steep_sd) is not None
 
     def too_far(local: Local) -> bool:
-        return out_of_range(model, local.point.x) or steep(local)
+        wide = chain_edges.wider_than(model, local.point.x, constraint.values) is not None
+        return out_of_range(model, local.point.x) or steep(local) or wide
 
-    optimum, guided = None, False
+    def outgrown(local: Local) -> bool:
+        """Whether a chain's SD has left behind the one at which its rule was checked."""
+        at = chain_edges.wider_than(model, local.point.x, constraint.values, runaway.TRUSTED)
+        return too_far(local) or (at is not None and abs(local.point.x[at]) > 1.4 * abs(point.x[at]))
+
+    optimum, guided, grown = None, False, False
     if likelihood.adaptive or model.missingness:
         optimum = _explore(likelihood, point, constraint, maxiter, tick, too_far)
         point, used = optimum.point, optimum.iterations
+        # Only the sum of the two variances counts then, and a climb would creep round that circle.
+        if not model.penalty and (moved := chain_edges.as_intercept(model, point, constraint)):
+            likelihood, point = likelihood.fresh(), moved
     for turn in range(0 if optimum and steep(optimum.local) else 30):
         x = _canonical(likelihood, point, constraint)
         if not np.array_equal(x, point.x):
@@ -170,19 +179,20 @@ def _settle(
             (likelihood, error), checked = refine(likelihood, point), x
         guide = (
             coarse_guide(likelihood, point)
-            if turn == 0 or (guided and optimum and optimum.converged)
+            if turn == 0 or grown or (guided and optimum and optimum.converged)
             else None
         )
         if guided := guide is not None:
             newton = Newton(likelihood.guided_by(guide), constraint)
-            optimum = newton.run(point, maxiter - used, tolerance, tick, or_slowing(too_far))
+            optimum = newton.run(point, maxiter - used, tolerance, tick, or_slowing(outgrown))
         else:
-            optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
+            optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, outgrown)
+        grown = outgrown(optimum.local)
         point, used = optimum.point, used + optimum.iterations
         if too_far(optimum.local):
             settled = False
             break
-        if used < maxiter and (revived := _revive_chain(likelihood, point, constraint)):
+        if used < maxiter and (revived := chain_edges.revived(likelihood, point, constraint)):
             point, settled = revived, False
             continue
         enough = max(small_gain(likelihood, x, point.x, error), tolerance)
@@ -220,24 +230,6 @@ def _to_zero(model: RowModel, x: Array, before: Array, zeroed: Array) -> Array:
         if before[column[0]] < 0 and abs(x[column]).max() < 0.15 and not zeroed[column].any():
             x[column], zeroed[column] = 0, True
     return x
-
-
-def _revive_chain(likelihood: Likelihood, point: Point, constraint: Constraint) -> Point | None:
-    """An AR(1) variance of 0 is stationary whatever rho is, so see whether it would grow at another rho."""
-    chain = next((effect for effect in likelihood.model.effects if effect.angle is not None), None)
-    if (
-        chain is None
-        or abs(point.x[chain.index[0, 0]]) > 1e-3
-        or {chain.angle, chain.index[0, 0]} & {*constraint.held}
-    ):
-        return None
-    trials = [point]
-    for rho in (-0.98, -0.7, -0.35, 0, 0.35, 0.7, 0.98):
-        x = point.x.copy()
-        x[chain.index[0, 0]], x[chain.angle] = 0.05, np.arcsin(rho)
-        trials.append(Point(x, point.jumps))
-    values = np.array([likelihood.evaluate(trial, 0).value for trial in trials])
-    return trials[int(np.argmax(values))] if values.max() > values[0] + 1e-5 else None
 
 
 def _canonical(likelihood: Likelihood, point: Point, constraint: Constraint) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.estimation.newton import Constraint
+from sm_cure.integration.integrals.chain import SteepChainIntegral
 from sm_cure.integration.integrals.factor import EdgeIntegral
 from sm_cure.integration.integrals.split import incidence_positions, side_axis
 from sm_cure.integration.likelihood import Likelihood
@@ -50,6 +51,8 @@ def next_check(sd: float) -> float:
 
 def reaches_limit(likelihood: Likelihood, at: int) -> bool:
     """Whether the rule for the SD at this position stays accurate however large that is."""
+    if likelihood.first(SteepChainIntegral):  # the chain's SD may grow with it
+        return False
     effect = next(effect for effect in likelihood.model.effects if at in effect.index)
     return isinstance(likelihood.integrals.get(side_axis(effect)), EdgeIntegral)
 
@@ -65,18 +68,3 @@ def along_ridge(model: RowModel, point: Point, at: int, sd: float) -> Point:
 def holding(constraint: Constraint, point: Point, at: int) -> Constraint:
     layout = constraint.layout
     return Constraint(layout, {**constraint.values, at: float(layout.to_user(point.x)[at])})
-
-
-def as_intercept(likelihood: Likelihood, point: Point, at: int, constraint: Constraint) -> Point | None:
-    """At rho = 1 an AR(1) term is an intercept. If the model has that too, give it the variance: its rule is better."""
-    effects, x = [e for e in likelihood.model.effects if e.submodel == "incidence"], point.x.copy()
-    chain = next(effect for effect in effects if at in effect.index)
-    if chain.angle is None or np.sin(x[chain.angle]) < 0.999:
-        return None
-    for effect in effects:
-        own = int(effect.index[0, 0])
-        alike = effect.factor is chain.factor and effect.names == ["Intercept"]
-        if alike and own not in constraint.values and reaches_limit(likelihood, own):
-            x[own], x[at] = np.hypot(x[own], x[at]), 0.0
-            return Point(x, point.jumps)
-    return None

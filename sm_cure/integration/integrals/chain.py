@@ -13,6 +13,8 @@ from sm_cure.likelihood.effects import CHAIN
 
 _NESTED_REACH = 10.0
 """Inside another integral, nodes further out than this are not worth their cost."""
+_LARGEST_WHOLE, _LARGE_REACH = 106, 8.0
+"""A large SD needs nodes that are closer together, and not further out, so larger rules keep only their centres."""
 
 
 class ChainIntegral(EffectsIntegral):
@@ -21,15 +23,14 @@ class ChainIntegral(EffectsIntegral):
     `groups` has each row's chain, and `angle` is the position of arcsin(rho) among the parameters.
     """
 
-    ladder: tuple[int, ...] = (20, 30, 46, 70, 106)
+    ladder: tuple[int, ...] = (20, 30, 46, 70, 106, 300, 900)
     rough, reach = 12, np.inf
 
     def __init__(self, groups: Array, angle: int, level: int, axis: str = CHAIN, *, nested: bool) -> None:
         self.axis, self.groups, self.angle = axis, groups, angle
-        self.basis = (
-            self._choose(self.ladder, level, self.rough),
-            min(self.reach, _NESTED_REACH if nested else np.inf),
-        )
+        size = self._choose(self.ladder, level, self.rough)
+        reach = _LARGE_REACH if size > _LARGEST_WHOLE else _NESTED_REACH if nested else np.inf
+        self.basis = size, min(self.reach, reach)
         self.rule = hermite_basis(*self.basis)[0][:, None]
         self.n_nodes = len(self.rule)
 
