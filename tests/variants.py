@@ -254,6 +254,10 @@ FURTHER = {
     "joint lognormal": with_missing_markers(
         joint_variant(truth=STRONG, baseline="lognormal", latency="~ z1")
     ),
+    "bayes ar1": sampled(
+        Mixture(GAPS + " + ar1(enum | id)", recurrent(30), cure="~ trt", baseline="weibull", spacing=0.3),
+        sampler="metropolis",
+    ),
     "bayes frailty": sampled(
         Mixture(SURV + " + (1 | cluster)", clustered(80, 8), cure="~ trt", baseline="weibull", spacing=0.12)
     ),

@@ -23,9 +23,7 @@ from sm_cure.likelihood.tape import Tape
 ZERO_SD, UNIT_CORRELATION = 2e-3, 1 - 1e-5
 
 
-def _variance_notes(
-    model: RowModel, x: Array, held: set[int], identified: bool
-) -> tuple[list[Note], set[int]]:
+def _variance_notes(model: RowModel, x: Array, held: set[int], sound: bool) -> tuple[list[Note], set[int]]:
     problems, explained = [], set()
     for effect in model.effects:
         root = effect.root(x)

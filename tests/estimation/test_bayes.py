@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from variants import BAYES, MODELS, SURV, classes, gappy, mixture, plain, promotion, quietly
 
 from sm_cure import (
     CureLatentClass,
@@ -21,7 +22,6 @@ from sm_cure.estimation.bayes.nuts import extra
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.estimation.bayes.prior import JointPrior, log_chance_ordered
 from sm_cure.inference.chains import _sampler_notes
-from tests.variants import BAYES, MODELS, SURV, classes, gappy, mixture, plain, promotion, quietly
 
 SHORT = {"draws": 20, "chains": 1, "tune": 20, "seed": 0}
 FLAT = priors.Flat()

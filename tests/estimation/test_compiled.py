@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 from scipy import special
+from variants import BAYES, FURTHER, MODELS, SURV, classes, mixture, plain
 
 from sm_cure import priors
 from sm_cure.estimation.bayes.compiled.density import compile_density, record
@@ -12,7 +13,6 @@ from sm_cure.estimation.bayes.compiled.program import Program
 from sm_cure.estimation.bayes.compiled.recorder import Recorder
 from sm_cure.estimation.bayes.compiled.traced import Traced
 from sm_cure.estimation.bayes.posterior import Posterior
-from tests.variants import BAYES, FURTHER, MODELS, SURV, classes, mixture, plain
 
 
 @pytest.mark.parametrize(

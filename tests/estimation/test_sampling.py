@@ -5,6 +5,7 @@ import inspect
 import numpy as np
 import pytest
 from scipy import special, stats
+from variants import classes, mixture, plain, promotion, quietly
 
 from sm_cure import CureLatentClass, CureMixture, Piecewise, priors, simulate, workers
 from sm_cure.estimation.bayes import nuts, scouts
@@ -12,7 +13,6 @@ from sm_cure.estimation.bayes.compiled.density import record
 from sm_cure.estimation.bayes.leaps import Atlas, Leaps
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.inference import chains
-from tests.variants import classes, mixture, plain, promotion, quietly
 
 
 def test_nuts_with_leaps_weighs_modes_that_it_cannot_cross():
@@ -124,3 +124,24 @@ def test_the_bar_counts_iterations(monkeypatch):
     model = mixture("Surv(time, event) ~ 1", plain(40), cure=False, baseline="exponential")
     quietly(model.fit_bayes, draws=30, tune=20, chains=2, seed=0, progress=True)
     assert (bars[0].n, bars[0].total) == (100, 100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["nuts", "metropolis"])
+def test_an_ar1_posterior_against_a_grid(sampler):
+    """Tight priors leave only the SD and the angle, which a grid over `loglike` integrates."""
+    data = simulate.recurrent(25, shape=1, ar1_variance=0.6, rho=0.6, accrual=30, seed=3)
+    model = CureMixture.from_formula(
+        "Surv(gap, event) ~ ar1(enum | id)", data, cure="~ 1", baseline="exponential"
+    )
+    given = {"incidence": priors.Normal(0.2, 1e-3), "latency": priors.Normal(-0.4, 1e-3)}
+    fit = quietly(model.fit_bayes, given, draws=600, chains=2, seed=0, sampler=sampler, n_jobs=1)
+    grid = np.stack(
+        np.meshgrid(np.arange(0.5, 30) / 10, (np.arange(0.5, 20) / 20 - 0.5) * np.pi), -1
+    ).reshape(-1, 2)
+    logs = np.array([model.loglike([0.2, -0.4, *point]) for point in grid]) - (grid**2).sum(axis=1) / 2
+    weights = special.softmax(logs)
+    mean = weights @ grid
+    sd = np.sqrt(weights @ (grid - mean) ** 2)
+    assert (abs(fit.params.iloc[2:] - mean) < 4 * sd / np.sqrt(fit.ess.iloc[2:])).all()
+    assert fit.bse.iloc[2:].to_numpy() == pytest.approx(sd, rel=0.15)

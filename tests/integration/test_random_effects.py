@@ -192,3 +192,22 @@ def test_the_default_estimator():
     larger = MODELS["reml"].but(formula=GAPS + " + (1 + trt || inst) + (1 | id) + ar1(enum | id)")
     with pytest.raises(ValueError, match="Use method='reml'"):
         larger().fit(method="ml")
+
+
+def test_a_wide_ar1_frailty_against_a_grid():
+    """An SD of 5 needs nodes that are closer together than any whole Gauss-Hermite rule has."""
+    data = recurrent(12, ar1_variance=9.0, rho=0.5).groupby("id").head(4)
+    model = mixture(GAPS + " + ar1(enum | id)", data, cure="~ 1", baseline="weibull")
+    fit = quietly(model.fit, fixed=dict(zip(model.exog_names, [0.5, -0.3, -0.5, -0.7, 5.0, np.arcsin(0.5)])))
+    grid = np.linspace(-8, 8, 801)
+    move = np.exp(-((grid - 0.5 * grid[:, None]) ** 2) / 1.5) / np.sqrt(1.5 * np.pi) * 0.02
+    total = 0.0
+    for _, patient in data.groupby("id"):
+        message = np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi) * 0.02
+        for at, row in enumerate(patient.itertuples()):
+            eta = -0.3 - 0.5 * row.trt + 5 * grid
+            message = (message @ move if at else message) * oracle.weibull_mixture(
+                row.gap, row.event, 0.5, eta, np.exp(-0.7)
+            )
+        total += np.log(message.sum())
+    assert fit.llf == pytest.approx(total, abs=2e-3)

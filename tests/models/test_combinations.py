@@ -16,7 +16,7 @@ from sm_cure.combinations import Feature as F
 CLASSES = dict(zip(MODELS, (CureMixture, CurePromotionTime, CureLatentClass, CureJoint)))
 BASELINE = dict(zip(BASELINES, ("cox", Piecewise(2), "weibull")))
 FEATURES = [feature for feature in F if feature not in (*MODELS, *BASELINES)]
-FITTING = {F.REML, F.SAMPLER, F.BAYES, F.FIXED, F.ROBUST}
+FITTING = {F.REML, F.SAMPLER, F.BAYES, F.PRIORS, F.FIXED, F.ROBUST}
 JOINT, AT = joint_variant(48, changing=True), np.arange(48)
 ROWS = PLAIN.iloc[:48].assign(
     id=AT // 2, enum=AT % 2 + 1, site=AT // 12, gappy=PLAIN.x[:48].mask(AT % 8 == 0)
@@ -63,6 +63,8 @@ def fit(model, used):
         options = {"method": "reml"}
     elif F.SAMPLER in used:
         options = {"method": "mcem", "samples": 4, "burn_in": 1}
+    if F.PRIORS in used:
+        options["priors"] = "default"
     if F.FIXED in used:
         options["fixed"] = {model.exog_names[0]: 0.1}
     return quietly(model.fit, maxiter=1, cov_type="HC0" if F.ROBUST in used else "nonrobust", **options)
@@ -84,7 +86,7 @@ def combinations():
 
 def can_be_written(used):
     one_outcome, one_method = not used >= {F.ENTRY, F.INTERVAL}, len(used & {F.REML, F.SAMPLER, F.BAYES}) < 2
-    if F.BAYES in used and used & {F.FIXED, F.ROBUST}:
+    if F.BAYES in used and used & {F.FIXED, F.ROBUST, F.PRIORS}:
         return False
     return one_outcome and one_method and not used >= {F.LATENCY, F.NO_CURE}
 

@@ -85,7 +85,7 @@ def maximise(
     tick: Tick = int,
 ) -> Fit:
     """Climb to a maximum, or to the verdict that a standard deviation runs off, which `details` then has."""
-    model = likelihood.model
+    model, point = likelihood.model, Point(constraint.restore(point.x), point.jumps)
     likelihood, point, used = first_steps(likelihood, point, constraint, maxiter, tick)
 
     def climb(own: Likelihood, start: Point, steep: float, held: Constraint = constraint) -> Fit:
