@@ -43,6 +43,7 @@ nav:
       - Promotion time: guides/promotion-time.md
       - Latent classes: guides/latent-classes.md
       - Recurrent events: guides/recurrent.md
+      - A likelihood with no maximum: guides/colorectal.md
       - Missing covariates: guides/missing.md
       - Joint model: guides/joint.md
       - Bayesian fitting: guides/bayes.md

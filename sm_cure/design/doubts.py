@@ -134,13 +134,14 @@ def _numbers_as_levels(code: str, frame: pd.DataFrame, namespace: Namespace) -> 
         own = namespace.types.get(name or "")
         if own is None or own.kind != "category" or (levels := pd.Index(own.levels)).dtype.kind not in "fi":
             continue
+        codes = levels[0] in (0, 1) and (np.diff(levels) == 1).all()
         column = f"Column {name!r} is a categorical of the numbers {listing(levels, 4)}"
         if node is not root and (levels != np.arange(1, len(levels) + 1)).any():
             yield (
                 f"{column}, so {code} takes their positions 1, 2, ..., as R does for a factor. For the numbers, "
                 "convert it with astype(float); for the positions, write as.numeric(factor(...))."
             )
-        elif node is root and levels.dtype.kind == "f" and len(levels) > _MOST_LEVELS_UNASKED:
+        elif node is root and levels.dtype.kind == "f" and len(levels) > _MOST_LEVELS_UNASKED and not codes:
             yield (
                 f"{column}, so each gets a coefficient. If it is a measurement, convert it with astype(float); if "
                 "it is a factor, wrap it in C()."

@@ -71,7 +71,7 @@ def case(request):
     data = recurrent(160, 1, institutions=8, **wide)
     formula = GAPS + " + (1 + trt | inst) + ar1(enum | id)"
     model = mixture(formula, data, cure="~ trt + (1 | inst) + (1 | id)", tail=request.param)
-    return model.fit(tol=1e-12, trace="exact"), data
+    return quietly(model.fit, tol=1e-12, trace="exact"), data
 
 
 def test_the_estimating_equations_and_standard_errors(case):

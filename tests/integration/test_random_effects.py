@@ -163,7 +163,10 @@ def test_rho_at_one_leaves_usable_results(method):
     data = pd.DataFrame(
         {"id": np.arange(40).repeat(3), "k": np.tile([1, 3, 2], 40), "gap": times, "event": 1}
     )
-    with pytest.warns(BoundaryWarning, match="rho = 1"):
+    with (
+        pytest.warns(BoundaryWarning, match="rho = 1"),
+        pytest.warns(BoundaryWarning, match="not identified"),
+    ):
         fit = mixture(
             "Surv(gap, event) ~ ar1(k | id)", data.assign(gap=data.gap + 0.3 * data.k.eq(2)), cure=False
         ).fit(method=method)

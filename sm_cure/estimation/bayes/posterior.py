@@ -14,6 +14,7 @@ from sm_cure.estimation.bayes.prior import JointPrior
 from sm_cure.estimation.ml.maximum import refine
 from sm_cure.estimation.problem import Problem
 from sm_cure.integration.derivatives import Derivatives
+from sm_cure.integration.integrals.chain import ChainIntegral
 from sm_cure.integration.integrals.gaps import GAPS
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
@@ -239,6 +240,7 @@ class Posterior:
         if self.has_rules and not self.prior_only:
             self.likelihood = refine(self.likelihood, Point(self.to_x(z)), loosen=20)[0]
             probes = self.to_x(z + 1.3 * rng.standard_normal((12, len(z))) @ root)
+            self._refine_chains(probes)
             for attempt in range(3):
                 self.likelihood.adapt(Point(self.to_x(z)), 0.01)
                 errors = self.node_errors(probes)
@@ -251,10 +253,18 @@ class Posterior:
         readapt &= self.likelihood.adaptive
         return Plan(z, root, dict(self.likelihood.levels), readapt, peaks[heights > heights.max() - 5])
 
-    def node_errors(self, points: Array) -> dict[str, float]:
+    def _refine_chains(self, probes: Array) -> None:
+        """An AR(1) term's nodes cannot move, so they must suit the largest SD that the draws will have."""
+        for chain in self.likelihood.every(ChainIntegral):
+            while self.node_errors(probes, [chain.axis])[chain.axis] > NODE_ERROR / 10:
+                if (finer := self.likelihood.refined(chain.axis)) is None:
+                    break
+                self.likelihood = finer
+
+    def node_errors(self, points: Array, axes: list[str] | None = None) -> dict[str, float]:
         """For each integral, the spread over `points` of its error against a finer rule."""
         errors, own = {}, np.concatenate([units.sum(axis=0) for units in self.unit_batches(points)])
-        for axis in self.likelihood.levels:
+        for axis in axes or self.likelihood.levels:
             finer, values = (
                 self.likelihood.refined(axis)
                 or self.likelihood.with_level(axis, self.likelihood.levels[axis]),
