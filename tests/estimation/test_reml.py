@@ -115,7 +115,7 @@ def test_the_estimating_equations_and_standard_errors(case):
 @pytest.mark.slow
 def test_the_approximate_trace_is_close_to_the_exact_one(case):
     exact = case[0]
-    rough = exact.model.fit(trace="approximate")
+    rough = quietly(exact.model.fit, trace="approximate")
     assert len(exact.baseline) > 150
     assert 0 < (abs(rough.params - exact.params) / exact.bse).max() < 0.005
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from variants import fitted, gappy, mixture, plain
+from variants import VARIANTS, fitted, gappy, mixture, plain
 
 import sm_cure
 from sm_cure.models import encoding, record
@@ -31,6 +31,13 @@ KEPT = [
     "general location",
 ]
 KEPT += ["ar1 and intercept", "bayes mixture", "bayes class counts"]
+NEWER = {
+    "posterior mode": VARIANTS["mixture cox"].but(
+        fitting={"priors": {"latency": sm_cure.priors.StudentT(4, 0, 1)}}
+    ),
+    "split integrals": VARIANTS["patient in cure, within institutions"],
+}
+"""What format 1 could not hold."""
 
 
 def fingerprint(fit):
@@ -44,8 +51,14 @@ def fingerprint(fit):
     return {name: np.ravel(values).tolist() for name, values in numbers.items()}
 
 
-@pytest.mark.parametrize("name", KEPT)
-@pytest.mark.parametrize("version", range(1, record.FORMAT + 1))
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        (version, name)
+        for version in range(1, record.FORMAT + 1)
+        for name in (KEPT if version == 1 else [*KEPT, *NEWER])
+    ],
+)
 def test_the_files_of_every_format_still_open(version, name):
     folder = FIXTURES / f"format{version}"
     found = fingerprint(sm_cure.load(folder / f"{name.replace(' ', '_')}.fit"))
@@ -181,8 +194,8 @@ def test_names_stay_text_in_summaries():
 if __name__ == "__main__":
     folder = FIXTURES / f"format{record.FORMAT}"
     folder.mkdir(parents=True)
-    for name in KEPT:
-        fitted(name).save(folder / f"{name.replace(' ', '_')}.fit")
-    (folder / "expected.json").write_text(
-        json.dumps({name: fingerprint(fitted(name)) for name in KEPT}, indent=1)
-    )
+    fits = {name: fitted(name) for name in KEPT} | {name: variant.fit() for name, variant in NEWER.items()}
+    for name, fit in fits.items():
+        fit.save(folder / f"{name.replace(' ', '_')}.fit")
+    expected = {name: fingerprint(fit) for name, fit in fits.items()}
+    (folder / "expected.json").write_text(json.dumps(expected, indent=1))
