@@ -1,7 +1,8 @@
-"""Priors for `fit_bayes`, given as a dict keyed by block or by parameter name.
+"""Priors for `fit_bayes` and `fit(priors=...)`, given as a dict keyed by block or by parameter name.
 
 The blocks are "incidence", "latency", "membership", "baseline", "theta", "random", "covariates",
-"missingness", "cells", and one covariate's "covariate_<name>" or "missingness_<name>". A name beats a block.
+"missingness", "cells", and one covariate's "covariate_<name>" or "missingness_<name>". A joint model has
+"longitudinal", "association" and "residual" too. A name beats a block.
 
 A prior on the real line is for the parameter as `params` has it, in the units of the data. A prior on
 positive values is for the positive quantity: the shape, hazard or standard deviation, not its log.

@@ -3,10 +3,24 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 from statsmodels.tools.numdiff import approx_fprime
-from variants import GAPPY, GAPS, PLAIN, RECURRENT, SURV, classes, joint, mixture, promotion, quietly
+from variants import (
+    GAPPY,
+    GAPS,
+    PLAIN,
+    RECURRENT,
+    SLOPE,
+    SURV,
+    classes,
+    joint,
+    joint_variant,
+    mixture,
+    promotion,
+    quietly,
+)
 
 from sm_cure import Piecewise, SeparationWarning, compare_models, cure_test, priors
 
@@ -40,6 +54,7 @@ def own_priors(names):
         lambda: mixture(GAPS + " + ar1(enum | id)", RECURRENT, cure="~ (1 | id)"),
         lambda: mixture(SURV, GAPPY.dropna(subset="trt"), covariates=["x ~ trt"]),
         lambda: classes(200),
+        lambda: joint(40),
     ],
 )
 def test_the_mode_and_its_curvature(build):
@@ -79,6 +94,28 @@ def test_default_priors_are_those_of_the_manual():
         assert 2 * (minus_log_posterior(held) - truth.fun) == pytest.approx(stats.chi2.isf(0.05, 1), abs=1e-4)
 
 
+@pytest.mark.parametrize("association", ["effects", "trajectory"])
+def test_a_joint_models_default_priors_ignore_units_and_count_weights(association):
+    base = joint_variant(40, marker=SLOPE, baseline="weibull", association=association)
+    subjects, visits = base.data, base.options["visits"]
+    twice = subjects.id <= 10
+    weighted = base.but(data=subjects.assign(w=1 + twice), weights="w", fitting={"priors": {}})
+    copies = [
+        pd.concat([table, table[table.id <= 10].assign(id=lambda d: d.id + 99)])
+        for table in (subjects, visits)
+    ]
+    repeated = base.but(
+        data=copies[0].assign(time=lambda d: 30 * d.time),
+        visits=copies[1].assign(t=lambda d: 30 * d.t, y=lambda d: 100 + 7 * d.y),
+        fitting={"priors": {}},
+    )
+    first, second = (variant.fit() for variant in (weighted, repeated))
+    assert first.converged
+    assert first.tvalues.filter(regex="association|z").to_numpy() == pytest.approx(
+        second.tvalues.filter(regex="association|z").to_numpy(), abs=2e-3
+    )
+
+
 def test_flat_priors_give_the_maximum_likelihood_fit():
     model = mixture(SURV, PLAIN)
     flat, plain = model.fit(priors=dict.fromkeys(["incidence", "latency"], priors.Flat())), model.fit()
@@ -112,7 +149,6 @@ def test_what_needs_a_maximised_likelihood_is_refused():
         "needs method='ml'": lambda: model.fit(priors={}, method="bfgs"),
         "sandwich": lambda: model.fit(priors={}, cov_type="HC0"),
         "'default' or a dict": lambda: model.fit(priors="weak"),
-        "does not support CureJoint": lambda: joint().fit(priors={}),
     }.items():
         with pytest.raises((ValueError, AttributeError), match=words):
             call()

@@ -145,7 +145,7 @@ class JointPrior:
 
     def _default(self, at: int) -> Prior:
         block, kind = self.layout.blocks[at], self.layout.kinds[at]
-        of_covariates = block.startswith(("covariate_", "missingness_"))
+        of_covariates = block.startswith(("covariate_", "missingness_", "longitudinal", "residual"))
         if kind == "sd":
             return priors.HalfNormal(1)
         if at in self.standard.levels:

@@ -9,12 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.design.joint_study import MARKER, JointStudy
 from sm_cure.design.moments import column_moments, mean_offset, weighted_column
 from sm_cure.design.predictors import Predictor
 from sm_cure.design.quantiles import quantiles
 from sm_cure.estimation.problem import Problem
 from sm_cure.likelihood.families import CumulativeLogit, Family, Multinomial, Normal
 from sm_cure.likelihood.layout import Layout
+from sm_cure.likelihood.rows import RowModel
 
 
 def _median_event_time(problem: Problem) -> float:
@@ -49,15 +51,22 @@ class Standard:
         )
         constants = {}
         for key, index in model.coefficients.items():
+            if key == MARKER:
+                continue
             hazards = key == "latency" and len(model.baseline.level_index) > 0
             absorbing = dict.fromkeys(model.baseline.level_index.tolist(), 1.0) if hazards else None
             constants[key] = self._regression(study.predictors[key], index, absorbing)
         model.baseline.count_time_in(_median_event_time(problem), self.layout, constants["latency"])
         for index in model.classes.membership if model.classes else []:
             self._regression(study.predictors["membership"], index)
+        spread = self._marker(study, model) if isinstance(study, JointStudy) else 1.0
         for effect, part in zip(model.effects, study.random):
-            for row, scale in zip(effect.index, column_moments(part.predictor.matrix, centred=False).scale):
-                self.layout.scale[row[row >= 0]] = 1 / scale
+            scales = column_moments(part.predictor.matrix, centred=False).scale
+            for row, scale in zip(effect.index, scales):
+                self.layout.scale[row[row >= 0]] = spread / scale
+            if model.marker is not None:
+                own = model.marker.association[effect.first : effect.first + effect.size]
+                self.layout.scale[own] = (1 if model.marker.trajectory else scales) / spread
         for family in [*model.covariates, *model.missingness]:
             self._family(family, problem)
         probes = np.vstack([np.zeros(len(self.layout)), np.eye(len(self.layout))])
@@ -90,6 +99,16 @@ class Standard:
             self.layout.absorb(np.array([at]), index, moments.centre, share)
             self.levels[at] = 0.0 - np.sign(share) * offset / spread
         return constant
+
+    def _marker(self, study: JointStudy, model: RowModel) -> float:
+        """Standardise a joint model's marker over its visits, and return its SD."""
+        assert model.marker is not None
+        values, weights = study.marker_values(study.visits), study.outcome.weights[study.owner]
+        mean = float(np.average(values, weights=weights))
+        spread = float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))
+        self._regression(study.predictors[MARKER], model.coefficients[MARKER], location=mean, spread=spread)
+        self.layout.shift[model.marker.log_sd] = np.log(spread)
+        return spread
 
     def _family(self, family: Family, problem: Problem) -> None:
         predictor = family.regression.predictor
