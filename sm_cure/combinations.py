@@ -129,7 +129,7 @@ EXCLUSIONS = (
     ),
     Exclusion(F.BAYES, (F.JOINT,), "{feature} does not support {other}. Use fit()."),
     Exclusion(F.BAYES, (F.COX,), "{feature} does not support {other}. " + _OTHER_BASELINE),
-    Exclusion(F.PRIORS, (F.REML, F.SAMPLER), "{feature} cannot be combined with {other}."),
+    Exclusion(F.PRIORS, (F.REML, F.SAMPLER), "{feature} cannot be combined with {other}. Use the default."),
     Exclusion(
         F.PRIORS,
         (F.ROBUST,),

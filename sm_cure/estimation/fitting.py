@@ -12,7 +12,8 @@ from sm_cure import combinations, limits
 from sm_cure._types import Array, Seed
 from sm_cure.combinations import Feature
 from sm_cure.estimation import starts
-from sm_cure.estimation.bayes.mode import with_priors
+from sm_cure.estimation.bayes.log_prior import with_priors
+from sm_cure.estimation.bayes.modes import highest_mode
 from sm_cure.estimation.bayes.prior import read_priors
 from sm_cure.estimation.mcem import iterate as monte_carlo
 from sm_cure.estimation.ml import missingness_sides, outliers, search, statsmodels_optimisers
@@ -73,10 +74,9 @@ def read_request(
     default = problem.default_method() if priors is None else "ml"
     method = default if method is None else choose("method", method, METHODS)
     method = "ml" if method == "newton" else method
-    if priors is not None:
-        problem.require(Feature.PRIORS)
-        if method != "ml":
-            raise ValueError(f"priors= needs method='ml', not {method!r}.")
+    if priors is not None and method in ("reml", "mcem"):
+        other = Feature.REML if method == "reml" else Feature.SAMPLER
+        problem.require(Feature.PRIORS, other, spelt={other: f"method={method!r}"})
     known = _OPTIONS.get(method) or list(STATSMODELS_OPTIONS[method])
     common = ["start_params", "method", "maxiter", "cov_type", "cov_kwds", "fixed", "priors", "seed", "disp"]
     refuse_unknown(options, [*common, *known], f"fit(method={method!r})")
@@ -112,8 +112,9 @@ def estimate(problem: Problem, request: Request, x: Array | None = None, searchi
     given, problem = problem, outliers.rescaled(problem)
     if x is not None and problem is not given:
         x = problem.model.layout.to_internal(given.model.layout.to_user(x))
+    problem = with_priors(problem, request.priors)
     if request.method == "ml":
-        return _maximum_likelihood(with_priors(problem, request.priors), request, x, searching or x is None)
+        return _maximum_likelihood(problem, request, x, searching or x is None)
     if request.method == "reml":
         return _reml(problem, request, x)
     if request.method == "mcem":
@@ -142,7 +143,8 @@ def _maximum_likelihood(problem: Problem, request: Request, x: Array | None, sea
             fit = search.past_outliers(fit, bulk.point.x, outliers.outlying_coefficients(problem), settings)
         if problem.model.missingness and x is None and n_starts != 1:
             fit = missingness_sides.best_side(fit, constraint, maxiter, tolerance, tick)
-        return search.highest(fit, settings)
+        fit = search.highest(fit, settings)
+        return highest_mode(fit, settings) if problem.model.penalty and n_starts != 1 else fit
 
 
 def _monte_carlo(problem: Problem, request: Request, x: Array | None) -> Fit:

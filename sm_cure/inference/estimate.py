@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from sm_cure._types import Array, Numbers
-from sm_cure.estimation.bayes.mode import with_priors
+from sm_cure.estimation.bayes.log_prior import with_priors
 from sm_cure.estimation.fitting import Request
 from sm_cure.estimation.newton import Constraint, Local
 from sm_cure.estimation.problem import Problem

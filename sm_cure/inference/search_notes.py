@@ -112,9 +112,9 @@ def search_notes(fit: Fit) -> list[Note]:
     for gap, shift in fit.details.get("rival_maxima", []):
         if gap > -CLOSE and shift > 1.96:
             text = (
-                f"The likelihood has a second maximum, only {abs(gap):.2g} lower, where a coefficient differs by "
-                f"{shift:.1f} standard errors. The higher one is reported, but its intervals are too narrow. "
-                "Simplify the model, or use fit_bayes."
+                f"The {'posterior' if fit.likelihood.model.penalty else 'likelihood'} has a second maximum, only "
+                f"{abs(gap):.2g} lower, where a coefficient differs by {shift:.1f} standard errors. The higher one is "
+                "reported, but its intervals are too narrow. Simplify the model, or use fit_bayes."
             )
             notes.append(("BoundaryWarning", text))
             break

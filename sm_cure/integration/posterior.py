@@ -76,7 +76,12 @@ def _weights(likelihood: Likelihood, joint: Array, terms: list[tuple[Scores, Arr
     values = np.hstack([np.broadcast_to(loading, chosen.shape) for _, chosen, loading in terms])
     pointers = np.arange(joint.size + 1) * columns.shape[1]
     loadings = sparse.csr_array((values.ravel(), columns.ravel(), pointers), (joint.size, first[-1]))
-    step_scores = None if steps[0] is None else sparse.csr_array(sparse.vstack(steps))
+    step_scores, size = None, len(likelihood.model.baseline.jump_times)
+    if any(own is not None for own in steps):  # the incidence's own terms have no score in the baseline
+        blocks = [
+            sparse.csr_array((len(rows), size)) if own is None else own for rows, own in zip(dense, steps)
+        ]
+        step_scores = sparse.csr_array(sparse.vstack(blocks))
     return Weights(log, np.nan_to_num(np.concatenate(dense), posinf=0, neginf=0), step_scores, loadings)
 
 

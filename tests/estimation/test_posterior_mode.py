@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 from statsmodels.tools.numdiff import approx_fprime
 from variants import (
     GAPPY,
@@ -18,6 +18,7 @@ from variants import (
     joint,
     joint_variant,
     mixture,
+    plain,
     promotion,
     quietly,
 )
@@ -71,6 +72,8 @@ def test_the_mode_and_its_curvature(build):
     assert slope(params) * units == pytest.approx(0, abs=2e-3)
     assert np.sqrt(np.diag(np.linalg.inv(information))) == pytest.approx(units, rel=5e-3)
     assert fit.llf == pytest.approx(model.loglike(params), abs=1e-3)
+    if "theta" not in given:  # whose ordering adds a constant
+        assert fit.mle_retvals["log_posterior"] - fit.llf == pytest.approx(log_prior(params))
 
 
 def test_default_priors_are_those_of_the_manual():
@@ -117,13 +120,14 @@ def test_a_joint_models_default_priors_ignore_units_and_count_weights(associatio
 
 
 def test_flat_priors_give_the_maximum_likelihood_fit():
-    model = mixture(SURV, PLAIN)
-    flat, plain = model.fit(priors=dict.fromkeys(["incidence", "latency"], priors.Flat())), model.fit()
+    model = mixture(GAPS + " + (1 | id)", RECURRENT, cure="~ trt")
+    flat = model.fit(priors=dict.fromkeys(["incidence", "latency", "random"], priors.Flat()))
+    free = model.fit()
     for ask in (
         lambda fit: fit.params,
         lambda fit: fit.get_prediction(None, "survival", [1]).summary_frame(),
     ):
-        assert ask(flat).to_numpy() == pytest.approx(ask(plain).to_numpy(), abs=1e-6)
+        assert ask(flat).to_numpy() == pytest.approx(ask(free).to_numpy(), abs=1e-6)
 
 
 def test_the_priors_are_saved_and_bootstrapped():
@@ -141,14 +145,64 @@ def test_the_priors_are_saved_and_bootstrapped():
 def test_what_needs_a_maximised_likelihood_is_refused():
     model = mixture(SURV, PLAIN, baseline="weibull")
     fit = model.fit(priors="default")
+    frailty = mixture(SURV + " + (1 | site)", PLAIN, cure=False, baseline="exponential")
     assert np.isnan([fit.aic, fit.bic]).all()
     for words, call in {
         "posterior mode": lambda: compare_models({"mode": fit, "ml": model.fit()}),
         "does not maximise": lambda: fit.llr,
         "takes no priors": lambda: cure_test(fit),
-        "needs method='ml'": lambda: model.fit(priors={}, method="bfgs"),
+        "cannot be combined with method='mcem'": lambda: model.fit(priors={}, method="mcem"),
+        "has no mode": lambda: frailty.fit(priors={"random": priors.Gamma(0.5, 1)}),
+        "peaks in a point": lambda: frailty.fit(priors={"random": priors.Gamma(1, 20)}),
         "sandwich": lambda: model.fit(priors={}, cov_type="HC0"),
         "'default' or a dict": lambda: model.fit(priors="weak"),
     }.items():
         with pytest.raises((ValueError, AttributeError), match=words):
             call()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"cure": False}, {"baseline": Piecewise(2)}, {"baseline": "gompertz"}]
+)
+@pytest.mark.parametrize("model", [mixture, promotion])
+def test_default_priors_ignore_a_columns_origin_and_unit(model, options):
+    fit, moved = (
+        model(SURV, data, **options).fit(priors={}) for data in (PLAIN, PLAIN.assign(x=2000 + 10 * PLAIN.x))
+    )
+    assert 10 * moved.params.filter(regex="_x").to_numpy() == pytest.approx(
+        fit.params.filter(regex="_x").to_numpy()
+    )
+
+
+def test_an_outlying_value_does_not_set_the_default_priors():
+    """The row is censored and fits either code perfectly, so only the prior could tell them apart."""
+    row = PLAIN.index == PLAIN.time.idxmax()
+    near, far = (
+        quietly(mixture(SURV, PLAIN.assign(x=PLAIN.x.mask(row, code)), baseline="weibull").fit, priors={})
+        for code in (-1e4, -1e7)
+    )
+    clean = mixture(SURV, PLAIN[~row], baseline="weibull").fit(priors={})
+    assert far.params.to_numpy() == pytest.approx(near.params.to_numpy(), abs=1e-4)
+    assert (abs(far.params - clean.params) < 0.1 * clean.bse).all()
+
+
+@pytest.mark.parametrize("prior", [priors.StudentT(1, 0, 0.002), priors.StudentT(3, 0.6, 0.001)], ids=str)
+def test_the_higher_of_a_heavy_tailed_priors_modes(prior):
+    model = mixture("Surv(time, event) ~ x", plain(400), cure=False, baseline="exponential")
+    fit = quietly(model.fit, priors={"latency_x": prior, "latency_Intercept": priors.Flat()})
+    grid, data = np.arange(-1, 1.5, 2e-4), plain(400)
+    exposure = np.exp(np.outer(grid, data.x)) @ data.time.to_numpy()
+    profile = grid * (data.x @ data.event) - data.event.sum() * np.log(exposure)
+    heights = profile + stats.t(prior.df, prior.location, prior.scale).logpdf(grid)
+    assert len(signal.argrelmax(heights)[0]) == 2
+    assert fit.params["latency_x"] == pytest.approx(grid[heights.argmax()], abs=2e-4)
+
+
+def test_a_prior_bounds_an_unbounded_likelihood():
+    data = {"time": np.r_[3, 5, np.linspace(6, 30, 38)], "event": np.arange(40) < 2, "g": np.arange(40) % 2}
+    model = mixture("Surv(time, event) ~ g", data, baseline="weibull")
+    fit = quietly(model.fit, priors={})
+    assert fit.converged and not quietly(model.fit).converged
+    assert quietly(model.fit, priors={}, method="bfgs").params.to_numpy() == pytest.approx(
+        fit.params, abs=1e-3
+    )

@@ -58,7 +58,7 @@ class JointPrior:
     """
 
     def __init__(self, problem: Problem, given: Priors | None, sampled: bool = True) -> None:
-        self.problem, self.layout = problem, problem.model.layout
+        self.problem, self.layout, self.sampled = problem, problem.model.layout, sampled
         self.chosen: dict[int, Prior] = {}
         self.constant, self.tilt = 0.0, np.zeros(len(self.layout))
         given = read_priors(given)
@@ -130,7 +130,8 @@ class JointPrior:
             suits = np.isin(kinds, _POSITIVE_KINDS)
         else:  # in a block that has coefficients, it is for those
             coefficients = np.isin(kinds, ("coefficient", "intercept"))
-            suits = coefficients if coefficients.any() else kinds != "sd"
+            any_range = isinstance(prior, priors.Flat) and not self.sampled
+            suits = coefficients if coefficients.any() else (kinds != "sd") | any_range
         if len(index) and not suits.any():
             advice = "Use Normal or StudentT." if prior._positive else "Use HalfNormal, Gamma or LogNormal."
             raise ValueError(

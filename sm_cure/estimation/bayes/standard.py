@@ -13,6 +13,7 @@ from sm_cure.design.joint_study import MARKER, JointStudy
 from sm_cure.design.moments import column_moments, mean_offset, weighted_column
 from sm_cure.design.predictors import Predictor
 from sm_cure.design.quantiles import quantiles
+from sm_cure.estimation.ml import outliers
 from sm_cure.estimation.problem import Problem
 from sm_cure.likelihood.families import CumulativeLogit, Family, Multinomial, Normal
 from sm_cure.likelihood.layout import Layout
@@ -42,6 +43,7 @@ class Standard:
     def __init__(self, problem: Problem) -> None:
         model, study = problem.model, problem.study
         self.internal, self.levels = model.layout, dict[int, float]()
+        self._bulk = outliers.rescaled(problem)
         self.layout = Layout(
             model.layout.names,
             model.layout.blocks,
@@ -55,6 +57,8 @@ class Standard:
                 continue
             hazards = key == "latency" and len(model.baseline.level_index) > 0
             absorbing = dict.fromkeys(model.baseline.level_index.tolist(), 1.0) if hazards else None
+            if key == "latency" and not model.baseline.has_density:
+                absorbing = {}
             constants[key] = self._regression(study.predictors[key], index, absorbing)
         model.baseline.count_time_in(_median_event_time(problem), self.layout, constants["latency"])
         for index in model.classes.membership if model.classes else []:
@@ -88,11 +92,15 @@ class Standard:
         """Standardise one predictor, of a response with the given `location` and `spread`.
 
         `constant` says how far to move which parameters to add 1 to the predictor. By default it is found in the
-        design, and it is returned.
+        design, and it is returned. If it is given empty, a Cox baseline's jumps do that.
         """
+        centred = constant is not None or bool(predictor.matrix.constant.any())
         if constant is None:
             constant = {int(at): float(share) for at, share in zip(index, predictor.matrix.constant) if share}
-        moments, offset = column_moments(predictor.matrix, centred=bool(constant)), mean_offset(predictor)
+        moments, offset = column_moments(predictor.matrix, centred), mean_offset(predictor)
+        if far := self._bulk.outlying.get(predictor.key):
+            bulk = self._bulk.study.predictors[predictor.key].matrix
+            moments.centre[far], moments.scale[far] = bulk.centre[far], bulk.scale[far]
         self.layout.scale[index] = spread / moments.scale
         for at, share in constant.items():
             self.layout.scale[at], self.layout.shift[at] = abs(share) * spread, share * location

@@ -128,6 +128,8 @@ def above_the_start(likelihood: Likelihood, point: Point) -> bool:
 def find_spike(likelihood: Likelihood, point: Point, converged: bool, held: Collection[int]) -> Spike | None:
     """The way in which the likelihood is unbounded, if the data prove that or a climb to `point` shows it."""
     model, outcome, x = likelihood.model, likelihood.sample.outcome, point.x
+    if model.penalty and converged:  # the prior has bounded it
+        return None
     for at in _log_sds(model):
         if not converged and at not in held and x[at] < -2 * _SUSPECT and above_the_start(likelihood, point):
             return Spike("residual", at, -1.0)

@@ -12,9 +12,21 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.estimation.bayes.prior import JointPrior
 from sm_cure.estimation.problem import Problem
-from sm_cure.priors import Priors
+from sm_cure.priors import Gamma, Priors
 
 _STEP = 1e-5
+
+
+def _require_a_mode(joint: JointPrior) -> None:
+    for at, prior in joint.chosen.items():
+        name, kind = joint.layout.names[at], joint.layout.kinds[at]
+        if kind == "sd" and isinstance(prior, Gamma) and prior.shape < 1:
+            raise ValueError(
+                f"{prior} is infinite where {name} is 0, so the posterior has no mode. Use HalfNormal, a shape "
+                "over 1, or fit_bayes."
+            )
+        if kind == "rho" and abs(getattr(prior, "mean", getattr(prior, "location", 0))) > np.pi / 2:
+            raise ValueError(f"{prior} is centred outside the range of {name}, which is -pi/2 to pi/2.")
 
 
 class LogPrior:
@@ -26,6 +38,8 @@ class LogPrior:
 
     def __init__(self, problem: Problem, priors: Priors) -> None:
         self.prior, self.canonical = JointPrior(problem, priors, sampled=False), problem.model.canonical
+        self.log_jacobian = np.log(problem.model.layout.scale).sum()
+        _require_a_mode(self.prior)
 
     def __call__(self, x: Array, order: int) -> tuple[float, Array, Array]:
         centre, turn = self.canonical(x), np.eye(len(x))
@@ -36,7 +50,7 @@ class LogPrior:
             turn = np.array([(self.canonical(x + step) - centre) / step.max() for step in steps])
             turn = turn.round().clip(-1, 1)
         curvature = turn @ self._curvature(centre) @ turn.T if order == 2 else np.zeros(0)
-        return float(value), turn @ slope, curvature
+        return float(value - self.log_jacobian), turn @ slope, curvature
 
     def _curvature(self, x: Array) -> Array:
         """By central differences of the gradient, which are exact for normal priors."""
