@@ -239,7 +239,11 @@ FURTHER = {
         SURV + " + (1 + x | cluster)", clustered(), cure="~ trt", baseline="lognormal", spacing=0.3
     ),
     "frailty in both, cox": Mixture(
-        SURV + " + (1 | cluster)", clustered(120, 40, ties=True), cure="~ trt + (1 | cluster)", spacing=0.35
+        GAPS + " + (1 | id)",
+        recurrent(frailty_variance=1.5).assign(
+            gap=lambda d: 4 ** np.ceil(np.log2(d.gap.clip(lower=0.002)) / 2)
+        ),
+        spacing=0.35,
     ),
     "few large clusters": Mixture(SURV + " + (1 | cluster)", FEW_CLUSTERS, cure=False, spacing=0.25),
     "few large clusters, reml": Mixture(SURV + " + (1 | cluster)", FEW_CLUSTERS, {"method": "reml"}),

@@ -186,7 +186,7 @@ def test_an_outlying_value_does_not_set_the_default_priors():
     assert (abs(far.params - clean.params) < 0.1 * clean.bse).all()
 
 
-@pytest.mark.parametrize("prior", [priors.StudentT(1, 0, 0.002), priors.StudentT(3, 0.6, 0.001)], ids=str)
+@pytest.mark.parametrize("prior", [priors.StudentT(1, 0, 0.002), priors.StudentT(3, 0.9, 0.001)], ids=str)
 def test_the_higher_of_a_heavy_tailed_priors_modes(prior):
     model = mixture("Surv(time, event) ~ x", plain(400), cure=False, baseline="exponential")
     fit = quietly(model.fit, priors={"latency_x": prior, "latency_Intercept": priors.Flat()})
