@@ -219,6 +219,9 @@ BAYES = {
 # Further variants, which only the twin and the laws run over.
 STAGED = PLAIN.assign(stage=np.array(["a", "b", "c"])[PLAIN.site % 3])
 FEW_CLUSTERS = clustered(160, 5, ties=True)
+TIED_GAPS = recurrent(frailty_variance=1.5).assign(
+    gap=lambda d: 4 ** np.ceil(np.log2(d.gap.clip(lower=0.002)) / 2), w=lambda d: 1 + (d.index % 7 == 0)
+)
 STRONG = {"psi": 0.9}
 FURTHER = {
     "exponential": Mixture(SURV + " + trt:x + stage", STAGED, baseline="exponential", weights="w"),
@@ -238,13 +241,7 @@ FURTHER = {
     "correlated slopes": Mixture(
         SURV + " + (1 + x | cluster)", clustered(), cure="~ trt", baseline="lognormal", spacing=0.3
     ),
-    "frailty in both, cox": Mixture(
-        GAPS + " + (1 | id)",
-        recurrent(frailty_variance=1.5).assign(
-            gap=lambda d: 4 ** np.ceil(np.log2(d.gap.clip(lower=0.002)) / 2)
-        ),
-        spacing=0.35,
-    ),
+    "frailty in both, cox": Mixture(GAPS + " + (1 | id)", TIED_GAPS, weights="w", spacing=0.35),
     "few large clusters": Mixture(SURV + " + (1 | cluster)", FEW_CLUSTERS, cure=False, spacing=0.25),
     "few large clusters, reml": Mixture(SURV + " + (1 | cluster)", FEW_CLUSTERS, {"method": "reml"}),
     "nested weibull": Mixture(
