@@ -241,7 +241,7 @@ FURTHER = {
     "correlated slopes": Mixture(
         SURV + " + (1 + x | cluster)", clustered(), cure="~ trt", baseline="lognormal", spacing=0.3
     ),
-    "frailty in both, cox": Mixture(GAPS + " + (1 | id)", TIED_GAPS, weights="w", spacing=0.35),
+    "frailty in both, cox": Mixture(GAPS + " + (1 | id)", TIED_GAPS, weights="w", spacing=0.25),
     "few large clusters": Mixture(SURV + " + (1 | cluster)", FEW_CLUSTERS, cure=False, spacing=0.25),
     "few large clusters, reml": Mixture(SURV + " + (1 | cluster)", FEW_CLUSTERS, {"method": "reml"}),
     "nested weibull": Mixture(
