@@ -7,7 +7,7 @@ import oracle
 import pandas as pd
 import pytest
 from scipy import special, stats
-from variants import GAPS, mixture, quietly, recurrent
+from variants import GAPS, VARIANTS, mixture, quietly, recurrent
 
 from sm_cure import SeparationWarning
 
@@ -129,3 +129,10 @@ def test_a_variance_that_outruns_its_rule():
     model = mixture("Surv(gap, event) ~ 1", data.reset_index(), cure="~ (1 | site)", baseline="exponential")
     fit = quietly(model.fit)
     assert not fit.converged and "site_Intercept_sd is running off" in dict(fit.notes)["SeparationWarning"]
+
+
+def test_the_search_does_not_depend_on_whether_the_integrals_are_split():
+    """Fractional weights rule the split out. These data have a lower maximum at a variance of 0."""
+    variant = VARIANTS["patient in cure, within institutions"]
+    parts = pd.concat([variant.data.assign(w=0.25), variant.data.assign(w=0.75)])
+    assert variant.but(data=parts, weights="w").fit().llf == pytest.approx(variant.fit().llf, abs=1e-3)

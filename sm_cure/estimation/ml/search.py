@@ -71,9 +71,13 @@ def _variance_is_loose(fit: Fit) -> bool:
 
 def _affordable(fit: Fit) -> bool:
     likelihood, weights = fit.likelihood, fit.likelihood.sample.outcome.weights
-    if likelihood.split:  # counted as the unsplit integral, so that the choice of method does not decide
-        dimensions = [integral.rule.shape[1] for integral in likelihood.every(EffectsIntegral)]
-        return bool(weights.sum() * _NODES_EACH ** sum(dimensions) <= _AFFORDABLE)
+    dimensions = sum(integral.rule.shape[1] for integral in likelihood.every(EffectsIntegral))
+    # Several effects are counted alike whether or not they are split, so that the method does not decide.
+    few = bool(weights.sum() * _NODES_EACH**dimensions <= _AFFORDABLE)
+    if likelihood.split or (
+        few and dimensions > 1 and not (likelihood.model.covariates or likelihood.model.marker)
+    ):
+        return few
     return not likelihood.levels or likelihood.points * weights.mean() <= _AFFORDABLE
 
 
