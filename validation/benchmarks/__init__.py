@@ -16,7 +16,8 @@ from validation.benchmarks.measure import REPEATS, Line, isolated
 from validation.report import RESULTS, Check, Section, Unavailable
 
 BENCHMARKS = {
-    benchmark.__name__: benchmark for benchmark in (*peers.ALL, *predictions.ALL, *growth.ALL, *hard.ALL)
+    benchmark.__name__: benchmark
+    for benchmark in (*peers.ALL, *predictions.ALL, *growth.ALL, *hard.ALL, peers.jags_classes)
 }
 METHOD = f"""\
 Times are CPU seconds on one thread, from one run. Each benchmark has a fresh process, in which both \
@@ -36,7 +37,7 @@ A fit must converge, or say why it has not. Command: `python -m validation.bench
 SECTIONS = {
     "benchmarks": ("Benchmarks", METHOD, (*peers.ALL, *growth.ALL)),
     "benchmarks_averages": ("The cost of population averages", AVERAGES_METHOD, predictions.ALL),
-    "benchmarks_hard": ("The hardest ordinary fits", HARD_METHOD, hard.ALL),
+    "benchmarks_hard": ("The hardest ordinary fits", HARD_METHOD, (*hard.ALL, peers.jags_classes)),
 }
 
 

@@ -235,5 +235,4 @@ ALL = [
     joiner,
     mcem,
     jags,
-    jags_classes,
 ]
