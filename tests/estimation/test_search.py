@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
-from variants import quietly
+from variants import VARIANTS, mixture, quietly
 
 from sm_cure import (
     CureJoint,
@@ -215,3 +215,17 @@ def test_a_marker_without_noise():
 def test_a_wild_start_is_not_taken_for_an_unbounded_likelihood():
     fit = quietly(weibull(small(0)).fit, [0, 0, 0, 0, 0, 0, 6], maxiter=25)
     assert said(fit, "stopped after") and not said(fit, "finite maximum")
+
+
+def test_a_variance_of_zero_beside_a_higher_maximum():
+    """Rows that are cut into weighted parts have the same likelihood, but start the climb elsewhere."""
+    data = VARIANTS["patient in cure, within institutions"].data
+    counts = np.random.default_rng(0).choice([1, 1, 1, 2, 4], len(data))
+    parts = data.loc[data.index.repeat(counts)].assign(w=np.repeat(1 / counts, counts))
+    whole, cut = (
+        mixture("Surv(gap, event) ~ trt + (1 | inst)", rows, cure="~ 1", baseline="weibull", weights="w")
+        for rows in (data.assign(w=1), parts)
+    )
+    at_zero = quietly(whole.fit, fixed={"random_latency_inst_Intercept_sd": 0})
+    assert quietly(cut.fit).llf == pytest.approx(quietly(whole.fit).llf, abs=1e-3)
+    assert quietly(cut.fit).llf > at_zero.llf + 0.05

@@ -240,7 +240,7 @@ class Restarts:
                 return
 
     def each_random_term(self) -> None:
-        """The submodels that lack one random term, and a start with large variances."""
+        """The submodels that lack one random term, and starts with larger variances."""
         effects, climbs = self.model.effects, self.climbs
         for effect in effects if len(effects) > 1 else []:
             end = climbs.within(climbs.ends[0].point, absent([effect]))
@@ -250,6 +250,10 @@ class Restarts:
         for effect in effects:
             x[np.diag(effect.index)] = 2.0
         climbs.climb(Point(x, self.neutral.jumps), 20)
+        # With few clusters, a variance of 0 can be a maximum beside a higher one.
+        best, sds = climbs.best.point, np.concatenate([np.diag(effect.index) for effect in effects])
+        if zero := [at for at in sds if abs(best.x[at]) < 0.05 and at not in self.constraint.values]:
+            climbs.climb(Point(np.where(np.isin(np.arange(len(x)), zero), 0.8, best.x), best.jumps), 20)
 
     def scattered(self) -> None:
         """One random start."""
