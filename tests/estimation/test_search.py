@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
-from variants import VARIANTS, mixture, quietly
+from variants import VARIANTS, quietly
 
 from sm_cure import (
     CureJoint,

@@ -33,6 +33,8 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
     surrounding = likelihood.surrounding()
     # Predictions from a split likelihood pay for the product of all its rules.
     strictness = 1 if loosen > 1 else 10 if likelihood.split and surrounding else 50
+    if strictness == 10 and likelihood.points < _CHEAP / 20:  # institutions this small are far from normal
+        strictness = 200
     for axis in sorted(reversed(likelihood.levels), key=surrounding.__contains__):
         rough = likelihood.integrals[axis].quasi_random
         tolerance = (
