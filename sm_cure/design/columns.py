@@ -110,6 +110,11 @@ def mended(column: pd.Series, keep_bytes: bool = False) -> pd.Series:
     )
 
 
+def decoded_value(value: object) -> object:
+    """Bytes as the text that a column of them becomes; anything else as it is."""
+    return plain(pd.Series([value])).iloc[0] if isinstance(value, bytes) else value
+
+
 def _is_stata_missing(value: object) -> bool:
     return type(value).__name__ == "StataMissingValue"
 

@@ -31,11 +31,11 @@ def _as_read_by_a_formula(query: str, frame: pd.DataFrame, variables: Scope) -> 
 
 def _decoded(value: object) -> object:
     """Bytes, or a collection of them, as the text that a column of them becomes."""
-    if isinstance(value, bytes):
-        return columns.plain(pd.Series([value])).iloc[0]
     if isinstance(value, list | tuple | set) or (isinstance(value, np.ndarray) and value.ndim == 1):
         return [_decoded(each) for each in value] if any(isinstance(e, bytes) for e in value) else value
-    return columns.mended(value) if isinstance(value, pd.Series) and value.dtype == object else value
+    if isinstance(value, pd.Series) and value.dtype == object:
+        return columns.mended(value)
+    return columns.decoded_value(value)
 
 
 def _without_bytes(query: str) -> str:

@@ -33,22 +33,17 @@ def coded(data: Vector | Coded, contrast: object = None, levels: Sequence[object
     """Patsy's `C`."""
     if levels is not None and not pd.api.types.is_list_like(levels):
         raise ValueError(f"the third argument of C lists the levels, so it cannot be {levels!r}")
-    levels = None if levels is None else [_as_decoded(level) for level in levels]
+    levels = None if levels is None else [columns.decoded_value(level) for level in levels]
     if isinstance(contrast, patsy.Treatment) and isinstance(contrast.reference, bytes):
-        contrast = patsy.Treatment(_as_decoded(contrast.reference))
+        contrast = patsy.Treatment(columns.decoded_value(contrast.reference))
     elif isinstance(contrast, patsy.Sum) and isinstance(contrast.omit, bytes):
-        contrast = patsy.Sum(_as_decoded(contrast.omit))
+        contrast = patsy.Sum(columns.decoded_value(contrast.omit))
     inner = data if isinstance(data, Coded) else Coded(data)
     return Coded(
         inner.data,
         inner.contrast if contrast is None else contrast,
         inner.levels if levels is None else levels,
     )
-
-
-def _as_decoded(level: object) -> object:
-    """The levels of a column of bytes are text."""
-    return columns.plain(pd.Series([level])).iloc[0] if isinstance(level, bytes) else level
 
 
 def _levels_of(x: Vector | Coded) -> pd.Categorical:

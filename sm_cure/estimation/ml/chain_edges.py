@@ -20,10 +20,8 @@ WIDEST = 8.0
 def wider_than(model: RowModel, x: Array, held: Collection[int], sd: float = WIDEST) -> int | None:
     """The position of an AR(1) frailty's SD, if that is free and over `sd`."""
     for effect in model.effects:
-        at, binary = (
-            int(effect.index[0, 0]),
-            effect.submodel == "incidence" and isinstance(model.structure, Mixture),
-        )
+        at = int(effect.index[0, 0])
+        binary = effect.submodel == "incidence" and isinstance(model.structure, Mixture)
         if effect.angle is not None and not binary and at not in held and abs(x[at]) > sd:
             return at
     return None

@@ -26,15 +26,21 @@ def error_scale(likelihood: Likelihood) -> float:
     return max(1.0, float(likelihood.sample.outcome.weights.sum()) / 1000)
 
 
+def _strictness(likelihood: Likelihood) -> int:
+    """How many times smaller the tolerance is where a finer rule is cheap."""
+    if not (likelihood.split and likelihood.surrounding()):
+        return 50
+    if likelihood.points < _CHEAP / 20:  # institutions this small are far from normal
+        return 200
+    return 10  # predictions from a split likelihood pay for the product of all its rules
+
+
 def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[Likelihood, float]:
     """Add nodes, one integral at a time, until more would not matter. Also returns the remaining error."""
     error, units = 0.0, None
     # The errors of the patients' rules would hide that of a rule around them, so that comes last.
     surrounding = likelihood.surrounding()
-    # Predictions from a split likelihood pay for the product of all its rules.
-    strictness = 1 if loosen > 1 else 10 if likelihood.split and surrounding else 50
-    if strictness == 10 and likelihood.points < _CHEAP / 20:  # institutions this small are far from normal
-        strictness = 200
+    strictness = 1 if loosen > 1 else _strictness(likelihood)
     for axis in sorted(reversed(likelihood.levels), key=surrounding.__contains__):
         rough = likelihood.integrals[axis].quasi_random
         tolerance = (
