@@ -25,6 +25,8 @@ from variants import (
 
 from sm_cure import Piecewise, SeparationWarning, compare_models, cure_test, priors
 
+pytestmark = pytest.mark.slow
+
 SEPARATED = PLAIN.assign(flag=(PLAIN.event == 1) & (PLAIN.index % 6 == 0))
 
 

@@ -14,6 +14,8 @@ from sm_cure.estimation.bayes.leaps import Atlas, Leaps
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.inference import chains
 
+pytestmark = pytest.mark.slow
+
 
 def test_nuts_with_leaps_weighs_modes_that_it_cannot_cross():
     """Normals at -20 and 20, with masses 0.8 and 0.2 and different widths. The leap is a reflection."""
@@ -126,7 +128,6 @@ def test_the_bar_counts_iterations(monkeypatch):
     assert (bars[0].n, bars[0].total) == (100, 100)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["nuts", "metropolis"])
 def test_an_ar1_posterior_against_a_grid(sampler):
     """Tight priors leave only the SD and the angle, which a grid over `loglike` integrates."""

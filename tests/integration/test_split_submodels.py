@@ -11,6 +11,8 @@ from variants import GAPS, VARIANTS, mixture, quietly, recurrent
 
 from sm_cure import SeparationWarning
 
+pytestmark = pytest.mark.slow
+
 LATENCY = {"latency_Intercept": -0.3, "latency_trt": -0.5, "baseline_log_shape": -0.7}
 
 
