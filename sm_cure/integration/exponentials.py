@@ -8,6 +8,9 @@ m_td depend on the parameters. So the total and its derivatives are matrix produ
 
 and a weighted sum of the A_q's derivatives needs only the first two moments of u at each t, under the weights
 w_q E_tq. No jet is formed at the nodes, where there would be one for every moment of every subject.
+
+The nodes are a shifted and sheared grid: u_q = v_i + s_j, where i counts along the first dimension and j along the
+others. So E_tq = F_ti G_tj, which takes far fewer exponentials, and E itself is formed only for the scores.
 """
 
 from __future__ import annotations
@@ -29,34 +32,41 @@ class ExponentialSum(Part):
     loadings : list of Jet
         m_0, m_1 and so on, with a record for each moment. Only the first may hold a Cox baseline's step.
     nodes : ndarray, (subjects, nodes, dimensions)
+        A product rule, with as many nodes in each dimension, and the first dimension changing slowest.
     owner : ndarray
         Each moment's subject, in rising order.
     """
 
     def __init__(self, loadings: list[Jet], tape: Tape, nodes: Array, owner: Array) -> None:
         self.loadings, self.tape, self.owner = loadings, tape, owner
-        subjects, size, _ = nodes.shape
+        subjects, size, dimensions = nodes.shape
         self.u = np.concatenate([np.ones((subjects, 1, size)), nodes.swapaxes(1, 2)], axis=1)
         edges = np.searchsorted(owner, np.arange(subjects + 1)).tolist()
         self.spans = [*map(slice, edges, edges[1:])]
         m = np.hstack([np.broadcast_to(jet.value, (len(owner), 1, 1))[:, 0] for jet in loadings])
-        self.intensity = np.empty((len(owner), size))
-        for span, u in zip(self.spans, self.u):
-            np.matmul(m[span], u, out=self.intensity[span])
-        np.exp(np.minimum(self.intensity, EXP_LIMIT, out=self.intensity), out=self.intensity)
-        ones = np.ones(len(owner))
-        self.value = np.array([ones[span] @ self.intensity[span] for span in self.spans])[..., None]
+        grid = self.u.reshape(subjects, 1 + dimensions, round(size ** (1 / dimensions)), -1)
+        rows, columns = grid.shape[2:]
+        along, across = grid[..., columns // 2], grid[:, :, rows // 2]
+        lines = np.concatenate([along, across - across[..., [columns // 2]]], axis=2)
+        logs = np.concatenate([m[span] @ line for span, line in zip(self.spans, lines)])
+        top = logs[:, rows:].max(axis=1, keepdims=True)  # with G <= 1, only F can overflow
+        self.f, self.g = np.exp(np.minimum(logs[:, :rows] + top, EXP_LIMIT)), np.exp(logs[:, rows:] - top)
+        totals = [self.f[span].T @ self.g[span] for span in self.spans]
+        self.value = np.reshape(totals, (subjects, size, 1))
 
     def accumulate(self, weight: Array, out: Derivatives) -> None:
         if not out.order:
             return
         size = len(self.loadings)
         first, second = np.triu_indices(size)  # the pairs with u_0 = 1 come first
+        if out.order == 1:
+            first, second = first[:size], second[:size]
         products = (
             self.u[:, first] * self.u[:, second] * np.broadcast_to(weight, self.value.shape)[:, None, :, 0]
-        )
-        by_subject = [own @ self.intensity[span].T for span, own in zip(self.spans, products)]
-        moments = [*map(column, np.hstack(by_subject))]
+        ).reshape(len(self.u), -1, self.g.shape[1])
+        over_j = np.concatenate([self.g[span] @ own.T for span, own in zip(self.spans, products)])
+        over_i = np.einsum("tki,ti->kt", over_j.reshape(len(self.f), len(first), -1), self.f)
+        moments = [*map(column, over_i)]
         curvatures = dict(zip(zip(first.tolist(), second.tolist()), moments))
         jet = compose(moments[0], self.loadings, moments[:size], curvatures)
         Term(jet, self.tape, len(self.owner)).accumulate(np.ones((1, 1, 1)), out)
@@ -68,12 +78,13 @@ class ExponentialSum(Part):
             for jet in self.loadings
         ]
         slopes = np.concatenate([scores.dense[:, 0, 0].T for scores in own])
-        products = np.array([slopes[:, span] @ self.intensity[span] for span in self.spans])
+        intensity = np.einsum("ti,tj->tij", self.f, self.g).reshape(len(self.owner), -1)
+        products = np.array([slopes[:, span] @ intensity[span] for span in self.spans])
         products = products.reshape(*self.u.shape[:2], -1, self.u.shape[2])
         total = Scores(np.einsum("sdpq,sdq->psq", products, self.u, order="C").transpose(1, 2, 0)[:, :, None])
         if own[0].steps is not None:
             total.steps, total.owner, total.index = (
-                self.intensity[..., None] * own[0].steps,
+                intensity[..., None] * own[0].steps,
                 self.owner,
                 own[0].index,
             )

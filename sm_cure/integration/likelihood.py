@@ -34,6 +34,8 @@ BLOCK_POINTS = 24_000
 BLOCK_SCORES = 20_000_000
 """The most that they may be, times the parameters."""
 MAX_UNIT_POINTS, MAX_POINTS = 10_000_000, 500_000_000
+_SHORT_MOVE = 0.02
+"""Over a shorter move, on the internal scale, a guide's second derivatives change too little to be worth renewing."""
 
 
 class Likelihood(Objective):
@@ -59,6 +61,7 @@ class Likelihood(Objective):
     """
 
     _guide: Likelihood | None = None
+    _guidance: tuple[Array, Derivatives] | None = None
 
     def __init__(
         self,
@@ -145,14 +148,17 @@ class Likelihood(Objective):
         Newton's method then finds the same maximum, in nearly as few steps.
         """
         guided = copy.copy(self)
-        guided._guide = coarse
+        guided._guide, guided._guidance = coarse, None
         return guided
 
     def evaluate(self, point: Point, order: int) -> Derivatives:
         if self._guide is None or order < 2:
             return super().evaluate(point, order)
-        self._guide.follow(point)
-        own, out = super().evaluate(point, 1), self._guide.evaluate(point, 2)
+        place = point.x if point.jumps is None else np.append(point.x, np.log(point.jumps))
+        if self._guidance is None or np.max(abs(place - self._guidance[0]), initial=0) > _SHORT_MOVE:
+            self._guide.follow(point)
+            self._guidance = place, self._guide.evaluate(point, 2)
+        own, out = super().evaluate(point, 1), copy.copy(self._guidance[1])
         out.value, out.units, out.score, out.step_score = own.value, own.units, own.score, own.step_score
         return out
 
