@@ -96,6 +96,10 @@ class Linearised:
             steps = sparse.csr_array(each_patient @ steps)
         return Linearised(value, Gradient(matrix.T @ self.gradient.params, steps))
 
+    def weighted_sum(self, weights: Array) -> Linearised:
+        """One linear combination of the times for each patient, who has a row of `weights`."""
+        return self.map(self.value * weights, weights) @ np.ones((weights.shape[1], 1))
+
 
 def stacked(parts: Sequence[Linearised]) -> Linearised:
     """Several sets of patients as one."""

@@ -9,9 +9,9 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import Baseline
-from sm_cure.prediction.area import restricted_mean
+from sm_cure.prediction.area import own_restricted_means, restricted_mean
 from sm_cure.prediction.averaging import Kind
-from sm_cure.prediction.linearised import Linearised, side_by_side
+from sm_cure.prediction.linearised import Linearised
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.questions import CROSSINGS, Question
 
@@ -85,7 +85,7 @@ class Curves:
 
     def hazard(self, times: Array) -> Linearised:
         if not self.model.baseline.has_density:
-            found = self._smoothed_hazard(times[0])
+            found = self._smoothed_hazard(times)
         else:
             found = self._log("hazard", times).exp()
             limit = self.model.baseline.log_hazard_at_zero(self.point.x) if (times == 0).any() else None
@@ -97,17 +97,16 @@ class Curves:
         """A kernel average of the steps up to the last event, and the tail's own hazard after it."""
         steps = self.model.baseline.steps
         grid = np.append(steps.times[:-1], just_after(steps.times[-1]))
-        kernel = _kernel(self.model.baseline, times, self.question.bandwidth)
+        kernel = _kernel(self.model.baseline, times.ravel(), self.question.bandwidth)
         on_cumulative = -np.diff(kernel, axis=0, append=0)
         used = np.union1d([0], np.nonzero(on_cumulative)[0])
-        found = -self._log("survival", grid[None, used]) @ on_cumulative[used]
+        cumulative, weights = -self._log("survival", grid[None, used]), on_cumulative[used]
+        found = cumulative @ weights if len(times) == 1 else cumulative.weighted_sum(weights.T)
         late = times > steps.times[-1]
         if not (steps.exponential_tail and late.any()):
             return found
-        tail = self._log("hazard", times[None, late]).exp()
-        return side_by_side(
-            [found, tail], np.where(late, len(times) + np.cumsum(late) - 1, np.arange(len(times)))
-        )
+        tail = self._log("hazard", np.maximum(times, grid[-1])).exp()
+        return found.combine(tail, np.where(late, tail.value, found.value), 1.0 * ~late, 1.0 * late)
 
     def all_cause_hazard(self, times: Array) -> Linearised:
         assert self.question.background is not None
@@ -122,6 +121,8 @@ class Curves:
         return relative.map(relative.value * expected, expected)
 
     def rmst(self, times: Array) -> Linearised:
+        if len(times) > 1:
+            return own_restricted_means(self.survival, self.model, self.patients.breaks, self.start, times)
         start = float(self.start[0, 0])
         if len(self.start) > 1:  # the patients share it, which lets them share their times too
             question = self.question.take(np.zeros(1, int))

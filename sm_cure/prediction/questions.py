@@ -16,7 +16,7 @@ from sm_cure.design import frames
 from sm_cure.design.columns import mended
 from sm_cure.design.study import Study
 from sm_cure.design.table import column
-from sm_cure.exceptions import choose, listing, proportion
+from sm_cure.exceptions import choose, issue, listing, proportion
 from sm_cure.likelihood.rows import RowModel
 
 CURVES = {
@@ -38,13 +38,16 @@ CROSSINGS = {
     "time_to_cure": "conditional_cure",
 }
 """The quantities that are the time at which a curve reaches a level."""
-OPTIONS = ("given", "q", "background_hazard", "bandwidth")
+OPTIONS = ("horizon", "given", "q", "background_hazard", "bandwidth")
 """The keywords of `predict` that belong to the question, and not to the patients."""
 
 
 @dataclass(frozen=True)
 class Question:
-    """A checked request. `times`, `given` and `background` have one row, or one per patient."""
+    """A checked request. `times`, `given` and `background` have one row, or one per patient.
+
+    With `has_horizons`, `times` is a single column that holds each patient's own time, and so labels no column.
+    """
 
     which: str
     times: Array | None = None
@@ -52,6 +55,7 @@ class Question:
     q: float = 0.5
     background: Array | None = None
     bandwidth: float | None = None
+    has_horizons: bool = False
 
     def take(self, rows: Array) -> Question:
         def own(values: Array | None) -> Array | None:
@@ -153,6 +157,48 @@ def read_given(study: Study, new: pd.DataFrame, given: PerRow | None) -> Array |
     return _per_patient(read_times(by_row(study, new, given, "given"), "given"), len(new), "given")
 
 
+def _horizons(study: Study, new: pd.DataFrame, horizon: PerRow) -> Array:
+    """Each row's own time, as a column."""
+    values = by_row(study, new, horizon, "horizon")
+    if limits.length(values) not in (1, len(new)):
+        raise ValueError(
+            f"horizon has {limits.length(values)} values, and needs one for each of the {len(new)} rows. "
+            "For a column per time, use times=."
+        )
+    if np.shape(values) == (len(new),):
+        frames.require(np.asarray(pd.isna(values)), new.index, "horizon is missing")
+    return read_times(values, "horizon")[:, None]
+
+
+def _warn_of_a_column(study: Study, new: pd.DataFrame, times: Times) -> None:
+    """A Series that is labelled like the rows was probably meant to give each of them one time."""
+    if not isinstance(times, pd.Series) or len(new) < 2:
+        return
+    tables = [new, study.table.source] if new is study.frame else [new]
+    labels = [table.index for table in tables if table is not None and len(table) == len(times)]
+    if any(own.to_flat_index().isin(times.index.to_flat_index()).all() for own in labels):
+        text = (
+            f"times is a Series with the rows' own index, but every row is predicted at all {len(times)} times. For "
+            "each row at its own time, pass it as horizon=. For a column per time, pass a list or an array."
+        )
+        issue([("UserWarning", text)])
+
+
+def _read_grid(study: Study, new: pd.DataFrame, times: Times | None, horizon: PerRow | None) -> Array | None:
+    """The times as one row for everyone, or the horizons as one column."""
+    if horizon is not None:
+        return _horizons(study, new, horizon)
+    if times is None:
+        return None
+    _warn_of_a_column(study, new, times)
+    return read_times(times, "times")[None]
+
+
+def names_a_column(times: object) -> bool:
+    """Whether `times` is text that is no number."""
+    return isinstance(times, str) and pd.isna(pd.to_numeric(times, errors="coerce"))
+
+
 def read_question(
     study: Study,
     model: RowModel,
@@ -162,9 +208,14 @@ def read_question(
     options: Mapping[str, Any],
 ) -> Question:
     which = choose("which", which, ["cure", *CURVES, *CROSSINGS])
-    given, q, rates, bandwidth = (options.get(name) for name in OPTIONS)
+    horizon, given, q, rates, bandwidth = (options.get(name) for name in OPTIONS)
+    if horizon is not None and times is not None:
+        raise ValueError("Pass times= for a column per time, or horizon= for one time per row, but not both.")
+    if names_a_column(times):
+        times, horizon = None, times
     takes = {  # the value, whether this quantity uses it, and whether it must then be given
-        "times": (times, which in CURVES, True),
+        "horizon": (horizon, which in CURVES, False),
+        "times": (times, which in CURVES, horizon is None),
         "q": (q, which in CROSSINGS and which != "median_uncured", True),
         "background_hazard": (rates, which.startswith("all_cause"), True),
         "bandwidth": (
@@ -181,7 +232,7 @@ def read_question(
             raise ValueError(f"which={which!r} needs {name}=.")
     if which == "time_to_cure" and not model.has_cure:
         raise ValueError("which='time_to_cure' needs a cure fraction, and this model has cure=False.")
-    grid = None if times is None else read_times(times, "times")
+    grid = _read_grid(study, new, times, horizon)
     if grid is not None and np.isinf(grid).any() and (which == "rmst" or "hazard" in which or "all" in which):
         raise ValueError(f"which={which!r} needs finite times.")
     if limits.length(q) != 1 or isinstance(q, list | tuple | range):
@@ -190,9 +241,10 @@ def read_question(
         raise ValueError(f"bandwidth must be positive, not {bandwidth!r}.")
     return Question(
         which=which,
-        times=None if grid is None else grid[None],
+        times=grid,
         given=read_given(study, new, given),
         q=0.5 if q is None else proportion("q", q),
-        background=None if rates is None or grid is None else _background(study, new, rates, grid),
+        background=None if rates is None or grid is None else _background(study, new, rates, grid[0]),
         bandwidth=None if bandwidth is None else float(bandwidth),
+        has_horizons=horizon is not None,
     )

@@ -28,7 +28,7 @@ from sm_cure.prediction.effects import ClusterEffects, Effects, FittedLikelihood
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.population import Population, Shares
 from sm_cure.prediction.predicted import predicted_patients
-from sm_cure.prediction.questions import OPTIONS, Question, read_question, read_times
+from sm_cure.prediction.questions import OPTIONS, Question, names_a_column, read_question, read_times
 from sm_cure.prediction.rows import BaselinePatient, ClassPatients, RowPatients
 from sm_cure.prediction.tasks import Task
 
@@ -179,6 +179,10 @@ class Requests:
         if options.get("effects") == "cluster" or "visits" in options or which == "class_probability":
             raise ValueError(
                 "A population average takes no effects='cluster', visits or which='class_probability'."
+            )
+        if options.get("horizon") is not None or names_a_column(times):
+            raise ValueError(
+                "A population average is one curve, so it takes no horizon for each row. Give numbers in times=."
             )
         for name in ("given", "background_hazard"):
             if not isinstance(options.get(name), Real | timedelta | np.timedelta64 | None):

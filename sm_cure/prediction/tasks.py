@@ -57,7 +57,9 @@ class Task:
 
     @property
     def times(self) -> Array | None:
-        return None if self.question.times is None else self.question.times[0]
+        """The times that label the answer's columns, if it has any."""
+        question = self.question
+        return None if question.times is None or question.has_horizons else question.times[0]
 
     @property
     def width(self) -> int:
@@ -81,7 +83,10 @@ class Task:
         size = min(max(size, 1), self.most_rows)
         rows = np.arange(len(self.index)) if self.order is None else self.order
         runs = [rows]
-        if question.which == "rmst" and len(question.start) > 1:  # a chunk shares the start of its integral
+        if question.has_horizons and question.times is not None and len(question.times) > 1:
+            for_ever = np.isinf(question.times[rows, 0])  # a chunk's times are all finite, or all infinite
+            runs = [rows[~for_ever], rows[for_ever]]
+        elif question.which == "rmst" and len(question.start) > 1:  # a chunk shares the start of its integral
             rows = rows[np.argsort(question.start[rows, 0], kind="stable")]
             runs = np.split(rows, np.flatnonzero(np.diff(question.start[rows, 0])) + 1)
         return [run[at : at + size] for run in runs for at in range(0, len(run), size)]

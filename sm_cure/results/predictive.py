@@ -16,6 +16,7 @@ from sm_cure.results.intervals import Prediction, for_tasks, labelled
 class PredictionOptions(TypedDict, total=False):
     """The keywords that `predict` and its relatives share."""
 
+    horizon: PerRow | None
     given: PerRow | None
     q: float
     effects: EffectsMode
@@ -100,7 +101,10 @@ class Predictive:
             and, with `background_hazard`, "all_cause_survival" and "all_cause_hazard". All others leave
             any background hazard out.
         times : array_like, optional
-            Timedeltas count in days.
+            Every row is predicted at each of these. Timedeltas count in days.
+        horizon : str or array_like, optional
+            In place of `times`: one time for each row, or the name of the column that holds them. The answer is
+            then a Series. A column's name in `times` means the same.
         given : float or array_like, optional
             Condition on being event-free at this time. "rmst" is then the mean time gained after it.
         q : float, optional
@@ -109,8 +113,8 @@ class Predictive:
             Set the random effects to 0 (the default); average over their joint posterior in the fitted
             cluster that `new` names; or average over all clusters (the default for `CureJoint`).
         background_hazard : float, str or array_like, optional
-            A constant rate for all, or per row; or a column per time, for the stretch that ends there. Here and
-            in `given`, a Series or DataFrame is matched to the rows, and to the times, by its labels.
+            A constant rate for all, or per row; or a column per time, for the stretch that ends there. Here, in
+            `horizon` and in `given`, a Series or DataFrame is matched to the rows, and to the times, by its labels.
         bandwidth : float, optional
             The half-width of the kernel that smooths a Cox baseline's jumps into a hazard.
         risk_class : int, optional
@@ -128,7 +132,7 @@ class Predictive:
         Returns
         -------
         Series or DataFrame
-            On the index of `new`, with a column for each time if there are times.
+            On the index of `new`, with a column for each time if there are `times`.
         """
         rows, rest = self._read(new, options)
         task = self.internals.requests.each_row(rows, which, times, rest)
@@ -173,8 +177,8 @@ class Predictive:
         Parameters
         ----------
         new, which, times, **options : optional
-            As in `predict`. Random effects are averaged over by default, and `risk_class` puts everyone in
-            that class.
+            As in `predict`, but without `horizon`. Random effects are averaged over by default, and `risk_class`
+            puts everyone in that class.
         at : dict, optional
             Values to give everyone in turn, such as `{"trt": [0, 1]}`; there is a row for each.
         weights : array_like, optional
