@@ -51,6 +51,8 @@ Settings: TypeAlias = Mapping[str, object]
 """For each column, the value or values to give everyone."""
 Params: TypeAlias = Sequence[float] | Array | pd.Series | Mapping[str, float]
 """A value for each parameter, by name or in the order of `params`."""
+LabelMap: TypeAlias = Mapping[Any, str]
+"""What to call a variable, a submodel, or a pair (variable, level)."""
 Seed: TypeAlias = int | np.integer | Sequence[int] | np.random.Generator | None
 Scope: TypeAlias = Mapping[str, object]
 """Variables that a formula can name."""

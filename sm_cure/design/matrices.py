@@ -152,6 +152,11 @@ class Matrix:
         levels = next(factor.levels for factor in self._info.factor_infos if factor.code == code)
         return None if levels is None else list(levels)
 
+    def codings(self, term: str) -> list[dict[str, patsy.ContrastMatrix | None]]:
+        """For each run of a term's columns: the expressions that it multiplies, with each factor's contrasts."""
+        subterms = next(own for each, own in self._info.term_codings.items() if each.name() == term)
+        return [{each.code: part.contrast_matrices.get(each) for each in part.factors} for part in subterms]
+
     def complete_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows that have every modelled column which this design reads."""
         return self.namespace.complete_rows(frame, self.codes)

@@ -10,7 +10,7 @@ from typing import IO, TYPE_CHECKING, Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array, EffectsMode, MarginMethod, MarginPlace, ResidualKind, Times
+from sm_cure._types import Array, EffectsMode, LabelMap, MarginMethod, MarginPlace, ResidualKind, Times
 from sm_cure.exceptions import NotAvailableError, Note, choose, proportion
 from sm_cure.inference import baseline_table, derived, intervals
 from sm_cure.inference.imputation import require_covariates
@@ -23,6 +23,8 @@ from sm_cure.results.interface import Model
 from sm_cure.results.intervals import Prediction, for_tasks
 from sm_cure.results.margins import MarginalEffects
 from sm_cure.results.predictive import Predictive
+from sm_cure.results.publication import PublicationTable
+from sm_cure.results.table import publication_table
 
 if TYPE_CHECKING:
     from sm_cure.models.base import CureModel
@@ -45,6 +47,10 @@ class FittedModel(Predictive):
 
     def _margins(self, request: MarginRequest) -> MarginalEffects:
         raise NotImplementedError
+
+    def _joint_pvalue(self, index: list[int], constant: Array) -> float:
+        """As `term_tests.joint_pvalue`; NaN for a fit that has no tests."""
+        return np.nan
 
     def _facts(self, alpha: float) -> dict[str, object]:
         """What the header of a summary says of the fit."""
@@ -170,6 +176,40 @@ class FittedModel(Predictive):
         table = table.set_axis(["estimate", "lower", "upper"], axis=1)
         table.insert(0, "kind", kinds)
         return table[table["kind"].notna()]
+
+    def table(
+        self,
+        submodels: str | Sequence[str] | None = None,
+        *,
+        labels: LabelMap | None = None,
+        alpha: float = 0.05,
+        digits: int = 2,
+    ) -> PublicationTable:
+        """A table for a paper: each variable's levels, with their counts, ratios, intervals and p-values.
+
+        Intercepts, the baseline, variances and any model of missing covariates are left to `summary`.
+
+        Parameters
+        ----------
+        submodels : str or sequence of str, optional
+            Any of "incidence", "latency", "membership", "longitudinal" and "association"; by default all.
+        labels : dict, optional
+            What to call variables, levels and submodels, as in
+            `{"rx": "Treatment", ("rx", "Obs"): "Observation", "incidence": "Recurrence"}`.
+        alpha : float
+            The intervals have level 1 - alpha.
+        digits : int
+            The fewest decimals with which an estimate is shown. One with a narrow interval gets more.
+
+        Returns
+        -------
+        PublicationTable
+            A DataFrame, with `to_html`, `to_latex`, `to_csv` and `to_excel`. Its columns are `n` and `events`, by
+            weight; the `measure`, such as "hazard ratio among the uncured"; its `estimate`, `lower` and `upper`;
+            `pvalue`, unless the fit is Bayesian; and a `note`: "reference", "fixed", "not estimable", or "curve"
+            for a spline, which has one row and one test.
+        """
+        return publication_table(self, submodels, labels, alpha, digits)
 
     def residuals(
         self, kind: ResidualKind = "martingale", *, effects: EffectsMode | None = None

@@ -26,6 +26,18 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\n": " ",
     "\r": " ",
 }
+_SYMBOLS = {
+    **dict(zip("×≤≥≠≈∞", ["times", "leq", "geq", "neq", "approx", "infty"])),
+    **dict(zip("αβγδεζηθικλμ", "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu".split())),  # noqa: SIM905
+    **dict(zip("νξπρστυφχψω", "nu xi pi rho sigma tau upsilon phi chi psi omega".split())),  # noqa: SIM905
+    **dict(zip("ΓΔΘΛΞΠΣΦΨΩ", "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split())),  # noqa: SIM905
+}
+"""Characters that are common in labels, and that pdflatex has only as mathematics."""
+_LATEX |= {char: rf"\ensuremath{{\{name}}}" for char, name in _SYMBOLS.items()} | {
+    "\u2212": r"\ensuremath{-}"
+}
+_LATEX |= {char: rf"\textsuperscript{{{text}}}" for char, text in zip("⁰⁴⁵⁶⁷⁸⁹⁺⁻", "0456789+-")}
+_LATEX |= {char: rf"\textsubscript{{{digit}}}" for digit, char in enumerate("₀₁₂₃₄₅₆₇₈₉")}
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 """How a cell starts if a spreadsheet evaluates it. The last four are the full-width forms of the others."""
 _NEGATIVE_NUMBER = re.compile(r" *-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)? *", re.ASCII)
@@ -36,15 +48,16 @@ def latex_text(words: str) -> str:
     return "{}" + text if text.startswith("*") else text  # a star would belong to the line break before it
 
 
-def csv_text(rows: Iterable[Sequence[str]], separator: str = ",") -> str:
+def spreadsheet_text(cell: str) -> str:
     """A cell that a spreadsheet would evaluate gets the apostrophe that marks it as text."""
+    return "'" + cell if _FORMULA.match(cell) and not _NEGATIVE_NUMBER.fullmatch(cell) else cell
+
+
+def csv_text(rows: Iterable[Sequence[str]], separator: str = ",") -> str:
     lines = []
     for row in rows:
         line = io.StringIO()
-        csv.writer(line, delimiter=separator).writerow(
-            "'" + cell if _FORMULA.match(cell) and not _NEGATIVE_NUMBER.fullmatch(cell) else cell
-            for cell in row
-        )
+        csv.writer(line, delimiter=separator).writerow(map(spreadsheet_text, row))
         lines.append(line.getvalue().removesuffix("\r\n"))
     return "\n".join(lines)
 

@@ -67,6 +67,7 @@ class BayesResults(FittedModel):
     f_test = Refused(_NO_TESTS)
     wald_test = Refused(_NO_TESTS)
     wald_test_terms = Refused(_NO_TESTS)
+    term_tests = Refused(_NO_TESTS)
     use_t = Refused(_NO_TESTS)
     df_resid = Refused(_NO_TESTS)
     llf = Refused(_NO_MAXIMUM)

@@ -16,7 +16,7 @@ from statsmodels.stats.multitest import multipletests
 
 from sm_cure._types import Array
 from sm_cure.exceptions import NotAvailableError, flag, listing, proportion, refuse_unknown
-from sm_cure.results import pairwise
+from sm_cure.results import pairwise, term_tests
 from sm_cure.results.attributes import ReadAsCopy
 from sm_cure.results.base import FittedModel
 from sm_cure.results.exports import TextTable
@@ -227,6 +227,26 @@ class WaldInference(FittedModel, LikelihoodModelResults):
         columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
         table = pd.DataFrame(rows, [name for name, _ in tests], columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def term_tests(self) -> pd.DataFrame:
+        """Wald tests that each term has no effect: in each submodel that has it, and in both at once.
+
+        A factor's or a spline's columns are tested together, on the fit's own covariance. Each term is tested
+        given all the others, so beside an interaction a main effect is that at the other variable's reference
+        level, or 0. Levels that stand in for an intercept are tested for being equal. Parameters held by
+        `fixed=` are not tested.
+
+        Returns
+        -------
+        DataFrame
+            `statistic`, `df` and `pvalue`, indexed by `term` and `submodel`. The submodel "both" is the incidence,
+            or membership, together with the latency. The statistic is chi-squared; with `use_t` it is F, and
+            there is a `df_denom`. It is NaN, with a warning, for a term that has no finite estimate.
+        """
+        return term_tests.term_tests(self.internals, self.wald_test)
+
+    def _joint_pvalue(self, index: list[int], constant: Array) -> float:
+        return term_tests.joint_pvalue(self.internals, index, constant, self.wald_test)
 
     def t_test_pairwise(
         self,

@@ -60,12 +60,15 @@ def test_each_public_member_works_or_refuses(name):
         if isinstance(value, pd.Series | pd.DataFrame):
             if member == "pvalues" and name in BAYES:  # a standard deviation has no sign
                 value = value[~value.index.str.endswith("_sd")]
+            if member == "table":  # a reference level has no interval, and a visit no count of patients
+                value = value[value["note"] == ""].drop(columns=["n", "events"])
             assert not value.isna().to_numpy().any(), member
     assert not refused & {
         "summary",
         "predict",
         "conf_int",
         "ratios",
+        "table",
         "baseline",
         "cured_probability",
         "standardize",

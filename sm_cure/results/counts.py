@@ -1,0 +1,34 @@
+"""Counts of patients, for tables and for the numbers under a survival plot. A row of weight w counts w times."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.design.study import Study
+from sm_cure.likelihood.piecewise import ROUNDING
+
+
+def patients_and_events(study: Study, rows: Array) -> tuple[float, float]:
+    """The numbers among the fitted rows that `rows` marks."""
+    outcome = study.outcome.take(rows)
+    return float(outcome.weights.sum()), outcome.n_events
+
+
+def numbers_at_risk(study: Study, rows: Array, times: Array) -> Array:
+    """How many of the marked rows are at risk at each time: in (entry, time], or from 0 on if they enter then."""
+    outcome = study.outcome.take(rows)
+    entry = np.zeros(len(outcome)) if outcome.entry is None else outcome.entry
+    entered, left = np.where(entry > 0, entry * ROUNDING, -1), outcome.time * ROUNDING
+    return np.array([outcome.weights[(entered < time) & (time <= left)].sum() for time in times])
+
+
+def censoring_times(study: Study, rows: Array) -> Array:
+    """The distinct times at which follow-up ends without an event, among the marked rows."""
+    outcome = study.outcome.take(rows)
+    return np.unique(outcome.time[~outcome.event & (outcome.weights > 0)])
+
+
+def count_text(number: float) -> str:
+    """Weights can make a count fractional."""
+    return f"{number:.1f}".removesuffix(".0")
