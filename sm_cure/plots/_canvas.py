@@ -1,4 +1,4 @@
-"""What the plots share: the only import of matplotlib, literal text, time grids and bands."""
+"""What the plots share: the only import of matplotlib, the warning stamp, literal text, time grids and bands."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 
 from sm_cure._types import Array
+from sm_cure.design.response import Outcome
+from sm_cure.estimation.kaplan_meier import KaplanMeier
+from sm_cure.exceptions import flag
 from sm_cure.models.base import CureModel
 from sm_cure.prediction import extrapolation
 from sm_cure.prediction.quantities import just_after
@@ -19,6 +22,7 @@ from sm_cure.studies.evidence import model_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 GREY = "0.35"
 MOST_GROUPS = 10
@@ -36,17 +40,21 @@ def pyplot() -> ModuleType:
     return matplotlib.pyplot
 
 
-def axes(ax: Axes | None, height: float = 4.2, width: float = 6.8) -> Axes:
+def axes(ax: Axes | None, height: float = 4.2, width: float = 6.8, open_frame: bool = False) -> Axes:
     """Call this after every check, so that a refusal leaves no empty figure open."""
     plt = pyplot()
     if ax is None:
-        return plt.subplots(figsize=(width, height), layout="constrained")[1]
+        new = plt.subplots(figsize=(width, height), layout="constrained")[1]
+        if open_frame:
+            new.spines[["top", "right"]].set_visible(False)
+        return new
     if not isinstance(ax, plt.Axes):
         raise ValueError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
     return ax
 
 
-def require_fit(results: object, plot: str) -> None:
+def require_fit(results: object, plot: str, stamp: bool = True) -> None:
+    flag("stamp", stamp)
     if not isinstance(results, FittedModel):
         raise ValueError(
             f"plots.{plot} needs the result of fit or fit_bayes, not a {type(results).__name__}."
@@ -70,14 +78,41 @@ def trouble(results: FittedModel | None) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def finish(ax: Axes, results: FittedModel | None, xlabel: str, ylabel: str = "") -> Figure:
+def finish(
+    ax: Axes, results: FittedModel | None, xlabel: str, ylabel: str = "", stamp: bool = True
+) -> Figure:
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
-    if names := trouble(results):
-        # In the corner title, which leaves the centre one to the caller.
-        ax.set_title(
-            f"The fit warned: {', '.join(names)}", loc="right", fontsize="x-small", color="firebrick"
-        )
+    if stamp:
+        stamp_warnings(ax, trouble(results))
     return ax.figure.figure  # type: ignore[return-value]
+
+
+def stamp_warnings(ax: Axes, names: list[str], several: bool = False, pad: float | None = None) -> None:
+    """In the corner title, which leaves the centre one to the caller. What an earlier fit put there stays."""
+    if not names:
+        return
+    earlier = ax.get_title("right").partition(" warned: ")[2]
+    if earlier:
+        names = list(dict.fromkeys([*earlier.split(", "), *names]))
+    text = f"{'A' if several or earlier else 'The'} fit warned: {', '.join(names)}"
+    ax.set_title(text, loc="right", fontsize="x-small", color="firebrick", pad=pad)
+
+
+def lines(ax: Axes, gid: str) -> list[Line2D]:
+    return [line for line in ax.lines if line.get_gid() == gid]
+
+
+def darker(colour: str) -> str:
+    """A shade that stands apart from the colour itself, in grey print too."""
+    colours = pyplot().matplotlib.colors
+    return colours.to_hex(0.45 * np.array(colours.to_rgb(colour)))
+
+
+def kaplan_meier_points(outcome: Outcome) -> tuple[Array, Array]:
+    """The corners of the curve, from time 0 to the end of follow-up."""
+    curve = KaplanMeier.of(outcome)
+    times = np.append(curve.times, outcome.time.max())
+    return np.append(0, times), np.append(1, curve.survival(times))
 
 
 def time_name(fitted: FittedModel | CureModel) -> str:

@@ -1,22 +1,19 @@
-"""Curves over time: survival, the baseline, gaps by recurrence, and risk groups."""
+"""Curves over time: the baseline, gaps by recurrence, and risk groups."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array, Column, Data
+from sm_cure._types import Column, Data
 from sm_cure.design import frames
-from sm_cure.design.columns import categorical
 from sm_cure.design.language.expressions import evaluate
-from sm_cure.design.response import Outcome
-from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.exceptions import count
 from sm_cure.models.base import CureModel
 from sm_cure.plots import _canvas as canvas
+from sm_cure.plots._overlay import Overlay
 from sm_cure.results.base import FittedModel
 from sm_cure.results.classes import ClassMethods
 from sm_cure.results.intervals import for_tasks
@@ -27,116 +24,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _rows_by(results: FittedModel, by: Column | None) -> dict[Hashable, Array]:
-    study = results.internals.problem.study
-    if by is None:
-        return {"all": np.ones(len(study.frame), bool)}
-    groups = categorical(study.table.per_row(by, "by")).remove_unused_categories()
-    frames.require(groups.codes < 0, study.frame.index, "by is missing")
-    if len(groups.categories) > canvas.MOST_GROUPS:
-        raise ValueError(
-            f"by has {len(groups.categories)} levels, and the limit is {canvas.MOST_GROUPS}. "
-            "Group its values first, as with pandas.qcut."
-        )
-    return {level: groups.codes == at for at, level in enumerate(groups.categories)}
-
-
-def _group_curve(results: FittedModel, rows: Array, grid: Array, alpha: float, warn: bool) -> pd.DataFrame:
-    """The survival of the rows' population on the grid, and then for ever. It is 1 until the first of them enters."""
-    entry, times = results.internals.problem.study.outcome.entry, grid
-    if results.internals.problem.model.has_cure:
-        times = np.append(grid, np.inf)
-    options = {} if entry is None else {"given": entry[rows].min()}
-    tasks = results.internals.requests.populations(None, "survival", times, {}, None, options, within=rows)
-    return for_tasks(results.internals.estimates(tasks, warn), tasks).summary_frame(alpha)
-
-
-def _kaplan_meier(ax: Axes, outcome: Outcome, **style: Any) -> None:
-    curve = KaplanMeier.of(outcome)
-    times = np.append(curve.times, outcome.time.max())
-    ax.plot(np.append(0, times), np.append(1, curve.survival(times)), drawstyle="steps-post", **style)
-
-
-def survival(
+def baseline(
     results: FittedModel,
-    by: Column | None = None,
     *,
     until: float | None = None,
-    kaplan_meier: bool = True,
     alpha: float = 0.05,
     ax: Axes | None = None,
-) -> Figure:
-    """Fitted survival with its band over the Kaplan-Meier curve, with the cure rate and the end of follow-up.
-
-    Each fitted curve is the average over the group's own patients, and over any random effects, which is
-    what Kaplan-Meier estimates. With delayed entry, it is for the population that those patients were drawn
-    from, as in `standardize`, and both curves are given survival to the group's first entry.
-    The pooled gaps of recurrent events over-represent frail patients, so there the two can differ under a
-    model that is right. With random effects, a smooth curve is drawn through about 30 times.
-
-    Parameters
-    ----------
-    results : CureResults or BayesResults
-    by : str or array_like, optional
-        A column that splits the rows into at most 10 groups. It need not be in the model.
-    until : float, optional
-        The end of the time axis; by default a tenth beyond the end of follow-up.
-    kaplan_meier : bool
-        False draws the fit alone, as `Interval(...)` and `background_hazard` require.
-    alpha : float
-        The pointwise bands have level 1 - alpha.
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    canvas.require_fit(results, "survival")
-    model, outcome = results.internals.problem.model, results.internals.problem.study.outcome
-    if kaplan_meier and (outcome.upper is not None or outcome.background is not None):
-        reason = (
-            "it needs exact or right-censored times, not Interval(...)"
-            if outcome.upper is not None
-            else "it counts all causes, and the fit leaves background_hazard out"
-        )
-        raise ValueError(
-            f"There is no Kaplan-Meier curve to compare with: {reason}. Pass kaplan_meier=False."
-        )
-    # Each time costs an integral per patient, unless a Cox curve can be interpolated between its steps.
-    coarse = bool(model.effects) and (
-        model.baseline.has_density or (bool(model.covariates) and len(model.baseline.jump_times) > 30)
-    )
-    groups, grid = _rows_by(results, by), canvas.time_grid(results, until, beyond=1.1, coarse=coarse)
-    steps = not model.baseline.has_density and not coarse
-    # The default axis runs a little past the end of follow-up, which the plot marks.
-    tables = [_group_curve(results, rows, grid, alpha, warn=until is not None) for rows in groups.values()]
-    ax = canvas.axes(ax)
-    for at, ((level, rows), table) in enumerate(zip(groups.items(), tables)):
-        name = f"{level:g}" if isinstance(level, float) else str(level)
-        if isinstance(by, str):
-            name = f"{by} = {name}"
-        canvas.band(ax, grid, table.iloc[: len(grid)], f"C{at}", "Fitted" if by is None else name, steps)
-        if kaplan_meier:
-            _kaplan_meier(ax, outcome.take(rows), color=f"C{at}", lw=0.8, gid="kaplan-meier")
-        if model.has_cure:
-            ax.axhline(table["estimate"].iloc[-1], color=f"C{at}", ls="--", lw=1, gid="cure")
-    if kaplan_meier:
-        ax.plot([], [], color=canvas.GREY, lw=0.8, label="Kaplan-Meier")
-    if model.has_cure:
-        ax.plot([], [], color=canvas.GREY, ls="--", lw=1, label="Cure rate")
-    canvas.mark_follow_up(ax, results, grid)
-    ax.set_ylim(0, 1.02)
-    ax.legend(fontsize="small", ncols=1 + (len(groups) > 2))
-    what = "Survival" if outcome.background is None else "Relative survival"
-    if outcome.entry is not None:
-        what += " from first entry"
-    return canvas.finish(
-        ax, results, canvas.time_name(results), f"{what}, with {canvas.level(results, alpha)}"
-    )
-
-
-def baseline(
-    results: FittedModel, *, until: float | None = None, alpha: float = 0.05, ax: Axes | None = None
+    label: str | None = None,
+    stamp: bool = True,
 ) -> Figure:
     """The baseline distribution F(t) with its band, as `baseline_distribution` gives it: at covariates 0.
 
@@ -148,24 +43,31 @@ def baseline(
     alpha : float
         The pointwise band has level 1 - alpha.
     ax : matplotlib.axes.Axes, optional
+        If it holds other fits, this one takes the next colour and joins their legend.
+    label : str, optional
+        The fit's name in the legend.
+    stamp : bool
+        Name the fit's warnings above the plot.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    canvas.require_fit(results, "baseline")
+    canvas.require_fit(results, "baseline", stamp)
     grid = canvas.time_grid(results, until, beyond=1.1)
     task = results.internals.requests.baseline_distribution(grid)
     table = for_tasks(results.internals.estimates([task], warn=until is not None), [task]).summary_frame(
         alpha
     )
     ax = canvas.axes(ax)
-    canvas.band(ax, grid, table, "C0", "F(t)", not results.internals.problem.model.baseline.has_density)
-    canvas.mark_follow_up(ax, results, grid)
+    overlay = Overlay(ax, label)
+    overlay.band(grid, table, "", "F(t)", not results.internals.problem.model.baseline.has_density)
+    overlay.mark_follow_up(results, grid)
+    ax.autoscale(axis="y")
     ax.set_ylim(bottom=0)
-    ax.legend(fontsize="small", loc="lower right")
-    label = f"F(t) at covariates 0, with {canvas.level(results, alpha)}"
-    return canvas.finish(ax, results, canvas.time_name(results), label)
+    overlay.legend("lower right")
+    ylabel = f"F(t) at covariates 0, with {canvas.level(results, alpha)}"
+    return canvas.finish(ax, results, canvas.time_name(results), ylabel, stamp)
 
 
 def recurrences(
@@ -215,7 +117,7 @@ def recurrences(
     for at, (gap, outcome) in enumerate(outcomes.items()):
         pooled = " and later" if gap == last < number.max() else ""
         label = f"Gap {gap}{pooled} ({outcome.n_events:g} events in {outcome.weights.sum():g})"
-        _kaplan_meier(ax, outcome, color=f"C{at}", label=label)
+        ax.plot(*canvas.kaplan_meier_points(outcome), drawstyle="steps-post", color=f"C{at}", label=label)
     ax.set(xlim=(0, None), ylim=(0, 1.02))
     ax.legend(fontsize="small")
     return canvas.finish(ax, None, canvas.time_name(results), "Kaplan-Meier survival")
@@ -228,6 +130,7 @@ def risk_groups(
     until: float | None = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    stamp: bool = True,
 ) -> Figure:
     """One patient's chance of being in each latent class, as their time without an event grows.
 
@@ -242,12 +145,14 @@ def risk_groups(
     alpha : float
         The pointwise bands have level 1 - alpha.
     ax : matplotlib.axes.Axes, optional
+    stamp : bool
+        Name the fit's warnings above the plot.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    canvas.require_fit(results, "risk_groups")
+    canvas.require_fit(results, "risk_groups", stamp)
     if not isinstance(results, ClassMethods):
         raise ValueError(
             f"plots.risk_groups needs a CureLatentClass fit, not {type(results.model).__name__}."
@@ -268,4 +173,4 @@ def risk_groups(
     ax.set_ylim(-0.02, 1.02)
     ax.legend(fontsize="small")
     label = f"Chance, with {canvas.level(results, alpha)}"
-    return canvas.finish(ax, results, f"Event-free until ({canvas.time_name(results)})", label)
+    return canvas.finish(ax, results, f"Event-free until ({canvas.time_name(results)})", label, stamp)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sm_cure.exceptions import choose, listing
+from sm_cure.exceptions import choose, flag, listing
 from sm_cure.plots import _canvas as canvas
 from sm_cure.results import meanings
 from sm_cure.results.base import FittedModel
@@ -91,9 +91,11 @@ def coefficients(
     *,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    stamp: bool = True,
 ) -> Figure:
     """A forest of the regression coefficients, by submodel, without intercepts.
 
+    They have the scale and the names of `params`; for ratios with readable labels, use `forest`.
     The intervals are those of `conf_int`. One too wide to show, as after separation, ends in arrowheads.
 
     Parameters
@@ -105,12 +107,14 @@ def coefficients(
     alpha : float
         The intervals have level 1 - alpha.
     ax : matplotlib.axes.Axes, optional
+    stamp : bool
+        Name the fit's warnings above the plot.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    canvas.require_fit(results, "coefficients")
+    canvas.require_fit(results, "coefficients", stamp)
     table, headings = _coefficient_table(results, alpha), meanings.headings(results.internals.problem)
     known = list(table["block"].unique())
     main = [block for block in known if not block.startswith(("covariate_", "missingness_"))]
@@ -120,7 +124,9 @@ def coefficients(
         headings.get(block, block): table[table["block"] == block]
         for block in (main if submodels is None else _chosen("submodels", submodels, known))
     }
-    return canvas.finish(_forest(sections, ax), results, f"Coefficient, with {canvas.level(results, alpha)}")
+    return canvas.finish(
+        _forest(sections, ax), results, f"Coefficient, with {canvas.level(results, alpha)}", stamp=stamp
+    )
 
 
 def sensitivity(
@@ -129,6 +135,7 @@ def sensitivity(
     *,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    stamp: bool = True,
 ) -> Figure:
     """A forest of each outcome coefficient under each assumption about the missing covariates.
 
@@ -143,6 +150,8 @@ def sensitivity(
     alpha : float
         The intervals have level 1 - alpha.
     ax : matplotlib.axes.Axes, optional
+    stamp : bool
+        False leaves out the mark "(warned)".
 
     Returns
     -------
@@ -152,8 +161,11 @@ def sensitivity(
         raise ValueError(
             f"plots.sensitivity needs the result of sm_cure.sensitivity, not a {type(grid).__name__}."
         )
+    flag("stamp", stamp)
     table = pd.concat(
-        _coefficient_table(fit, alpha).assign(label=f"{name}{' (warned)' if canvas.trouble(fit) else ''}")
+        _coefficient_table(fit, alpha).assign(
+            label=f"{name}{' (warned)' if stamp and canvas.trouble(fit) else ''}"
+        )
         for name, fit in grid.results.items()
     )
     known = list(table.index[table["block"].isin(["incidence", "latency"])].unique())
@@ -184,6 +196,7 @@ def random_effects(
     sort: str = "size",
     alpha: float = 0.05,
     ax: Axes | None = None,
+    stamp: bool = True,
 ) -> Figure:
     """Each institution's or patient's predicted effect with its interval, from `get_random_effects`.
 
@@ -204,12 +217,14 @@ def random_effects(
     alpha : float
         The intervals have level 1 - alpha.
     ax : matplotlib.axes.Axes, optional
+    stamp : bool
+        Name the fit's warnings above the plot.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    canvas.require_fit(results, "random_effects")
+    canvas.require_fit(results, "random_effects", stamp)
     choose("sort", sort, ["size", "estimate", "level"])
     table, study = results.get_random_effects(alpha, add_fixed), results.internals.problem.study
     factors = {each.name: each for each in study.factors}
@@ -250,4 +265,4 @@ def random_effects(
     label = (
         f"{submodel} {term}\n{'fixed + ' if add_fixed else ''}random effect\n{canvas.level(results, alpha)}"
     )
-    return canvas.finish(ax, results, f"{factor}, in order of {sort}", label)
+    return canvas.finish(ax, results, f"{factor}, in order of {sort}", label, stamp)

@@ -44,6 +44,7 @@ def marker(
     until: float | None = None,
     alpha: float = 0.05,
     ax: Axes | None = None,
+    stamp: bool = True,
 ) -> Figure:
     """A patient's marker values and trajectory up to a time, and their predicted survival from then on.
 
@@ -63,12 +64,14 @@ def marker(
     alpha : float
         The pointwise bands have level 1 - alpha.
     ax : matplotlib.axes.Axes, optional
+    stamp : bool
+        Name the fit's warnings above the plot.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    canvas.require_fit(results, "marker")
+    canvas.require_fit(results, "marker", stamp)
     if not isinstance(results, JointResults):
         raise ValueError(f"plots.marker needs a CureJoint fit, not {type(results.model).__name__}.")
     study = results.internals.study
@@ -118,4 +121,4 @@ def marker(
     ax.set_xlim(min(0, seen[study.time].to_numpy(float).min(initial=0)) - 0.02 * future[-1], future[-1])
     handles = [*ax.get_legend_handles_labels()[0], *right.get_legend_handles_labels()[0]]
     ax.legend(handles=handles, fontsize="small", ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.14))
-    return canvas.finish(ax, results, study.time, study.marker)
+    return canvas.finish(ax, results, study.time, study.marker, stamp)

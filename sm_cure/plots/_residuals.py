@@ -28,6 +28,7 @@ def residuals(
     against: Column | None = None,
     *,
     ax: Axes | None = None,
+    stamp: bool = True,
 ) -> Figure:
     """Check the fit as a whole with Cox-Snell residuals, or a covariate's form with the other kinds.
 
@@ -43,12 +44,14 @@ def residuals(
         The horizontal axis of martingale or deviance residuals: any column of the data. Their weighted means
         are drawn by level, or by tenth. Rows that lack the value are left out, and counted on the axis.
     ax : matplotlib.axes.Axes, optional
+    stamp : bool
+        Name the fit's warnings above the plot.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    canvas.require_fit(results, "residuals")
+    canvas.require_fit(results, "residuals", stamp)
     values, study = results.residuals(kind).to_numpy(), results.internals.problem.study
     if (kind == "cox_snell") != (against is None):
         raise ValueError(
@@ -56,18 +59,18 @@ def residuals(
             "Cox-Snell residuals take none."
         )
     if against is not None:
-        return _scatter(results, values, kind, against, ax)
+        return _scatter(results, values, kind, against, ax, stamp)
     curve = KaplanMeier.of(Outcome(values, study.outcome.event, study.outcome.weights))
     ax = canvas.axes(ax, 4.6, 5.2)
     x, y = np.append(0, curve.times), np.append(0, curve.cumulative_hazard(curve.times))
     ax.plot(x, y, drawstyle="steps-post", label="Nelson-Aalen")
     ax.axline((0, 0), slope=1, color=canvas.GREY, ls="--", lw=1, label="Unit exponential")
     ax.legend(fontsize="small", loc="upper left")
-    return canvas.finish(ax, results, "Cox-Snell residual", "Cumulative hazard of the residuals")
+    return canvas.finish(ax, results, "Cox-Snell residual", "Cumulative hazard of the residuals", stamp)
 
 
 def _scatter(
-    results: FittedModel, values: pd.Series, kind: str, against: Column | None, ax: Axes | None
+    results: FittedModel, values: pd.Series, kind: str, against: Column | None, ax: Axes | None, stamp: bool
 ) -> Figure:
     study = results.internals.problem.study
     column, levels = plain(pd.Series(study.table.per_row(against, "against"))), []
@@ -104,4 +107,4 @@ def _scatter(
         len(x) - len(rows),
     )
     name = f"{name} ({lost} rows missing or infinite, not shown)" if lost else str(name)
-    return canvas.finish(ax, results, name, f"{kind.capitalize()} residual")
+    return canvas.finish(ax, results, name, f"{kind.capitalize()} residual", stamp)

@@ -30,6 +30,7 @@ BY_OUTPUT = {
     "effects": "random_effects get_random_effects variance_components variance_tests marker_trajectory",
     "baseline": "baseline baseline_distribution class_cure_rates cells",
     "estimates": "params bse tvalues pvalues cov_params conf_int ratios llf aic bic n_events wald_test_terms",
+    "reports": "table term_tests",
     "posterior": "draws by_n_classes dic p_dic lpml cpo",
     "studies": "profile_conf_int plateau follow_up_test cure_test compare_models likelihood_ratio_test",
     "plots": "plots.survival plots.baseline plots.risk_groups plots.marker plots.random_effects",
@@ -45,6 +46,7 @@ ELSEWHERE = {
     "test_statsmodels.py": "t_test_pairwise llnull llr llr_pvalue prsquared resid fittedvalues df_resid_inference",
     "test_margins.py": "get_margeff",
     "test_gap_times.py": "gap_times",
+    "test_journal_plots.py": "plots.forest",
     "test_plots.py": "plots.coefficients plots.sensitivity plots.recurrences plots.residuals",
 }
 """Random or descriptive outputs, and those with a counterpart in statsmodels, with the file that tests them."""

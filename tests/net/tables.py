@@ -67,9 +67,11 @@ def _estimates(design, fit):
     yield _value("cov_params", correlations, floor=-1.0)
     if not design.is_joint:
         yield _value("ratios", lambda fit, _: fit.ratios()[["estimate", "lower", "upper"]])
+        yield _value("table", lambda fit, _: fit.table().select_dtypes("number").fillna(0), floor=0.1)
     if not hasattr(fit, "draws"):
         yield _value("z tests", lambda fit, _: [fit.tvalues.iloc[kept], fit.pvalues.iloc[kept]], floor=0.1)
         yield _value("wald_test_terms", lambda fit, _: _tests_of_slopes(fit), floor=0.1)
+        yield _value("term_tests", lambda fit, _: fit.term_tests(), floor=0.1)
 
 
 def _tests_of_slopes(fit):
@@ -425,7 +427,19 @@ def _plots(design, fit, twin):
     def baseline(fit, wording):
         return _at(drawn(plots.baseline, fit, until=until * wording.unit)[0][0], times * wording.unit)
 
+    def at_risk(fit, wording):
+        options = {"until": until * wording.unit, "kaplan_meier": False, "at_risk": times * wording.unit}
+        ax = drawn(plots.survival, fit, group[wording.origin], **options)[1]
+        return [float(text.get_text()) for text in ax.texts if text.get_gid() == "at-risk"]
+
+    def at_risk_truth(twin):
+        entry = 0 * design.time if design.entry is None else design.entry
+        followed = (entry[:, None] < times) & (times <= design.time[:, None])
+        return _constant(twin, np.ravel([(design.weights * rows) @ followed for rows in (~group, group)]))
+
     yield _value("plots.survival", survival, survival_truth)
+    if design.upper is None:
+        yield _value("numbers at risk", at_risk, at_risk_truth)
     if not hasattr(fit, "by_n_classes"):
         yield _value("plots.baseline", baseline, lambda twin: twin.baseline_distribution(times))
     if design.kind == "CureLatentClass":

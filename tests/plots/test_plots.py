@@ -266,7 +266,7 @@ def test_a_given_axis_is_used():
 @pytest.mark.slow
 def test_every_variant_draws_finite_numbers(name):
     fit, observed = fitted(name), name not in ("mixture interval", "mixture background")
-    calls = [(plots.baseline, {}), (plots.coefficients, {})]
+    calls = [(plots.baseline, {}), (plots.coefficients, {}), (plots.forest, {})]
     calls += [(plots.survival, {"kaplan_meier": observed})]
     calls += [(plots.residuals, {})] * observed
     calls += [(plots.risk_groups, {"new": {"trt": 1, "x": 0}})] * ("class" in name)
