@@ -47,6 +47,7 @@ nav:
       - Missing covariates: guides/missing.md
       - Joint model: guides/joint.md
       - Bayesian fitting: guides/bayes.md
+      - Tables and figures: guides/reporting.md
   - Look up:
       - Formulas and data: formulas.md
       - R's spellings: spellings.md

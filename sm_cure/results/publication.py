@@ -99,6 +99,16 @@ def printed_cells(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(cells)
 
 
+def _with_text(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    """A plain table in which every piece of text, labels included, has been changed."""
+
+    def changed(cell: object) -> object:
+        return change(cell) if isinstance(cell, str) else cell
+
+    renamed = pd.DataFrame(table).map(changed).rename(index=changed, columns=changed)
+    return renamed.rename_axis(index=changed, columns=changed)
+
+
 def _written(text: str, buf: Target) -> str | None:
     if buf is None:
         return text
@@ -216,8 +226,9 @@ class PublicationTable(pd.DataFrame):
             for note in self._footnotes()
         ]
         if options or not self._has_layout():
-            options = {"escape": True, "multirow": False, **options}
-            plain = pd.DataFrame(self).to_latex(caption=caption, label=label, **options)
+            table = _with_text(self, latex_text if options.pop("escape", True) else str)
+            options = {"escape": False, "multirow": False, **options}
+            plain = table.to_latex(caption=caption, label=label, **options)
             return _written("\n".join([plain, *notes, ""]), buf)
         header, lines = self._grid()
         body = [" & ".join(["", *map(latex_text, header)]) + r" \\"]
@@ -248,15 +259,11 @@ class PublicationTable(pd.DataFrame):
 
     def _for_spreadsheet(self, guard: Callable[[str], str]) -> pd.DataFrame:
         """The numbers, with the footnotes in a last column, where they leave the table a rectangle."""
-
-        def safe(cell: object) -> object:
-            return guard(cell) if isinstance(cell, str) else cell
-
         table = pd.DataFrame(self).copy()
         if "interval" in self.attrs and len(table):
             notes = " ".join([f"The limits are a {self.attrs['interval']}.", *self._footnotes()])
             table["footnotes"] = [notes, *[""] * (len(table) - 1)]
-        return table.map(safe).rename(index=safe, columns=safe)
+        return _with_text(table, guard)
 
     def to_csv(self, path_or_buf: Target = None, **options: object) -> str | None:
         """As in pandas: the unrounded numbers, and a column for the footnotes. No label can act as a formula."""
