@@ -66,6 +66,7 @@ class PatsyEnvironment(Protocol):
 EvalEnv: TypeAlias = int | Scope | PatsyEnvironment
 
 LinkName = Literal["logit", "probit", "cloglog"]
+TiesName = Literal["breslow", "efron", "grouped"]
 TailName = Literal["zero", "exponential"]
 TransformName = Literal["hazards", "odds"]
 AssociationName = Literal["effects", "trajectory"]

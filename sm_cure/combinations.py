@@ -35,6 +35,12 @@ class Feature(Enum):
     AR1 = "ar1(...)"
     COVARIATES = "covariates="
     TIME_VARYING = "time_varying="
+    STRATA = "strata(...)"
+    CLUSTER = "cluster(...)"
+    GAMMA = "frailty(...)"
+    START_STOP = "Start-stop rows, id=,"
+    EFRON = "ties='efron'"
+    GROUPED = "ties='grouped'"
 
     REML = "method='reml'"
     SAMPLER = "method='mcem', cov_type='imputation' or impute"
@@ -63,8 +69,10 @@ class Exclusion:
 
 
 _OTHER_BASELINE = "Use Piecewise(...) or a parametric baseline."
-_UNSEEN = "{feature} is not supported with {other}: survival to entry changes the distribution of what is unobserved."
 _DATA_FORMS = (F.ENTRY, F.INTERVAL, F.BACKGROUND)
+_TIES_NEED_COX = (
+    "{feature} needs baseline='cox'. With {other}, write grouped times as Interval(lower, upper)."
+)
 REML_NEEDS = (
     "method='reml' needs CureMixture with baseline='cox' and a random term, and no covariates=. "
     "Use the default, exact maximum likelihood."
@@ -84,6 +92,8 @@ EXCLUSIONS = (
         "{feature} takes random terms only in longitudinal=; the survival part shares those.",
     ),
     Exclusion(F.JOINT, (F.COVARIATES, *_DATA_FORMS), "{other} is not supported by {feature}."),
+    Exclusion(F.CLASSES, (F.STRATA, F.GAMMA, F.START_STOP), "{other} is not supported by {feature}."),
+    Exclusion(F.JOINT, (F.STRATA, F.GAMMA, F.START_STOP), "{other} is not supported by {feature}."),
     Exclusion(F.TIME_VARYING, (F.MIXTURE, F.PROMOTION, F.CLASSES)),
     Exclusion(F.THRESHOLD, (F.PROMOTION, F.CLASSES, F.JOINT)),
     Exclusion(F.THRESHOLD, (F.NO_CURE,), "{feature} has no meaning with {other}, where nobody is cured."),
@@ -99,12 +109,22 @@ EXCLUSIONS = (
         (F.INTERVAL,),
         "{feature} cannot be combined with Interval(...): it needs exact event times.",
     ),
-    Exclusion(F.COX, _DATA_FORMS, "{other} is not supported with {feature}. " + _OTHER_BASELINE),
-    Exclusion(F.THRESHOLD, _DATA_FORMS, "{other} is not supported with {feature}."),
     Exclusion(
-        F.ENTRY, (F.RANDOM,), _UNSEEN + " For recurrent events, convert start-stop rows with gap_times."
+        F.COX, (F.INTERVAL, F.BACKGROUND), "{other} is not supported with {feature}. " + _OTHER_BASELINE
     ),
-    Exclusion(F.ENTRY, (F.COVARIATES,), _UNSEEN),
+    Exclusion(F.THRESHOLD, (F.INTERVAL, F.BACKGROUND), "{other} is not supported with {feature}."),
+    Exclusion(F.START_STOP, (F.INTERVAL, F.COVARIATES), "{feature} cannot be combined with {other}."),
+    Exclusion(
+        F.START_STOP, (F.AR1,), "{feature} cannot be combined with {other}. Convert the rows with gap_times."
+    ),
+    Exclusion(F.EFRON, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
+    Exclusion(F.GROUPED, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
+    Exclusion(F.EFRON, (F.GROUPED,), "{feature} and {other} are alternatives."),
+    Exclusion(
+        F.GAMMA,
+        (F.NESTED, F.AR1),
+        "{feature} must be the only random term, and so cannot go with {other}. Write it as (1 | id).",
+    ),
     Exclusion(
         F.WEIGHTS, (F.AR1,), "{feature} cannot be combined with {other}: a repeated row repeats its order."
     ),
@@ -116,6 +136,17 @@ EXCLUSIONS = (
     # The ways to fit.
     Exclusion(F.REML, (F.FIXED,), "{other} needs method='ml' or 'mcem', not 'reml'."),
     Exclusion(F.REML, (F.PROMOTION, F.CLASSES, F.JOINT, F.PIECEWISE, F.PARAMETRIC, F.COVARIATES), REML_NEEDS),
+    Exclusion(
+        F.REML,
+        (F.ENTRY, F.STRATA, F.GAMMA, F.START_STOP, F.EFRON, F.GROUPED),
+        "{other} is not supported with {feature}. Use the default, exact maximum likelihood.",
+    ),
+    Exclusion(F.SAMPLER, (F.ENTRY, F.GAMMA, F.START_STOP), "{other} is not supported with {feature}."),
+    Exclusion(
+        F.CLUSTER,
+        (F.REML, F.BAYES, F.PRIORS),
+        "{feature} asks for a robust covariance, which {other} does not give. Drop it, or use a random term.",
+    ),
     Exclusion(F.REML, (F.ROBUST,), "{other} needs a likelihood, which {feature} lacks. Use bootstrap()."),
     Exclusion(
         F.SAMPLER,
@@ -140,7 +171,7 @@ EXCLUSIONS = (
 
 def with_implied(features: Set[Feature]) -> set[Feature]:
     """These features, and those that they cannot be had without."""
-    return {*features, F.RANDOM} if features & {F.NESTED, F.AR1, F.REML} else {*features}
+    return {*features, F.RANDOM} if features & {F.NESTED, F.AR1, F.GAMMA, F.REML} else {*features}
 
 
 def refusal(used: Set[Feature], spelt: dict[Feature, str] | None = None) -> str | None:

@@ -78,6 +78,7 @@ SETTING_DESIGNS = Limit("Settings x rows x columns", 2_000_000_000, _FEWER_SETTI
 DESIGN = Limit("Rows x columns", 2_000_000_000, "Use fewer terms, or pool equal rows with weights=.")
 SCORES = Limit("Rows x parameters", 2_000_000_000, "Use fewer terms, or pool equal rows with weights=.")
 PARAMETERS = Limit("Parameters x parameters", 400_000_000, "Use fewer terms.")
+EFRON_EVENTS = Limit("The weighted number of events under ties='efron'", 50_000_000, "Use ties='grouped'.")
 STARTS = Limit("n_starts", 5_000_000, "A few dozen are usually enough.")
 SWEEPS = Limit("(samples + burn_in) x rows", 500_000_000, "Lower samples or burn_in.")
 REPLICATES = Limit("nrep", 5_000_000, "A few thousand are usually enough.")

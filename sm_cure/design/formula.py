@@ -19,7 +19,7 @@ _SURV_TIMES = {"right": 1, "left": 1, "counting": 2, "interval": 2, "interval2":
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """`(effects | factor)`; `kind` is "correlated", "independent" or "ar1", which has an `order`."""
+    """`(effects | factor)`; `kind` is "correlated", "independent", "gamma" or "ar1", which has an `order`."""
 
     effects: str
     factor: tuple[str, ...]
@@ -43,10 +43,11 @@ class RightSide:
     fixed: str
     offsets: tuple[str, ...] = ()
     random: tuple[RandomTerm, ...] = ()
+    strata: tuple[str, ...] = ()
 
     def expressions(self) -> list[str]:
         """The Python expressions that building this side evaluates."""
-        found = [*factors(self.fixed), *self.offsets]
+        found = [*factors(self.fixed), *self.offsets, *self.strata]
         for term in self.random:
             found += [*factors(term.effects), *term.grouping]
         return found

@@ -31,20 +31,23 @@ def labels(parts: list[Vector]) -> pd.Categorical:
     return columns.categorical(pd.Series(list(zip(*parts)), dtype=object))
 
 
+def read_factor(parts: tuple[str, ...], frame: pd.DataFrame, namespace: Namespace) -> Factor:
+    evaluated = {code: evaluate(code, frame, namespace) for code in parts}
+    values, name = labels([evaluated[code] for code in parts]), ":".join(parts)
+    frames.require(values.codes < 0, frame.index, f"The grouping factor {name!r} is missing")
+    for code in parts:
+        text.refuse_twin_levels(code, labels([evaluated[code]]), frame.index)
+    return Factor(name, parts, values.categories, values.codes.astype(int))
+
+
 def nested_factors(terms: list[RandomTerm], frame: pd.DataFrame, namespace: Namespace) -> list[Factor]:
     """The distinct factors, outermost first. Each must be nested in the one before it."""
-    found = []
-    for parts in dict.fromkeys(term.factor for term in terms):
-        evaluated = {code: evaluate(code, frame, namespace) for code in parts}
-        values, name = labels([evaluated[code] for code in parts]), ":".join(parts)
-        frames.require(values.codes < 0, frame.index, f"The grouping factor {name!r} is missing")
-        for code in parts:
-            text.refuse_twin_levels(code, labels([evaluated[code]]), frame.index)
-        if len(values.categories) < 2:
+    found = [read_factor(parts, frame, namespace) for parts in dict.fromkeys(term.factor for term in terms)]
+    for factor in found:
+        if len(factor.levels) < 2:
             raise ValueError(
-                f"The grouping factor {name!r} has only one level, so it has no variance to estimate."
+                f"The grouping factor {factor.name!r} has only one level, so it has no variance to estimate."
             )
-        found.append(Factor(name, parts, values.categories, values.codes.astype(int)))
     found.sort(key=lambda factor: len(factor.levels))
     for outer, inner in zip(found, found[1:]):
         parent = np.empty(len(inner.levels), int)

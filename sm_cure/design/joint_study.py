@@ -54,6 +54,7 @@ class JointStudy(Study):
         marker: str,
         time: str,
         trajectory: bool,
+        cluster: str | None = None,
     ) -> None:
         self.frame, self.marker, self.time = table.frame, marker, time
         self.key = columns_in(submodels[MARKER].side.random[0].factor[0], table.frame.columns)[0]
@@ -78,7 +79,7 @@ class JointStudy(Study):
         whose, when = map(np.concatenate, zip(*moments))
         self._history = self.timeline(table.frame, self.changes, []).frame_at(whose, when)
         self._submodels = submodels
-        super().__init__(table, left, submodels)
+        super().__init__(table, left, submodels, cluster=cluster)
         self._marker = Expression(marker, self.visits, self.namespace)
         if not table.first_format:
             table.notes += [note for note in self._summaries_over_visits() if note not in table.notes]

@@ -13,17 +13,21 @@ from sm_cure.design import frames
 from sm_cure.design.language import names
 from sm_cure.design.language.expressions import Expression
 from sm_cure.design.matrices import Matrix
+from sm_cure.design.strata import STRATUM, Strata
 from sm_cure.exceptions import issue
 
 
 class Predictor:
-    """Builds `arrays[key]` and, if there are offsets, `arrays[key + ".offset"]`."""
+    """Builds `arrays[key]` and, if there are offsets, `arrays[key + ".offset"]`; with `strata`, each row's too."""
 
-    def __init__(self, key: str, matrix: Matrix, offsets: tuple[str, ...]) -> None:
-        self.key, self.matrix = key, matrix
+    def __init__(
+        self, key: str, matrix: Matrix, offsets: tuple[str, ...], strata: Strata | None = None
+    ) -> None:
+        self.key, self.matrix, self.strata = key, matrix, strata
         self.offsets = [Expression(code, matrix.frame, matrix.namespace) for code in offsets]
-        self.expressions = [*matrix.expressions.values(), *self.offsets]
-        self.variables = [*matrix.variables, *(name for offset in self.offsets for name in offset.variables)]
+        others = [*self.offsets, *(strata.expressions if strata else [])]
+        self.expressions = [*matrix.expressions.values(), *others]
+        self.variables = [*matrix.variables, *(name for each in others for name in each.variables)]
 
     def arrays(self, frame: pd.DataFrame, strict: bool, built: dict[int, Array]) -> Arrays:
         """`built` holds the matrices already made for `frame`; submodels often share one."""
@@ -39,6 +43,8 @@ class Predictor:
                 f"offset({expression.code}) is not a finite number",
             )
             arrays[f"{self.key}.offset"] = arrays.get(f"{self.key}.offset", 0.0) + offset
+        if self.strata:
+            arrays[STRATUM] = self.strata.of(frame)
         return arrays
 
 

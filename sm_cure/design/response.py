@@ -21,7 +21,10 @@ _MOST_EVENT_CODES = 10
 
 @dataclass(frozen=True)
 class Outcome:
-    """An event at `time`, censoring at `time`, or, where `upper` is finite, an event in (time, upper]."""
+    """An event at `time`, censoring at `time`, or, where `upper` is finite, an event in (time, upper].
+
+    A row is at risk after its `entry`. If it `continues` a person's earlier row, that is no delayed entry.
+    """
 
     time: Array
     event: Array
@@ -29,6 +32,8 @@ class Outcome:
     entry: Array | None = None
     upper: Array | None = None
     background: Array | None = None
+    stratum: Array | None = None
+    continues: Array | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -36,6 +41,15 @@ class Outcome:
     def take(self, rows: Array | slice) -> Outcome:
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         return Outcome(**{name: None if part is None else part[rows] for name, part in parts.items()})  # type: ignore[arg-type]
+
+    def starts(self) -> Array:
+        """Each row's entry; 0 if there are none."""
+        return np.zeros(len(self)) if self.entry is None else self.entry
+
+    def delays(self) -> Array | None:
+        """The entry of each person's first row, and 0 for their others; None if nobody enters late."""
+        delays = self.entry if self.continues is None else self.starts() * ~self.continues
+        return delays if delays is not None and delays.any() else None
 
     def exact(self) -> tuple[Array, Array]:
         """Times and event flags with each interval replaced by its midpoint, for starts and checks."""
@@ -56,6 +70,13 @@ def merge_ties(time: Array) -> Array:
     slack = _TIE_TOLERANCE * (distinct[1:] + np.minimum(np.median(distinct), 1e3 * distinct[1:]))
     fresh = np.append(True, np.diff(distinct) > slack)
     return time if fresh.all() else distinct[fresh][np.searchsorted(distinct[fresh], time, "right") - 1]
+
+
+def snapped_to(time: Array, entry: Array) -> Array:
+    """The entries, with any that is an exit time but for rounding error made equal to it."""
+    distinct, (own, where) = np.unique(time), np.unique(entry, return_inverse=True)
+    nearest = distinct[np.searchsorted((distinct[1:] + distinct[:-1]) / 2, own)]
+    return np.where(abs(nearest - own) <= 2 * _TIE_TOLERANCE * own, nearest, own)[where]
 
 
 def _ways_to_name_the_event(code: str, values: list[str], frame: pd.DataFrame) -> str:
@@ -133,7 +154,7 @@ def read_outcome(
         time = merge_ties(_times(codes[-2], frame, namespace))
         event = _events(evaluate(codes[-1], frame, namespace), codes[-1], frame, one_two)
         if len(codes) == 3:
-            entry = _times(codes[0], frame, namespace)
+            entry = snapped_to(time, _times(codes[0], frame, namespace))
             late = (entry > time * (1 + _TIE_TOLERANCE)) | (event & (entry >= time) & (entry > 0))
             frames.require(late, index, f"The entry {codes[0]!r} is not before the exit {codes[1]!r}")
             entry = entry if entry.any() else None

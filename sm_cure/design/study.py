@@ -17,8 +17,10 @@ from sm_cure.design.language import names
 from sm_cure.design.language.expressions import ROW, Expression, numbered, same
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.new_rows import read_new
+from sm_cure.design.people import People, follow_one_another, read_people, whole_follow_up
 from sm_cure.design.predictors import Predictor, build, gaps_handled, warn_of_extrapolation
 from sm_cure.design.response import Outcome, read_outcome
+from sm_cure.design.strata import Strata
 from sm_cure.design.table import Table
 from sm_cure.design.timeline import Timeline
 
@@ -66,6 +68,23 @@ class Sample:
     visit_owner: Array | None = None
     timeline: Timeline | None = None
 
+    def people(self) -> Array:
+        """Each row's person, numbered from 0. A person's start-stop rows are adjacent, and in order of time."""
+        continues = self.outcome.continues
+        return np.arange(len(self.outcome)) if continues is None else np.cumsum(~continues) - 1
+
+    def units(self) -> Array:
+        """Each row's independent unit, numbered from 0."""
+        return next(iter(self.groups.values())) if self.groups else self.people()
+
+    def by_person(self) -> tuple[Outcome, Array | slice]:
+        """The outcome with one row for each person, and their last rows."""
+        if self.outcome.continues is None:
+            return self.outcome, slice(None)
+        opens = ~self.outcome.continues
+        last = np.flatnonzero(np.roll(opens, -1))
+        return whole_follow_up(self.outcome, np.flatnonzero(opens), last), last
+
 
 def expressions(
     submodels: Mapping[str, Submodel],
@@ -86,7 +105,10 @@ def expressions(
 
 
 class Study:
-    """The outcome, predictors, random terms and covariate models of one table."""
+    """The outcome, predictors, random terms and covariate models of one table.
+
+    `person` is the expression that says whose each start-stop row is, and `cluster` that of `cluster(...)`.
+    """
 
     def __init__(
         self,
@@ -96,6 +118,9 @@ class Study:
         covariates: CovariateModels | None = None,
         missingness: MissingnessModels | None = None,
         supports: Mapping[str, str] | None = None,
+        *,
+        person: str | None = None,
+        cluster: str | None = None,
     ) -> None:
         self.table, self.frame = table, numbered(table.frame)
         self.namespace = table.for_expressions([link.column for link in chains.covariate_chain(covariates)])
@@ -103,6 +128,11 @@ class Study:
         self.outcome = read_outcome(*self.response, self.frame, self.namespace, table.one_two)
         self._matrices: dict[Hashable, Matrix] = {}
         self.incomplete = self._incomplete(submodels, covariates, missingness, supports or {})
+        stratifying = submodels["latency"].side.strata
+        self.strata = Strata(stratifying, self.frame, self.namespace) if stratifying else None
+        self.cluster = (
+            None if cluster is None else grouping.read_factor((cluster,), self.frame, self.namespace)
+        )
         self.predictors = {
             key: self._predictor(key, submodel.side.fixed, submodel.side.offsets, absorbed=submodel.absorbed)
             for key, submodel in submodels.items()
@@ -117,6 +147,40 @@ class Study:
             for at, (key, term) in enumerate(terms)
         ]
         self.position = self._chain_position()
+        self.person, self.people = person, self._people(person)
+        self.outcome = replace(
+            self.outcome,
+            stratum=None if self.strata is None else self.strata.codes,
+            continues=None if self.people is None else self.people.continues,
+        )
+
+    def _people(self, person: str | None) -> People | None:
+        """Without `person`, rows that follow one another within a random factor are one person's, as in coxph."""
+        if person is not None:
+            if self.response[0] != "Surv" or len(self.response[1]) != 3:
+                raise ValueError(
+                    "id= needs start-stop rows, Surv(start, stop, event). For a robust covariance, add "
+                    f"cluster({person}) to the formula; for a shared effect, (1 | {person}) or frailty({person})."
+                )
+            factor = grouping.read_factor((person,), self.frame, self.namespace)
+        elif self.factors and self.outcome.entry is not None:
+            factor = self.factors[-1]
+            if not follow_one_another(factor, self.outcome):
+                return None
+        else:
+            return None
+        return read_people(factor, self.outcome, self.frame.index)
+
+    @property
+    def person_index(self) -> pd.Index:
+        """The people's labels: their rows', or with start-stop rows their ids."""
+        return self.frame.index if self.people is None else self.people.levels.rename(self.people.name)
+
+    @property
+    def outcome_by_person(self) -> Outcome:
+        """The outcome, with a person's start-stop rows made one."""
+        people = self.people
+        return self.outcome if people is None else whole_follow_up(self.outcome, people.first, people.last)
 
     def _learning_frame(self, key: str) -> pd.DataFrame:
         return self.frame
@@ -135,7 +199,7 @@ class Study:
             matrix = Matrix(title, fixed, frame, self.namespace, absorbed=True)
         elif matrix is None:
             matrix = self._matrices[signature] = Matrix(title, fixed, frame, self.namespace, **options)
-        return Predictor(key, matrix, offsets)
+        return Predictor(key, matrix, offsets, self.strata if key == "latency" else None)
 
     def _incomplete(
         self,
@@ -150,10 +214,10 @@ class Study:
         codes, modelled = expressions(submodels, covariates, missingness)
         outcome = {name for code in self.response[1] for name in names.columns_in(code, self.frame.columns)}
         grouped = [code for each in submodels.values() for term in each.side.random for code in term.grouping]
-        for code in [*self.response[1], *grouped]:
+        for code in [*self.response[1], *grouped, *submodels["latency"].side.strata]:
             for name in {*names.columns_in(code, self.frame.columns)} & {*modelled}:
                 raise ValueError(
-                    f"{name!r} is part of the outcome or of a grouping, so covariates= cannot model it."
+                    f"{name!r} is part of the outcome, of a grouping or of the strata, so covariates= cannot model it."
                 )
         for link in chain:
             used = {
@@ -197,13 +261,17 @@ class Study:
         """Arrays for the given rows. Rows of one group count as separate groups if their `copy` differs."""
         rows = np.arange(len(self.frame)) if rows is None else rows
         codes = [factor.codes[rows] for factor in self.factors]
-        keys = [
-            *([] if copy is None else [copy]),
-            *codes,
-            *([] if self.position is None else [self.position[rows]]),
-        ]
-        # Sorting by time keeps each block of rows within a short stretch of a Cox baseline.
-        sort = np.lexsort(keys[::-1]) if codes else np.argsort(self.outcome.time[rows])
+        keys = [*([] if copy is None else [copy]), *codes]
+        if self.position is not None:
+            keys.append(self.position[rows])
+        if self.people is not None:
+            keys += [self.people.codes[rows], self.outcome.starts()[rows], self.outcome.time[rows]]
+        if codes or self.people is not None:
+            sort = np.lexsort(keys[::-1])
+        else:  # sorting by time keeps each block of rows within a short stretch of a Cox baseline
+            sort = np.argsort(self.outcome.time[rows])
+            if self.strata is not None:
+                sort = sort[np.argsort(self.strata.codes[rows][sort], kind="stable")]
         order = rows[sort]
         outcome = self.outcome.take(order)
         if weights is not None:
@@ -226,6 +294,8 @@ class Study:
         """Each row's independent unit, and the units' labels."""
         if self.factors:
             return self.factors[0].codes, self.factors[0].levels
+        if self.people is not None:
+            return self.people.codes, self.people.levels
         return np.arange(len(self.frame)), self.frame.index
 
     def on_new_rows(self, code: str, new: pd.DataFrame) -> pd.Series:

@@ -195,7 +195,7 @@ def _without_random_terms(problem: Problem) -> tuple[Array, Array]:
 def _reml(problem: Problem, request: Request, x: Array | None) -> Fit:
     model, options, outcome = problem.model, request.options, problem.sample.outcome
     likelihood = Likelihood(model, problem.sample, integrate=False)
-    uncured = starts.uncured_weights(outcome)[0] if model.has_cure else np.ones(len(outcome))
+    uncured = starts.uncured_weights(problem.sample)[0] if model.has_cure else np.ones(len(outcome))
     if x is None and problem.outlying:
         x, uncured = _without_random_terms(problem)
     x = starts.start(likelihood).x if x is None else x.copy()

@@ -26,14 +26,12 @@ from scipy.linalg import LinAlgError, lapack
 from sm_cure._types import Array
 from sm_cure.integration.derivatives import Derivatives
 from sm_cure.likelihood.baselines import Baseline
+from sm_cure.likelihood.jumps import Steps
 
 DENSE_STEPS = 500
 """Up to this many event times, clustered data are solved directly; beyond it, by conjugate gradients."""
-
-
-def differences(values: Array) -> Array:
-    """values[k] - values[k + 1]: a gradient in the jumps, as a gradient in their running sums."""
-    return values - np.append(values[1:], 0)
+_PINNED = 1e150
+"""The curvature that keeps a value where it is."""
 
 
 class Tridiagonal:
@@ -58,23 +56,28 @@ class Tridiagonal:
 
 
 class StepInformation:
-    """Minus the Hessian in the baseline's cumulative values; a normalised baseline's last one is fixed at 1.
+    """Minus the Hessian in the baseline's cumulative values, some of which may be pinned.
 
-    The events give a tridiagonal matrix, of the given `stiffness` per jump, and the rows add to its diagonal.
-    Only clusters couple distant values, through the variance of their scores over the nodes:
+    The events give a tridiagonal matrix, of the given `stiffness` per jump, and the rows add to it. Only clusters
+    and start-stop rows couple distant values, through the variance of their scores:
 
-        T = tridiagonal(`diagonal`, `beside`) - `coupling` - the sum, over `factors` (F, w), of F' diag(w) F
+        T = tridiagonal(`diagonal`, `beside`) - M' (`coupling` + the sum, over `factors` (F, w), of F' diag(w) F) M
 
-    `size` is K, or K - 1 for a normalised baseline, and each F has the shape (nodes of all clusters, size).
+    Each F has a row for every node of every cluster. M is the identity, except under Efron's rule: see `Steps.means`.
     """
 
-    def __init__(self, out: Derivatives, stiffness: Array, size: int) -> None:
-        self.size, keep = size, slice(1, size + 1)
-        own = (stiffness + np.append(stiffness[1:], 0))[:size]
-        self.diagonal, self.beside = own - out.step_diagonal[keep], -stiffness[1:size]
-        coupling = out.summed_coupling()
-        self.coupling = None if coupling is None else coupling[keep, keep]
-        self.factors = [(matrix[:, keep], weight) for matrix, weight in out.factors]
+    def __init__(self, out: Derivatives, stiffness: Array, steps: Steps) -> None:
+        self.jumps, self.size, size = steps, len(steps), len(steps)
+        joining = np.where(steps.first, 0, stiffness)[1:]
+        own = np.where(steps.pinned, _PINNED, stiffness + np.append(joining, 0))
+        diagonal, coupling = out.step_diagonal[1:], out.summed_coupling()
+        self.coupling = None if coupling is None else coupling[1:, 1:]
+        self.factors = [(matrix[:, 1:], weight) for matrix, weight in out.factors]
+        self.means = None if len(diagonal) == size or steps.means is None else steps.means[1:, 1:]
+        if self.means is not None and diagonal.any():
+            self.factors.append((sparse.eye_array(len(diagonal), format="csr"), diagonal))
+        self.diagonal = own - diagonal if self.means is None else own
+        self.beside = -joining - out.step_beside[2 : size + 1]
         self.banded = self.coupling is None and not self.factors
         self.dense = None
         if self.banded:
@@ -82,25 +85,28 @@ class StepInformation:
         elif size <= DENSE_STEPS or isinstance(self.coupling, np.ndarray):
             self.dense = linalg.cho_factor(self._matrix(), check_finite=False)
         else:
-            self.tridiagonal = Tridiagonal(np.maximum(own, self.diagonal), self.beside)
+            self.tridiagonal = Tridiagonal(np.maximum(own, self.diagonal), -joining)
 
     def _matrix(self) -> Array:
-        matrix = np.diag(self.diagonal) + np.diag(self.beside, 1) + np.diag(self.beside, -1)
+        size = self.size if self.means is None else self.means.shape[0]
+        coupled = np.zeros((size, size))
         if self.coupling is not None:
-            matrix -= self.coupling.toarray() if sparse.issparse(self.coupling) else self.coupling  # type: ignore[union-attr]
+            coupled += self.coupling.toarray() if sparse.issparse(self.coupling) else self.coupling  # type: ignore[union-attr]
         for factor, weight in self.factors:
-            matrix -= factor.T @ (factor.toarray() * weight[:, None])
-        return matrix
+            coupled += factor.T @ (factor.toarray() * weight[:, None])
+        if self.means is not None:
+            coupled = self.means.T @ (self.means.T @ coupled).T
+        return np.diag(self.diagonal) + np.diag(self.beside, 1) + np.diag(self.beside, -1) - coupled
 
     def _times(self, vectors: Array) -> Array:
         product = self.diagonal[:, None] * vectors
         product[1:] += self.beside[:, None] * vectors[:-1]
         product[:-1] += self.beside[:, None] * vectors[1:]
-        if self.coupling is not None:
-            product -= self.coupling @ vectors
+        values = vectors if self.means is None else self.means @ vectors
+        coupled = 0.0 if self.coupling is None else self.coupling @ values
         for factor, weight in self.factors:
-            product -= factor.T @ (weight[:, None] * (factor @ vectors))
-        return product
+            coupled = coupled + factor.T @ (weight[:, None] * (factor @ values))
+        return product - (coupled if self.means is None else self.means.T @ coupled)
 
     @property
     def iterative(self) -> bool:
@@ -156,29 +162,35 @@ class Reduced:
     damped: bool = False
 
     def log_jump_step(self, step: Array, jumps: Array, drift: float = 1.0) -> Array:
-        change = np.zeros(len(jumps) + 1)
-        if self.response is not None and self.drift is not None:
-            change[1 : len(self.drift) + 1] = drift * self.drift - self.response @ step
-        return np.diff(change) / jumps
+        if self.steps is None or self.response is None or self.drift is None:
+            return np.zeros(len(jumps))
+        return self.steps.jumps.rises(drift * self.drift - self.response @ step) / jumps
 
 
 def reduce(out: Derivatives, baseline: Baseline, jumps: Array | None, exact: bool = False) -> Reduced:
     """Eliminate the baseline by a Schur complement, stiffening it if its own block is indefinite."""
-    size = len(baseline.jump_times) - (1 if baseline.normalised else 0)
-    if jumps is None or not size:
+    if jumps is None or baseline.steps.pinned.all():
         return Reduced(out.score, -out.hessian)
-    counts = baseline.steps.counts
+    layout, counts, step_score, step_cross = (
+        baseline.steps,
+        baseline.steps.counts,
+        out.step_score,
+        out.step_cross,
+    )
+    if len(step_score) > len(layout) + 1 and layout.means is not None:
+        step_score, step_cross = layout.means.T @ step_score, layout.means.T @ step_cross
     if not exact:  # the curvature in the logs of the jumps, where that is the larger
-        expected = -np.cumsum(out.step_score[:0:-1])[::-1] * jumps
+        expected = -layout.running(step_score[1:], backward=True) * jumps
         if baseline.normalised:  # the Lagrange multiplier of the jumps' sum
-            expected = expected + (counts.sum() - expected.sum()) * jumps
+            expected = expected + layout.totals(counts - expected) * jumps
         counts = np.maximum(counts, expected)
-    right = np.empty((size, len(out.score) + 1), order="F")
-    np.negative(out.step_cross[1 : size + 1], out=right[:, :-1])
-    right[:, -1] = (out.step_score[1:] + differences(baseline.steps.counts / jumps))[:size]
+    right, slopes = np.empty((len(layout), len(out.score) + 1), order="F"), layout.counts / jumps
+    np.negative(step_cross[1:], out=right[:, :-1])
+    right[:, -1] = step_score[1:] + slopes - np.where(layout.last, 0, np.roll(slopes, -1))
+    right[layout.pinned] = 0
     for damping in (0, *(0.05 * 4.0 ** np.arange(16))):
         try:
-            steps = StepInformation(out, counts / jumps**2 * (1 + damping), size)
+            steps = StepInformation(out, counts / jumps**2 * (1 + damping), layout)
             solved = steps.solve(right)
         except LinAlgError:
             continue

@@ -110,11 +110,25 @@ class Problem:
         """Per-row values of the sorted sample, in the order of the table."""
         return values[np.argsort(self.sample.order)]
 
+    def in_people_order(self, values: Array) -> Array:
+        """Per-person values of the sorted sample, in the order of `study.person_index`."""
+        people, last = self.study.people, self.sample.by_person()[1]
+        return (
+            self.in_table_order(values)
+            if people is None
+            else values[np.argsort(people.codes[self.sample.order][last])]
+        )
+
     def unit_positions(self) -> Array:
         """Where each of the sample's units stands among `study.units()`."""
         if self.model.marker is None and self.sample.levels:
             return next(iter(self.sample.levels.values()))
-        return self.sample.order
+        people = self.study.people
+        return (
+            self.sample.order
+            if people is None
+            else people.codes[self.sample.order][self.sample.by_person()[1]]
+        )
 
 
 class HasProblem(Protocol):

@@ -6,7 +6,7 @@ import numpy as np
 
 from sm_cure._types import Array, Arrays
 from sm_cure.design.joint_study import MARKER
-from sm_cure.design.response import Outcome
+from sm_cure.design.study import Sample
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.integration.leaves import take
 from sm_cure.integration.likelihood import Likelihood
@@ -18,12 +18,14 @@ from sm_cure.likelihood.structures import Mixture
 from sm_cure.likelihood.tape import Tape
 
 
-def uncured_weights(outcome: Outcome) -> tuple[Array, float]:
+def uncured_weights(sample: Sample) -> tuple[Array, float]:
     """Each row's rough chance of being uncured, and the rough cure fraction."""
+    outcome = sample.by_person()[0]
     time, event = outcome.exact()
     survival = KaplanMeier.of(outcome).survival(time)
     plateau = survival.min()
-    return np.where(event, 1, 1 - plateau / np.maximum(survival, 1e-12)), float(np.clip(plateau, 0.05, 0.999))
+    uncured = np.where(event, 1, 1 - plateau / np.maximum(survival, 1e-12))
+    return uncured[sample.people()], float(np.clip(plateau, 0.05, 0.999))
 
 
 def _aim(x: Array, model: RowModel, key: str, arrays: Arrays, target: float) -> None:
@@ -48,7 +50,7 @@ def start(likelihood: Likelihood, *, nobody_cured: bool = False) -> Point:
     x, level = np.zeros(len(model.layout)), 0.0
     uncured, cure = np.ones(len(outcome)), 0.0
     if model.has_cure and not nobody_cured:
-        uncured, cure = uncured_weights(outcome)
+        uncured, cure = uncured_weights(likelihood.sample)
     if model.has_cure:
         grid = np.linspace(-8, 5, 261)
         level = 4.0
@@ -65,8 +67,9 @@ def start(likelihood: Likelihood, *, nobody_cured: bool = False) -> Point:
     log_rate = np.log(outcome.n_events * model.baseline.unit / exposure) if exposure > 0 else 0.0
     if nobody_cured and not isinstance(model.structure, Mixture):
         log_rate -= level  # the hazard is then theta times that of F
-    x[model.baseline.level_index] = log_rate - np.mean(arrays.get("latency.offset", 0.0))
-    _aim(x, model, "latency", arrays, -log_rate if model.baseline.effect == "time" else log_rate)
+    predictor = -log_rate if model.baseline.effect == "time" else log_rate
+    x[model.baseline.level_index] = predictor - np.mean(arrays.get("latency.offset", 0.0))
+    _aim(x, model, "latency", arrays, predictor)
     for effect in model.effects:
         effect.start(x)
     for family in [*model.covariates, *model.missingness]:
@@ -88,10 +91,10 @@ def start_jumps(likelihood: Likelihood, x: Array, uncured: Array | None = None) 
         risk = np.ravel(eta.exp().value) * np.ones(len(outcome))
         # A censored row of far higher risk than any event is cured, and must not shrink the jumps.
         risk = np.minimum(risk, risk[outcome.event].max())
-        risk = risk * (uncured_weights(outcome)[0] if uncured is None else uncured)
+        risk = risk * (uncured_weights(likelihood.sample)[0] if uncured is None else uncured)
     else:
         risk = np.ravel((xi + eta).exp().value)
-    jumps = model.baseline.steps.counts / model.baseline.steps.at_risk(outcome.time, outcome.weights * risk)
+    jumps = model.baseline.steps.counts / model.baseline.steps.at_risk(outcome, outcome.weights * risk)
     return model.baseline.steps.allowed(jumps)
 
 

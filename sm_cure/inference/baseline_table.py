@@ -46,21 +46,35 @@ def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.Data
 def cox_table(problem: Problem, point: Point, covariance: Covariance, alpha: float) -> pd.DataFrame:
     steps, jumps = problem.model.baseline.steps, point.jumps
     assert jumps is not None
+    shown = np.flatnonzero(
+        steps.last | (np.diff(steps.times, append=0) != 0)
+    )  # Efron's rule has several per time
 
     def table_at(design: Array) -> pd.DataFrame:
-        total, factor = np.cumsum(jumps), np.exp(design @ point.x)
-        relative = covariance.variance(
-            np.tile(design, (len(total), 1)), sparse.diags_array(1 / total, format="csr")
-        )
-        total = np.append(total[:-1], 1) if steps.normalised else total * factor
+        total, factor = steps.running(jumps), np.exp(design @ point.x)
+        gradient = sparse.diags_array(1 / total, format="csr")[shown]
+        relative = covariance.variance(np.tile(design, (len(shown), 1)), gradient)
+        sizes = np.add.reduceat(jumps, np.append(0, shown[:-1] + 1)) * factor
+        total = (np.where(steps.last, 1, total) if steps.normalised else total * factor)[shown]
         std_err = total * np.sqrt(relative)
         bounds = intervals.wald(total, std_err, "chance" if steps.normalised else "positive", alpha)
         table = intervals.table(total, std_err, bounds, None)
-        table.insert(0, "time", steps.times)
-        table.insert(1, "jump", jumps * factor)
+        table.insert(0, "time", steps.times[shown])
+        table.insert(1, "jump", sizes)
         return table if steps.normalised else table.assign(survival=np.exp(-total))
 
     table = _at_a_finite_reference(problem, table_at)
+    if (closed := steps.closed[shown]).any():
+        table.loc[closed, ["jump", *intervals.COLUMNS, "survival"]] = [
+            np.inf,
+            np.inf,
+            np.nan,
+            np.inf,
+            np.inf,
+            0.0,
+        ]
+    if problem.study.strata is not None:
+        table.insert(0, "stratum", problem.study.strata.levels[steps.stratum[shown]])
     return table.rename(columns={"estimate": "F" if steps.normalised else "cumulative_hazard"})
 
 
@@ -69,18 +83,24 @@ def piecewise_table(
 ) -> pd.DataFrame:
     """`tabulate` gives functions of the parameters their errors and intervals."""
     baseline, layout = problem.model.baseline, problem.model.layout
-    assert isinstance(baseline, PiecewiseBaseline)
+    parts, strata = (
+        [part for part in baseline.parts if isinstance(part, PiecewiseBaseline)],
+        problem.study.strata,
+    )
+    names = [layout.names[at].removeprefix("baseline_log_") for at in baseline.index]
 
     def table_at(design: Array) -> pd.DataFrame:
         size = design @ point.x  # taken out while variances are computed, as its square could overflow
 
         def hazards(x: Array) -> derived.Named:
             values = np.exp(x[baseline.index] + layout.shift[baseline.index] + design @ x - size)
-            return {f"hazard_{at + 1}": (value, "positive") for at, value in enumerate(values)}
+            return {name: (value, "positive") for name, value in zip(names, values)}
 
         table = tabulate(hazards) * np.exp(size)
-        table.insert(0, "start", baseline.edges[:-1])
-        table.insert(1, "stop", baseline.edges[1:])
+        table.insert(0, "start", np.concatenate([part.edges[:-1] for part in parts]))
+        table.insert(1, "stop", np.concatenate([part.edges[1:] for part in parts]))
+        if strata is not None:
+            table.insert(0, "stratum", strata.levels.repeat([len(part.index) for part in parts]))
         return table
 
     return _at_a_finite_reference(problem, table_at)

@@ -18,11 +18,11 @@ from sm_cure.exceptions import issue, listing
 
 
 def _resample(study: Study, unit: Array, repeated: bool, rng: np.random.Generator) -> Sample:
-    """If `repeated`, each row is a unit that stands for as many as its weight."""
+    """If `repeated`, each row or person is a unit that stands for as many as its weight."""
     if repeated:
-        weights = study.outcome.weights
+        weights = study.outcome_by_person.weights
         total = max(round(weights.sum()), 1)
-        counts = rng.multinomial(total, weights / weights.sum())
+        counts = rng.multinomial(total, weights / weights.sum())[unit]
         rows = np.flatnonzero(counts)
         return study.sample(rows, weights=counts[rows].astype(float))
     counts = np.bincount(rng.integers(unit.max() + 1, size=unit.max() + 1), minlength=unit.max() + 1)[unit]

@@ -32,6 +32,16 @@ def _knots(size: int) -> tuple[Array, sparse.csr_array]:
     return knots, sparse.csr_array(entries, (size, len(knots)))
 
 
+def _knots_by_stratum(first: Array) -> tuple[Array, sparse.csr_array]:
+    starts = np.flatnonzero(first)
+    parts = [
+        _knots(size) if size > 1 else (np.zeros(1, int), sparse.csr_array(np.ones((1, 1))))
+        for size in np.diff(starts, append=len(first))
+    ]
+    knots = np.concatenate([start + own for start, (own, _) in zip(starts, parts)])
+    return knots, sparse.csr_array(sparse.block_diag([basis for _, basis in parts]))
+
+
 class Covariance:
     """`params` is on the internal scale. A Cox baseline's cumulative values err by -response @ (the
     parameters' error), plus an error of their own, whose moments `_own` gives.
@@ -51,8 +61,8 @@ class Covariance:
 
     @cached_property
     def _at_knots(self) -> tuple[sparse.csr_array, Array, Array | None]:
-        assert self.response is not None
-        knots, basis = _knots(len(self.response))
+        assert self.steps is not None
+        knots, basis = _knots_by_stratum(self.steps.jumps.first)
         return basis, *self._joint(knots)
 
     def _general(self, rows: sparse.csr_array) -> tuple[Array, Array | None]:
@@ -141,7 +151,7 @@ class Sandwich(Covariance):
         totals = sparse.csr_array(entries) * np.sqrt(clusters.factor)
         scores = totals @ scores
         if step_scores is not None and self.response is not None:
-            self.step_scores = totals @ step_scores[:, : len(self.response)]
+            self.step_scores = step_scores.summed(totals)
             scores = scores - self.step_scores @ self.response
         self.influence = scores @ local.covariance()
         self.params = self.influence.T @ self.influence

@@ -40,7 +40,9 @@ def _log_time_variance(model: RowModel, x: Array) -> float:
     """That of a normal with the same quartiles, for a baseline whose coefficients act on time."""
     logs = np.linspace(-40, 40, 8001)
     with np.errstate(all="ignore"):
-        totals = model.baseline.curves(Tape(x), column(model.baseline.unit * np.exp(logs)), Jet(0.0))[0]
+        totals = model.baseline.parts[0].curves(
+            Tape(x), column(model.baseline.unit * np.exp(logs)), Jet(0.0)
+        )[0]
     lower, upper = np.interp(-np.log([0.75, 0.25]), np.fmax.accumulate(totals.value.ravel()), logs)
     return float((upper - lower) / 1.349) ** 2
 
@@ -109,6 +111,8 @@ def frailty_notes(likelihood: Likelihood, x: Array, held: set[int]) -> list[Note
         binary = submodel == "incidence" and isinstance(model.structure, Mixture)
         on_time = submodel == "latency" and model.baseline.effect == "time"
         counts = weights * reached * (binary or sample.outcome.exact()[1])
+        if binary and sample.outcome.continues is not None:
+            counts = counts * ~sample.outcome.continues
         pairs = _pairs_by_lag(counts, sample.groups[names[-1]])
         if isinstance(model.structure, Mixture) and binary:
             noise, worth = _LINK_VARIANCES[model.structure.link], _BINARY_WORTH

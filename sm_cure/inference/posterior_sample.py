@@ -31,7 +31,9 @@ class PosteriorSample:
         self.problem, self.state = problem, state
         self.x = problem.model.layout.to_internal(state.draws.reshape(-1, len(state.names)))
         self.point = Point(np.median(self.x, axis=0))
-        self.repeats = np.ones(len(state.log_cpo)) if problem.model.effects else problem.study.outcome.weights
+        self.repeats = (
+            np.ones(len(state.log_cpo)) if problem.model.effects else problem.study.outcome_by_person.weights
+        )
 
     def points(self, most: int = PREDICTION_DRAWS) -> list[Point]:
         """Up to `most` evenly spaced draws."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
-from sm_cure._types import Array
+from sm_cure._types import Array, CovarianceName
 from sm_cure.combinations import Feature
 from sm_cure.design import frames
 from sm_cure.design.columns import categorical
@@ -24,6 +25,8 @@ from sm_cure.inference.covariance import Clusters, Sandwich
 from sm_cure.inference.imputation import pooled_count
 from sm_cure.inference.notes import review
 from sm_cure.inference.reml import RemlCovariance
+from sm_cure.inference.row_checks import start_stop_notes
+from sm_cure.inference.tie_check import tie_notes
 from sm_cure.priors import Prior
 
 _COV_KWDS = {
@@ -52,6 +55,14 @@ _ADVICE = {
 }
 """For names that statsmodels' other models take."""
 _LARGEST_LOG_RISK = 30.0
+
+
+class _Default(str):
+    """A name that can be told from the same name when the caller gives it."""
+
+
+AS_THE_FORMULA_SAYS = cast(CovarianceName, _Default("nonrobust"))
+"""The default `cov_type`, which `cluster(...)` in a formula makes "cluster"."""
 
 
 @dataclass(frozen=True)
@@ -114,8 +125,8 @@ class CovarianceRequest:
 
 
 def weighted_rows(problem: Problem) -> float:
-    """The number of rows that the frequency weights stand for; an int if it is whole."""
-    total = float(problem.study.outcome.weights.sum())
+    """The number of rows, or with start-stop rows of people, that the weights stand for; an int if it is whole."""
+    total = float(problem.study.outcome_by_person.weights.sum())
     return int(total) if total.is_integer() else total
 
 
@@ -139,8 +150,7 @@ def unit_clusters(problem: Problem, clusters: Array | None, factor: float) -> Cl
     """From each row's cluster to each unit's."""
     if clusters is None:
         return Clusters()
-    groups = problem.sample.groups
-    first = np.diff(next(iter(groups.values())), prepend=-1) != 0 if groups else slice(None)
+    first = np.diff(problem.sample.units(), prepend=-1) != 0
     return Clusters(clusters[problem.sample.order][first], factor)
 
 
@@ -148,7 +158,13 @@ def read_covariance(
     problem: Problem, request: Request, cov_type: str, cov_kwds: Mapping[str, object] | None
 ) -> CovarianceRequest:
     kind = _covariance_name(cov_type)
-    keywords, study = as_dict("cov_kwds", cov_kwds), problem.study
+    keywords, study = dict(as_dict("cov_kwds", cov_kwds)), problem.study
+    if study.cluster is not None and (cov_type is AS_THE_FORMULA_SAYS or kind == "cluster"):
+        if "groups" in keywords:
+            raise ValueError(
+                f"The formula has cluster({study.cluster.name}), so cov_kwds cannot give groups too."
+            )
+        kind, keywords["groups"] = "cluster", pd.Series(study.cluster.codes, study.frame.index)
     refuse_unknown(keywords, _COV_KWDS[kind], f"cov_kwds, with cov_type={kind!r},")
     if request.method == "reml" and kind != "nonrobust":
         problem.require(Feature.REML, Feature.ROBUST, spelt={Feature.ROBUST: f"cov_type={kind!r}"})
@@ -168,13 +184,15 @@ def read_covariance(
     refuse_twin_levels("groups", groups, study.frame.index)
     codes = groups.codes
     frames.require(codes < 0, study.frame.index, "groups is missing")
-    number, rows, unit = int(codes.max()) + 1, study.outcome.weights.sum(), study.units()[0]
+    number, rows, unit = int(codes.max()) + 1, weighted_rows(problem), study.units()[0]
     if number < 2:
         raise ValueError("cov_type='cluster' needs two or more groups.")
     own = np.empty(unit.max() + 1, int)
     own[unit] = codes
     frames.require(
-        own[unit] != codes, study.frame.index, "groups splits a level of the outermost random factor"
+        own[unit] != codes,
+        study.frame.index,
+        f"groups splits {'a level of the outermost random factor' if study.factors else 'a person'}",
     )
     factor, free = 1.0, len(problem.model.layout) - len(request.fixed)
     if flag("use_correction", keywords.get("use_correction") or False):
@@ -239,7 +257,9 @@ def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit:
             ).params
     std_err = np.sqrt(np.einsum("ij,jk,ik->i", jacobian, model_based, jacobian).clip(0))
     notes, converged = review(fit, std_err, set(request.fixed))
-    notes += _few_clusters(problem, wanted)
+    notes += _few_clusters(problem, wanted) + start_stop_notes(problem)
+    if converged:
+        notes += tie_notes(fit.likelihood, fit.point, model_based)
     params, covariance, held = layout.to_user(x), jacobian @ covariance @ jacobian.T, list(request.fixed)
     params[held], covariance[held], covariance[:, held] = list(request.fixed.values()), 0, 0
     jumps = fit.point.jumps

@@ -47,6 +47,23 @@ class Scores:
     owner: Array | None = None
     index: Array | None = None
 
+    @classmethod
+    def joined(cls, dense: Array, entries: list[tuple[Array, Array, Array]]) -> Scores:
+        """Scores with several sets of `entries`, one after another."""
+        return cls(
+            dense, *(parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in zip(*entries))
+        )
+
+    def times(self, factor: Array) -> Scores:
+        """Each record's scores times its `factor`, which has the shape of its values."""
+        steps = None if self.steps is None else self.steps * factor[self.owner]
+        return Scores(self.dense * factor[..., None], steps, self.owner, self.index)
+
+    def layers(self) -> tuple[Array, Array]:
+        """If the entries go through all the records once or more: `steps` and `index`, with an axis for that first."""
+        steps, _, index = self.entries()
+        return steps.reshape(-1, len(self.dense), *steps.shape[1:]), index.reshape(-1, len(self.dense))
+
     def entries(self) -> tuple[Array, Array, Array]:
         assert self.steps is not None and self.owner is not None and self.index is not None
         return self.steps, self.owner, self.index
@@ -70,8 +87,9 @@ class Derivatives:
     """A log-likelihood with its derivatives up to `order`, as they are accumulated.
 
     The `step_` arrays are in a Cox baseline's cumulative values, with a dummy first entry for the time before
-    the first event. The Hessian in those values is diag(step_diagonal), plus the sparse or dense `coupling`,
-    plus A' diag(w) A for each (A, w) in `factors`. The events' own log jumps are not included.
+    the first event. The Hessian in those values is diag(step_diagonal), with `step_beside` between each value and
+    the one before; plus the sparse or dense `coupling`; plus A' diag(w) A for each (A, w) in `factors`. The events'
+    own log jumps are not included.
     """
 
     def __init__(self, size: int, steps: int, order: int) -> None:
@@ -80,7 +98,7 @@ class Derivatives:
         self.score, self.step_score = np.zeros(size), np.zeros(steps + 1)
         if order == 2:
             self.hessian, self.step_cross = np.zeros((size, size)), np.zeros((steps + 1, size), order="F")
-            self.step_diagonal = np.zeros(steps + 1)
+            self.step_diagonal, self.step_beside = np.zeros((2, steps + 1))
         self.coupling: list[sparse.sparray | Array] = []
         self.factors: list[tuple[sparse.csr_array, Array]] = []
 
@@ -105,21 +123,48 @@ class Derivatives:
 
     @staticmethod
     def scatter(target: Array, index: Array, values: Array) -> None:
-        """target[index] += values, at a cost that follows the range of `index`, not the size of `target`."""
+        """target[index] += values, at a cost that does not follow the size of `target`."""
         if len(index):
             low = index.min()
-            total = np.bincount(index - low, values)
-            target[low : low + len(total)] += total
+            if index.max() - low > 4 * len(index):
+                np.add.at(target, index, values)
+            else:
+                total = np.bincount(index - low, values)
+                target[low : low + len(total)] += total
 
     def add_cross(self, index: Array, columns: Array, values: Array) -> None:
         runs = np.flatnonzero(np.diff(index, prepend=-1))
         if 0 < 4 * len(runs) < len(index):  # a row's candidates share its step
             index, values = index[runs], np.add.reduceat(values, runs)
-        low = index.min() if len(index) else 0
-        index = index - low
+        if not len(index):
+            return
+        low = index.min()
+        close, offset = index.max() - low <= 4 * len(index), index - low
         for column, part in zip(columns, values.T):
-            total = np.bincount(index, part)
-            self.step_cross[low : low + len(total), column] += total
+            if close:
+                total = np.bincount(offset, part)
+                self.step_cross[low : low + len(total), column] += total
+            else:
+                np.add.at(self.step_cross[:, column], index, part)
+
+    def add_neighbours(self, first: Array, second: Array, values: Array) -> None:
+        """Add mixed second derivatives in two values that are the same or adjacent, unless one is the dummy."""
+        real, later = (first > 0) & (second > 0), np.maximum(first, second)
+        assert (abs(first - second)[real] <= 1).all()
+        self.scatter(self.step_diagonal, later, 2 * values * (first == second))
+        self.scatter(self.step_beside, later, values * (real & (first != second)))
+
+    def subtract(self, other: Derivatives) -> None:
+        self.units = self.units - other.units
+        curvatures = ["hessian", "step_cross", "step_diagonal", "step_beside"] if self.order == 2 else []
+        for name in ["score", "step_score", *curvatures]:
+            setattr(self, name, getattr(self, name) - getattr(other, name))
+        for part in other.coupling:
+            if isinstance(part, np.ndarray):
+                self._add_dense(-part)
+            else:
+                self.coupling.append(-part)
+        self.factors += [(matrix, -weight) for matrix, weight in other.factors]
 
     def add_square(self, weight: Array, scores: Scores) -> None:
         """Add the weighted sum of the scores' outer products to the Hessian."""

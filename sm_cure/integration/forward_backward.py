@@ -21,6 +21,7 @@ effect, which the chain is conditional on.
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -135,9 +136,12 @@ class OverChain(NodeSum):
         found = Scores(np.moveaxis(slopes[:, :size], 1, 3))
         if inner.steps is not None:
             length, group = np.bincount(self.group), self.group[rows]
-            found.owner, place = np.nonzero(np.arange(len(self.places)) < length[group, None])
-            found.steps = slopes[found.owner, size + place]
-            found.index = inner.entries()[2][(np.cumsum(length) - length)[group[found.owner]] + place]
+            index = inner.layers()[1]
+            places = np.repeat(np.arange(len(self.places)), len(index))
+            found.owner, direction = np.nonzero(places < length[group, None])
+            found.steps = slopes[found.owner, size + direction]
+            row = (np.cumsum(length) - length)[group[found.owner]] + places[direction]
+            found.index = index[direction % len(index), row]
         return found
 
     def _lagged(self, values: Array, lag: Array, derivative: int) -> Array:
@@ -152,14 +156,16 @@ class OverChain(NodeSum):
         """The derivatives of the forward message (with the row's emission) and of the backward one.
 
         Each has the shape (rows, directions, outer nodes, nodes). The directions are the parameters and
-        then, under a Cox baseline, the step of the row at each place in the chain.
+        then, under a Cox baseline, the steps of the row at each place in the chain.
         """
         inner, angle = self._scores[0], self.angle_index
-        size, places = inner.dense.shape[3], 0 if inner.steps is None else len(self.places)
-        own = np.zeros((len(self.group), size + places, *self.emission.shape[1:]))  # of the log emissions
+        size, layers = inner.dense.shape[3], [] if inner.steps is None else list(inner.layers()[0])
+        own = np.zeros(
+            (len(self.group), size + len(layers) * len(self.places), *self.emission.shape[1:])
+        )  # of the log emissions
         own[:, :size] = np.moveaxis(inner.dense, 3, 1)
-        for k, rows in enumerate(self.places[:places]):
-            own[rows, size + k] = inner.entries()[0][rows]
+        for direction, (rows, layer) in enumerate(itertools.product(self.places, layers)):
+            own[rows, size + direction] = layer[rows]
         forward, backward = own * (self.emission * self.before)[:, None], np.zeros_like(own)
         for rows in self.places[1:]:
             arriving = self._move(forward[rows - 1], 0)
@@ -185,8 +191,8 @@ class OverChain(NodeSum):
         mean = Scores(sum_by(self.group, self.size, by_row)[:, :, None])
         mean.dense[:, :, 0, self.angle_index] += self._angle_scores
         if inner.steps is not None:
-            mean.steps = np.sum(self.posterior * inner.steps, axis=2, keepdims=True)
-            mean.owner, mean.index = self.group, inner.index
+            mean.steps = np.sum(self.posterior[inner.owner] * inner.steps, axis=2, keepdims=True)
+            mean.owner, mean.index = self.group[inner.owner], inner.index
         return inner, mean
 
     def scores(self) -> Scores:
@@ -206,7 +212,7 @@ class OverChain(NodeSum):
 
         With s_j the score of row j, s s' = M + M', where M = sum over j of s_j (s_j / 2 + the earlier rows' s)'.
         `carried` is the forward message weighted by those earlier scores: (directions, chains, outer nodes, nodes).
-        With a Cox baseline, each place so far adds a direction, for its row's own step.
+        With a Cox baseline, each place so far adds a direction for each of its row's own steps.
         """
         inner, angle, size = self._scores[0], self.angle_index, len(out.score)
         cox, by_parameter = inner.steps is not None, inner.dense.transpose(3, 0, 1, 2)
@@ -226,17 +232,20 @@ class OverChain(NodeSum):
             own *= ahead
             half += own.reshape(size, -1) @ tangent.reshape(size, -1).T
             if cox:
-                step, steps = inner.entries()[0][rows], inner.entries()[2][rows + np.arange(-k, 1)[:, None]]
+                layers, index = inner.layers()
+                step, so_far = layers[:, rows], rows + np.arange(-k, 1)[:, None]
+                steps = index[:, so_far].swapaxes(0, 1).reshape(-1, len(rows))
                 fresh_step = step * self.before[rows] / 2
-                in_steps = np.concatenate([moved[size:], fresh_step[None]]) if k else fresh_step[None]
-                out.add_cross(steps[-1], np.arange(size), np.einsum("rag,prag->rp", step * ahead, tangent))
+                in_steps = np.concatenate([moved[size:], fresh_step]) if k else fresh_step.copy()
                 earlier = np.einsum("prag,crag->crp", own, in_steps)
                 if k:
-                    earlier[:k, :, angle] += np.einsum("crag,rag->cr", carried[size:], moved_ahead)
+                    earlier[: -len(step), :, angle] += np.einsum("crag,rag->cr", carried[size:], moved_ahead)
                 out.add_cross(steps.ravel(), np.arange(size), earlier.reshape(-1, size))
-                products = np.einsum("rag,crag->cr", step * ahead, in_steps)
-                pairs.append((products.ravel(), np.tile(steps[-1], k + 1), steps.ravel()))
-                in_steps[-1] += fresh_step
+                for slope, at in zip(step * ahead, index[:, rows]):
+                    out.add_cross(at, np.arange(size), np.einsum("rag,prag->rp", slope, tangent))
+                    products = np.einsum("rag,crag->cr", slope, in_steps)
+                    pairs.append((products.ravel(), np.tile(at, len(steps)), steps.ravel()))
+                in_steps[-len(step) :] += fresh_step
             going_on = len(self.places[k + 1]) if k + 1 < len(self.places) else 0
             carried = tangent[:, :going_on] + fresh[:, :going_on]
             if cox:

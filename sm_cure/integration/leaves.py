@@ -8,7 +8,7 @@ from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.parts import NodeSum, OverNodes, Part, Sum, Term
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import Nodes, RowModel
-from sm_cure.likelihood.tape import Tape, column
+from sm_cure.likelihood.tape import Tape
 
 CLASSES = "class"
 """The axis of the sum over latent classes."""
@@ -34,10 +34,10 @@ def row_part(
     model: RowModel, tape: Tape, arrays: Arrays, outcome: Outcome, nodes: Nodes
 ) -> tuple[Part, RowTerm, dict[str, NodeSum]]:
     """The outcome's log-likelihood by row, given survival to entry; its leaf; and any sum over latent classes."""
-    size = len(outcome)
+    size, model = len(outcome), model.for_records(arrays)
     xi, eta = model.predictors(tape, arrays, nodes)
     loglike = model.outcome(tape, xi, eta, outcome)
-    entered = Jet(0.0) if outcome.entry is None else model.log_survival(tape, xi, eta, column(outcome.entry))
+    entered = model.log_entering(tape, xi, eta, outcome)
     if model.classes is None:
         leaf = RowTerm(loglike if outcome.entry is None else loglike - entered, tape, size, xi, loglike)
         return leaf, leaf, {}

@@ -13,16 +13,19 @@ from scipy import sparse
 
 from sm_cure._types import Array
 from sm_cure.design.study import Sample
+from sm_cure.integration import entrants
 from sm_cure.integration.candidates import TooManyNodesError
 from sm_cure.integration.class_sum import ClassSum, is_plain
 from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.integrals import nesting
 from sm_cure.integration.integrals.base import Block, EffectsIntegral, Inside, Integral, Tree
+from sm_cure.integration.integrals.factor import GammaIntegral
 from sm_cure.integration.integrals.nesting import Kind
 from sm_cure.integration.integrals.split import SCENARIOS, SplitIntegral
 from sm_cure.integration.leaves import row_part, take
 from sm_cure.integration.objective import Objective, Point
 from sm_cure.integration.parts import Part
+from sm_cure.integration.step_scores import StepScores, unit_step_scores
 from sm_cure.likelihood.effects import CHAIN
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.rows import RowModel
@@ -58,8 +61,11 @@ class Likelihood(Objective):
         Each row's independent unit.
     points : float
         The records times nodes of one evaluation.
+    divisor : Likelihood or None
+        The units' chance of entering, if that needs integrals of its own; see `entrants.py`.
     """
 
+    divisor: Likelihood | None = None
     _guide: Likelihood | None = None
     _guidance: tuple[Array, Derivatives] | None = None
 
@@ -73,7 +79,7 @@ class Likelihood(Objective):
         integrate: bool = True,
     ) -> None:
         self.model, self.sample, self.seed = model, sample, seed
-        self.unit = next(iter(sample.groups.values()), np.arange(len(sample.outcome)))
+        self.unit, self._followed = sample.units(), sample.outcome
         earlier = {} if previous is None else previous.integrals
         inner = nesting.within_rows(model, sample, levels or {}, earlier, seed)
         outer = nesting.over_clusters(model, sample, levels or {}, earlier) if integrate else []
@@ -85,6 +91,28 @@ class Likelihood(Objective):
         if integrate:
             size = BLOCK_POINTS * (2 if outer else 1) * math.prod(each.block_factor for each in self._nested)
             self._cut_blocks(int(min(size, BLOCK_SCORES / max(len(model.layout), 1))))
+            if entrants.needs_divisor(model, sample):
+                self._divide(levels or {}, previous)
+
+    def _divide(self, levels: Mapping[str, int], previous: Likelihood | None) -> None:
+        model, sample = entrants.until_entry(self.model, self.sample)
+        own = {
+            axis.removeprefix(entrants.PREFIX): at
+            for axis, at in levels.items()
+            if axis.startswith(entrants.PREFIX)
+        }
+        own = own or nesting.first_levels(model, sample)
+        self.divisor = Likelihood(model, sample, own, self.seed, previous and previous.divisor)
+        self._followed = entrants.from_the_start(self.sample.outcome)
+        self.levels |= {entrants.PREFIX + axis: level for axis, level in self.divisor.levels.items()}
+        self.adaptive |= self.divisor.adaptive
+        self.points += self.divisor.points
+
+    def integral(self, axis: str) -> Integral:
+        """The integral of any axis in `levels`."""
+        if self.divisor is not None and axis.startswith(entrants.PREFIX):
+            return self.divisor.integrals[axis.removeprefix(entrants.PREFIX)]
+        return self.integrals[axis]
 
     def _nest(self, nested: list[Integral]) -> None:
         self._nested = nested
@@ -125,7 +153,7 @@ class Likelihood(Objective):
 
     def refined(self, axis: str) -> Likelihood | None:
         """The same likelihood with more nodes on one axis, or None if there can be no more."""
-        if self.levels[axis] + 1 >= self.integrals[axis].n_levels:
+        if self.levels[axis] + 1 >= self.integral(axis).n_levels:
             return None
         try:
             return self.with_level(axis, self.levels[axis] + 1)
@@ -150,6 +178,12 @@ class Likelihood(Objective):
         guided = copy.copy(self)
         guided._guide, guided._guidance = coarse, None
         return guided
+
+    def of_units(self, point: Point, order: int) -> Derivatives:
+        out = super().of_units(point, order)
+        if self.divisor is not None:
+            out.subtract(self.divisor.of_units(point, order))
+        return out
 
     def evaluate(self, point: Point, order: int) -> Derivatives:
         if self._guide is None or order < 2:
@@ -176,7 +210,9 @@ class Likelihood(Objective):
         """A copy whose random effects' nodes are where they belong at `point`. Its other nodes are shared."""
         moved, effects = copy.copy(self), (EffectsIntegral, SplitIntegral)
         moved._nest([copy.copy(own) if isinstance(own, effects) else own for own in self._nested])
+        moved.divisor = None
         moved.adapt(point, tolerance, only=EffectsIntegral)
+        moved.divisor = self.divisor and self.divisor.with_effects_adapted(point, tolerance)
         return moved
 
     def blocks(self, point: Point, order: int) -> Iterator[tuple[Part, Array]]:
@@ -189,7 +225,11 @@ class Likelihood(Objective):
 
     def trees(self, point: Point, order: int, holding: Array | None = None) -> Iterator[Tree]:
         """Each block's tree; or only those of the blocks that hold one of the rows in `holding`."""
-        steps = np.append(0, point.jumps) if self.in_jumps and point.jumps is not None else point.cumulative()
+        steps = (
+            np.append(0, point.jumps)
+            if self.in_jumps and point.jumps is not None
+            else self.model.baseline.values(point.jumps)
+        )
         new_tape, blocks = partial(Tape, point.x, steps, order), self._blocks
         if holding is not None:
             stops = [rows.stop for rows in blocks]
@@ -199,7 +239,7 @@ class Likelihood(Objective):
             evaluate = partial(integral.integrate, inside=evaluate)
         for rows in blocks:
             yield evaluate(
-                Block(rows, self.sample.outcome.take(rows), take(self.sample.arrays, rows), {}, new_tape)
+                Block(rows, self._followed.take(rows), take(self.sample.arrays, rows), {}, new_tape)
             )
 
     def _outcome(self, block: Block) -> Tree:
@@ -224,6 +264,8 @@ class Likelihood(Objective):
     def adapt(
         self, point: Point, tolerance: float, only: type[Integral] = Integral, *, passes: int = 25
     ) -> None:
+        if self.divisor is not None:
+            self.divisor.adapt(point, tolerance, only, passes=passes)
         moving = [integral for integral in self.every(only) if integral.adaptive]
         self.follow(point)
         for _ in range(passes if moving else 0):
@@ -236,9 +278,11 @@ class Likelihood(Objective):
     def follow(self, point: Point) -> None:
         for integral in self._nested:
             integral.follow(point.x)
+        if self.divisor is not None:
+            self.divisor.follow(point)
 
     def cured_chances(self, point: Point) -> Array:
-        """Each row's chance of being cured given all the data."""
+        """Each person's chance of being cured given all the data."""
         if self.split:
             cured = self.split.cured(self.posteriors(point)[SCENARIOS][1])
             return np.clip(cured / self.sample.outcome.weights, 0, 1)
@@ -251,7 +295,7 @@ class Likelihood(Objective):
                 log_chance = self.model.structure.log_cure(Jet(leaf.xi)).value - leaf.outcome
                 total = np.sum(leaf.weight * np.exp(np.minimum(log_chance, 300)), axis=(1, 2))
                 found.append(total if tree.leaf_row is None else np.bincount(tree.leaf_row, total))
-        outcome = self.sample.outcome
+        outcome = self.sample.by_person()[0]
         # The cured have events too, at the background rate.
         rate = np.where(outcome.exact()[1], 0 if outcome.background is None else outcome.background, 1)
         return np.clip(np.concatenate(found) * rate / outcome.weights, 0, 1)
@@ -259,40 +303,55 @@ class Likelihood(Objective):
     def unit_weights(self) -> Array:
         """How many times each unit counts."""
         repeated = self.model.marker is not None or not self.sample.groups
-        return self.sample.outcome.weights if repeated else np.ones(self.unit[-1] + 1)
+        return self.sample.by_person()[0].weights if repeated else np.ones(self.unit[-1] + 1)
 
     def unit_values(self, point: Point) -> Array:
         """Each unit's weighted log-likelihood, with its events' log jumps."""
         values, outcome = self.evaluate(point, 0).units, self.sample.outcome
-        log_jumps = self.model.baseline.log_jumps(outcome.time, point.jumps)
+        log_jumps = self.model.baseline.log_jumps(outcome, point.jumps)
         return values + np.bincount(self.unit, outcome.weights * outcome.event * log_jumps)
 
     def unit_batches(self, xs: Array) -> Iterator[Array]:
         """The units' weighted log-likelihoods under each row of `xs`, some rows at a time; a column for each."""
         model = self.model
         parts = [model.baseline, *model.covariates]
-        together = model.classes is None and all(part.batches for part in parts)  # type: ignore[attr-defined]
+        together = self.divisor is None and model.classes is None and all(part.batches for part in parts)  # type: ignore[attr-defined]
         together &= (
             self.split is None and len(self.every(EffectsIntegral)) < 2 and CHAIN not in self.integrals
         )
+        together &= self.sample.outcome.continues is None and not self.every(GammaIntegral)
         size = max(1, int(BLOCK_POINTS // self.points)) if together else 1
         for start in range(0, len(xs), size):
             x = xs[start : start + size].T if size > 1 else xs[start]
+            if self.divisor is not None:
+                yield self.of_units(Point(x), 0).units[:, None]
+                continue
             with np.errstate(all="ignore"):
                 found = [tree.top.value[:, 0] * tree.weights[:, None] for tree in self.trees(Point(x), 0)]
             yield np.concatenate(found)
 
-    def unit_scores(self, point: Point) -> tuple[Array, sparse.csr_array | None]:
-        """Each unit's unweighted score in the parameters, and in a Cox baseline's cumulative values."""
+    def _scores_without_jumps(self, point: Point) -> tuple[Array, sparse.csr_array]:
+        size = self.model.baseline.n_jumps if self.in_jumps else self.model.baseline.n_values
         with np.errstate(all="ignore"):
             scores = [tree.top.scores() for tree in self.trees(point, 1)]
-        dense, outcome = np.concatenate([part.dense[:, 0, 0] for part in scores]), self.sample.outcome
+        dense = np.concatenate([part.dense[:, 0, 0] for part in scores])
+        steps = sparse.csr_array((len(dense), size + 1))
+        if size:
+            steps = sparse.vstack([part.step_matrix(size + 1) for part in scores], format="csr")
+        if self.divisor is None:
+            return dense, steps
+        late = 1.0 * (self.divisor.unit_weights() > 0)
+        own_dense, own_steps = self.divisor._scores_without_jumps(point)
+        return dense - late[:, None] * own_dense, steps - sparse.diags_array(late) @ own_steps
+
+    def unit_scores(self, point: Point) -> tuple[Array, StepScores | None]:
+        """Each unit's unweighted score in the parameters, and in a Cox baseline's cumulative values."""
+        dense, steps = self._scores_without_jumps(point)
         if point.jumps is None:
             return dense, None
-        size, event = len(point.jumps), outcome.event
-        steps = sparse.vstack([part.step_matrix(size + 1) for part in scores], format="csr")[:, 1:]
-        jump = self.model.baseline.steps.position(outcome.time[event]) - 1
-        share = outcome.weights[event] / self.unit_weights()[self.unit[event]] / point.jumps[jump]
-        own = sparse.csr_array((share, (self.unit[event], jump)), steps.shape)
-        to_cumulative = sparse.eye_array(size, format="csr") - sparse.eye_array(size, k=-1, format="csr")
-        return dense, (steps + own) @ to_cumulative if self.in_jumps else steps + own @ to_cumulative
+        outcome = self.sample.outcome
+        shares = outcome.weights / self.unit_weights()[self.unit]
+        events = replace(outcome, weights=shares).take(outcome.event)
+        return dense, unit_step_scores(
+            self.model.baseline.steps, point.jumps, steps, events, self.unit[outcome.event], self.in_jumps
+        )

@@ -22,9 +22,6 @@ class Point:
     x: Array
     jumps: Array | None = None
 
-    def cumulative(self) -> Array | None:
-        return None if self.jumps is None else np.append(0, np.cumsum(self.jumps))
-
 
 class Objective:
     """What the optimiser needs of a log-likelihood. A subclass yields its independent units in blocks."""
@@ -43,9 +40,10 @@ class Objective:
     def follow(self, point: Point) -> None:
         """Move only those nodes that need no evaluation to find their place."""
 
-    def evaluate(self, point: Point, order: int) -> Derivatives:
+    def of_units(self, point: Point, order: int) -> Derivatives:
+        """The sum over the units, without any penalty or log jumps."""
         baseline, values = self.model.baseline, []
-        out = Derivatives(len(point.x), len(baseline.jump_times), order)
+        out = Derivatives(len(point.x), baseline.n_jumps if self.in_jumps else baseline.n_values, order)
         with np.errstate(all="ignore"):  # the optimiser rejects a point whose value is not finite
             for part, weights in self.blocks(point, order):
                 pulse()
@@ -53,7 +51,12 @@ class Objective:
                 if order:
                     part.accumulate(column(weights), out)
             out.units = np.concatenate(values)
-            out.value = float(out.units.sum()) + baseline.total_log_jumps(point.jumps)
+        return out
+
+    def evaluate(self, point: Point, order: int) -> Derivatives:
+        out = self.of_units(point, order)
+        with np.errstate(all="ignore"):
+            out.value = float(out.units.sum()) + self.model.baseline.total_log_jumps(point.jumps)
             if self.model.penalty:
                 value, slope, curvature = self.model.penalty(point.x, order)
                 out.value, out.score = out.value + value, out.score + slope

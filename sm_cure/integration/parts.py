@@ -87,8 +87,8 @@ class Term(Part):
         weight, tape = self._fitted(weight), self.tape
         for channel, slope in self.jet.first.items():
             weighted = weight * slope
-            if channel == tape.step_channel:
-                out.scatter(out.step_score, self._steps(), _over_nodes(weighted))
+            if channel in tape.step_indices:
+                out.scatter(out.step_score, tape.step_indices[channel], _over_nodes(weighted))
             for slot in tape.slots[channel]:
                 by_record = _over_nodes(weighted, slot)
                 part = _project(by_record, slot)
@@ -102,17 +102,16 @@ class Term(Part):
         for (first, second), curvature in (self.jet.second or {}).items():
             self._add_curvature(first, second, weight * curvature, out)
 
-    def _steps(self) -> Array:
-        assert self.tape.step_index is not None
-        return self.tape.step_index
-
     def _add_curvature(self, first: int, second: int, weighted: Array, out: Derivatives) -> None:
-        slots, step = self.tape.slots, self.tape.step_channel
-        if first == second == step:
-            out.scatter(out.step_diagonal, self._steps(), _over_nodes(weighted))
-        elif step in (first, second):
-            for slot in slots[second if first == step else first]:
-                out.add_cross(self._steps(), slot.index, _weighted(_over_nodes(weighted, slot), slot).T)
+        slots, steps = self.tape.slots, self.tape.step_indices
+        if first == second and first in steps:
+            out.scatter(out.step_diagonal, steps[first], _over_nodes(weighted))
+        elif first in steps and second in steps:
+            out.add_neighbours(steps[first], steps[second], _over_nodes(weighted))
+        elif first in steps or second in steps:
+            step, other = (first, second) if first in steps else (second, first)
+            for slot in slots[other]:
+                out.add_cross(steps[step], slot.index, _weighted(_over_nodes(weighted, slot), slot).T)
         for at, left in enumerate(slots[first]):
             half = _times(weighted, left)
             for right in slots[second][at if first == second else 0 :]:
@@ -125,12 +124,13 @@ class Term(Part):
     def grouped_scores(self, group: Array | None, size: int, weight: Numbers) -> Scores:
         # Stored parameter by parameter: NumPy is slow along a short innermost axis.
         dense = np.zeros((self.tape.size, size, *self.value.shape[1:]))
-        total = Scores(dense.transpose(1, 2, 3, 0))
+        layers = []
         for channel, slope in self.jet.first.items():
             slope = np.broadcast_to(slope * weight, self.value.shape)
-            if channel == self.tape.step_channel:
-                total.steps, total.index = slope, self._steps()
-                total.owner = np.arange(size) if group is None else group
+            if channel in self.tape.step_indices:
+                layers.append(
+                    (slope, np.arange(size) if group is None else group, self.tape.step_indices[channel])
+                )
             for slot in self.tape.slots[channel]:
                 if not len(slot.index):
                     continue
@@ -142,7 +142,7 @@ class Term(Part):
                     values = np.multiply(slot.design.T[:, :, None, None], values, order="C")
                 run = slice(slot.index[0], slot.index[-1] + 1)
                 dense[run if run.stop - run.start == len(slot.index) else slot.index] += values
-        return total
+        return Scores.joined(dense.transpose(1, 2, 3, 0), layers)
 
 
 class Sum(Part):
@@ -175,9 +175,7 @@ class Sum(Part):
                 steps, owner, index = scores.entries()
                 entries.append((np.broadcast_to(steps, (len(owner), *self.value.shape[1:])), owner, index))
         assert total is not None
-        return Scores(
-            total, *(parts[0] if len(parts) == 1 else np.concatenate(parts) for parts in zip(*entries))
-        )
+        return Scores.joined(total, entries)
 
 
 class NodeSum(Part):
@@ -285,12 +283,44 @@ class OverRecords(NodeSum):
         return sum_by(self.row, len(self.starts), weighted)
 
     def _collect_steps(self, scores: Scores) -> tuple[Array, Array, Array]:
-        steps, _, index = scores.entries()
-        return (
-            np.add.reduceat(steps * self.posterior, self.starts),
-            np.arange(len(self.starts)),
-            index[self.starts],
+        steps, index = scores.layers()
+        total = np.add.reduceat(steps * self.posterior, self.starts, axis=1)
+        owner = np.tile(np.arange(len(self.starts)), len(steps))
+        return total.reshape(-1, *total.shape[2:]), owner, index[:, self.starts].ravel()
+
+    def _spread_steps(self, steps: Array) -> Array:
+        layers = steps.reshape(-1, len(self.starts), *steps.shape[1:])
+        return layers[:, self.row].reshape(-1, *steps.shape[1:])
+
+
+class Either(Part):
+    """log(exp(a) + exp(b)): the chance of one of two alternatives. One of them may be impossible."""
+
+    def __init__(self, a: Part, b: Part) -> None:
+        self.a, self.b, self.value = a, b, np.logaddexp(a.value, b.value)
+        self.shares = np.exp(a.value - self.value), np.exp(b.value - self.value)
+
+    @cached_property
+    def _scores(self) -> tuple[Scores, Scores]:
+        return self.a.scores(), self.b.scores()
+
+    def _combined(self, *factors: Numbers) -> Scores:
+        parts = [
+            own.times(np.broadcast_to(factor, self.value.shape)) for own, factor in zip(self._scores, factors)
+        ]
+        return Scores.joined(
+            parts[0].dense + parts[1].dense, [p.entries() for p in parts if p.steps is not None]
         )
+
+    def accumulate(self, weight: Array, out: Derivatives) -> None:
+        weight = self._fitted(weight)
+        for part, share in zip((self.a, self.b), self.shares):
+            part.accumulate(weight * share, out)
+        if out.order == 2:
+            out.add_square(weight * self.shares[0] * self.shares[1], self._combined(1.0, -1.0))
+
+    def scores(self) -> Scores:
+        return self._combined(*self.shares)
 
 
 def as_variable(part: Part) -> Jet:
@@ -310,11 +340,10 @@ class Function(Part):
         return self.part.scores()
 
     def accumulate(self, weight: Array, out: Derivatives) -> None:
+        weight = self._fitted(weight)
         self.part.accumulate(weight * self.slope, out)
         if out.order == 2 and self.curvature is not None:
             out.add_square(weight * self.curvature, self._inner)
 
     def scores(self) -> Scores:
-        inner, slope = self._inner, np.broadcast_to(self.slope, self.value.shape)
-        steps = None if inner.steps is None else inner.steps * slope[inner.owner]
-        return Scores(inner.dense * slope[..., None], steps, inner.owner, inner.index)
+        return self._inner.times(np.broadcast_to(self.slope, self.value.shape))

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from sm_cure._types import Array, Arrays
+from sm_cure.design.response import Outcome
 from sm_cure.design.timeline import Timeline
 from sm_cure.integration.candidates import TooManyNodesError
+from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.jet import Jet, where
 from sm_cure.likelihood.rows import Nodes, RowModel
 from sm_cure.likelihood.structures import Transformed
@@ -24,7 +26,8 @@ MAX_EVENT_TIMES = 3000
 class Path:
     """Moments in time, sorted by subject and time, with the designs there.
 
-    Under a Cox baseline a moment is an event time, and `start` holds its number. Otherwise it stands for the
+    Under a Cox baseline a moment is an event time, `start` holds its number, and any `weight` is the share of it
+    for which the subject is at risk. Otherwise it stands for the
     stretch from `start` to `time` if nothing moves within it, or is a quadrature node of positive `weight`.
     """
 
@@ -34,10 +37,25 @@ class Path:
     weight: Array | None
     arrays: Arrays
 
-    def take(self, records: slice, first_owner: int) -> Path:
+    def take(self, records: slice | Array, first_owner: int) -> Path:
         start, weight = (None if part is None else part[records] for part in (self.start, self.weight))
         arrays = {key: values[records] for key, values in self.arrays.items()}
         return Path(self.owner[records] - first_owner, self.time[records], start, weight, arrays)
+
+    def _shares(self) -> Array | float:
+        return 1.0 if self.weight is None else column(self.weight)
+
+    def with_ties(self, baseline: Baseline, outcome: Outcome) -> Path:
+        """The path of the likelihood. A grouped event's own moment is left out, and Efron's rule takes shares."""
+        if baseline.ties == "breslow":
+            return self
+        assert self.start is not None
+        tied = outcome.event[self.owner] & (self.time == outcome.time[self.owner])
+        if baseline.ties == "grouped":
+            return self.take(~tied, 0)
+        times = baseline.steps.times
+        first, last = np.searchsorted(times, self.time), np.searchsorted(times, self.time, "right")
+        return replace(self, weight=np.where(tied, (last - self.start + 1) / (last - first), 1.0))
 
     def increments(self, model: RowModel, tape: Tape, nodes: Nodes) -> Jet:
         """What each moment adds to the accumulated intensity. The tape's steps are jumps, not their sums."""
@@ -45,7 +63,7 @@ class Path:
         assert isinstance(structure, Transformed)
         xi, eta = model.predictors(tape, self.arrays, nodes)
         if not model.baseline.has_density:
-            return (xi + eta).exp() * tape.step(column(self.start))
+            return (xi + eta).exp() * tape.step(column(self.start)) * self._shares()
         total, log_intensity = structure.intensity(xi, *model.baseline.curves(tape, time, eta))
         moving = None if self.weight is None else log_intensity.exp() * column(self.weight)
         if moving is not None and self.start is None:
@@ -67,7 +85,7 @@ class Path:
         assert isinstance(model.structure, Transformed)
         xi, eta = model.predictors(tape, self.arrays, {})
         if not model.baseline.has_density:
-            return xi + eta + tape.step(column(self.start)).log()
+            return xi + eta + (tape.step(column(self.start)).log() + np.log(self._shares()))
         curves = model.baseline.curves(tape, column(self.time), eta)
         return model.structure.intensity(xi, *curves)[1] + np.log(column(self.weight))
 
@@ -87,16 +105,16 @@ def lay_path(model: RowModel, timeline: Timeline, ends: Array, level: int, freez
     """
     subjects, last = np.arange(len(ends)), ends.max(axis=1)
     if not model.baseline.has_density:
-        if len(model.baseline.jump_times) > MAX_EVENT_TIMES:
+        if model.baseline.n_jumps > MAX_EVENT_TIMES:
             raise TooManyNodesError(
                 f"A time-varying predictor allows a Cox baseline {MAX_EVENT_TIMES} distinct event times, and there "
-                f"are {len(model.baseline.jump_times)}. Use a Piecewise baseline, or round the event times."
+                f"are {model.baseline.n_jumps}. Use a Piecewise baseline, or round the event times."
             )
         counts = model.baseline.steps.position(last)
         _refuse_many(int(counts.sum()))
         owner = np.repeat(subjects, counts)
         number = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-        time = model.baseline.jump_times[number]
+        time = model.baseline.steps.times[number]
         return Path(owner, time, number + 1, None, timeline.arrays(owner, time))
     shared = np.append(model.baseline.cuts, freeze)
     marks = np.column_stack([ends, np.tile(shared, (len(ends), 1))])

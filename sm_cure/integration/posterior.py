@@ -57,8 +57,11 @@ def _flattened(likelihood: Likelihood, scores: Scores) -> tuple[Array, sparse.cs
     dense = scores.dense.reshape(-1, scores.dense.shape[3])
     if scores.steps is None:
         return dense, None
-    steps = scores.step_matrix(len(likelihood.model.baseline.jump_times) + 1)[:, 1:]
-    return dense, in_cumulative_values(steps) if likelihood.in_jumps else steps
+    baseline = likelihood.model.baseline
+    if likelihood.in_jumps:
+        return dense, in_cumulative_values(scores.step_matrix(baseline.n_jumps + 1)[:, 1:])
+    steps, means = scores.step_matrix(baseline.n_values + 1), baseline.steps.means
+    return dense, (steps if means is None else steps @ means)[:, 1:]
 
 
 def _weights(likelihood: Likelihood, joint: Array, terms: list[tuple[Scores, Array, Array]]) -> Weights:
@@ -76,7 +79,7 @@ def _weights(likelihood: Likelihood, joint: Array, terms: list[tuple[Scores, Arr
     values = np.hstack([np.broadcast_to(loading, chosen.shape) for _, chosen, loading in terms])
     pointers = np.arange(joint.size + 1) * columns.shape[1]
     loadings = sparse.csr_array((values.ravel(), columns.ravel(), pointers), (joint.size, first[-1]))
-    step_scores, size = None, len(likelihood.model.baseline.jump_times)
+    step_scores, size = None, likelihood.model.baseline.n_jumps
     if any(own is not None for own in steps):  # the incidence's own terms have no score in the baseline
         blocks = [
             sparse.csr_array((len(rows), size)) if own is None else own for rows, own in zip(dense, steps)

@@ -16,7 +16,7 @@ MOST_OPEN = 3
 """The most censored rows that a patient may have. Each doubles the number of scenarios."""
 
 
-def open_counts(outcome: Outcome, horizon: float) -> Array:
+def open_counts(outcome: Outcome, horizon: Array | float) -> Array:
     """Each row's weight if it may be either cured or uncured, and otherwise 0."""
     return outcome.weights * (~outcome.exact()[1] & (outcome.time < horizon))
 
@@ -45,7 +45,7 @@ class Scenarios:
     cured: Array
 
     @classmethod
-    def of(cls, outcome: Outcome, horizon: float, patients: Array) -> Scenarios:
+    def of(cls, outcome: Outcome, horizon: Array | float, patients: Array) -> Scenarios:
         """`patients` has each row's patient, in rising order."""
         counts = open_counts(outcome, horizon).astype(int)
         length = np.bincount(patients)
@@ -108,7 +108,7 @@ class BothSides(Part):
 class OverScenarios(OverRecords):
     """Sums over each patient's scenarios.
 
-    Under a Cox baseline, the scores in the steps have an entry for each record, and `source` has its row.
+    Under a Cox baseline, the scores in the steps have an entry for each record in each layer, and `source` has its row.
     """
 
     def __init__(self, part: Part, log_ways: Array, patient: Array, source: Array) -> None:
@@ -120,9 +120,13 @@ class OverScenarios(OverRecords):
 
     def _collect_steps(self, scores: Scores) -> tuple[Array, Array, Array]:
         steps, owner, index = scores.entries()
-        first = np.unique(self.source, return_index=True)[1]
-        total = sum_by(self.source, len(first), steps * self.posterior[owner])
+        source = self._sources(len(owner) // len(self.source))
+        first = np.unique(source, return_index=True)[1]
+        total = sum_by(source, len(first), steps * self.posterior[owner])
         return total, self.row[owner[first]], index[first]
 
+    def _sources(self, layers: int) -> Array:
+        return (np.arange(layers)[:, None] * (self.source.max() + 1) + self.source).ravel()
+
     def _spread_steps(self, steps: Array) -> Array:
-        return steps[self.source]
+        return steps[self._sources(len(steps) // (self.source.max() + 1))]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
 
 import numpy as np
 from scipy import special
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Arrays
 from sm_cure.combinations import Feature
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.response import Outcome
@@ -19,6 +20,31 @@ from sm_cure.likelihood.layout import Layout
 from sm_cure.likelihood.tape import Tape
 
 BASELINES: dict[str, type[Baseline]] = {}
+
+
+@dataclass(frozen=True)
+class StepRules:
+    """What a step function needs to know of its model; see `Steps`. A `mixture` has a zero tail by default."""
+
+    normalised: bool = False
+    exponential_tail: bool = False
+    mixture: bool = False
+    ties: str = "breslow"
+    n_strata: int = 1
+
+
+@dataclass(frozen=True)
+class AtExit:
+    """A row's cumulative hazard and log hazard when it leaves.
+
+    If events are grouped, one happened after the cumulative hazard was `before`. The `log_jump` between the two is
+    0 for a censored row.
+    """
+
+    cumulative: Jet
+    log_hazard: Jet
+    before: Jet | None = None
+    log_jump: Jet | None = None
 
 
 class Baseline:
@@ -51,6 +77,10 @@ class Baseline:
         The positions of its own parameters, and of those among them that play the latency intercept.
     cuts : ndarray
         The times at which its hazard jumps.
+    stratum, present : ndarray or None
+        With strata: each record's, once `for_records` has set that; and those that `among` has kept.
+    suffix : str
+        Ends the names of its parameters.
     """
 
     name: ClassVar[str]
@@ -62,7 +92,9 @@ class Baseline:
     feature: ClassVar[Feature] = Feature.PARAMETRIC
     has_density: ClassVar[bool] = True
     may_level_off: ClassVar[bool] = False
-    normalised = False
+    normalised, ties, suffix = False, "breslow", ""
+    stratum: Array | None = None
+    present: Array | None = None
     beyond: Literal["shape", "flat", "average", "last"] = "shape"
 
     def __init_subclass__(cls) -> None:
@@ -77,13 +109,56 @@ class Baseline:
         self.cuts = self.jump_times = np.zeros(0)
 
     @classmethod
-    def build(cls, outcome: Outcome, request: object, *, normalised: bool, exponential_tail: bool) -> Self:
-        """The baseline that `baseline=request` asks for. The keywords are for a step function."""
+    def build(cls, outcome: Outcome, request: object, rules: StepRules) -> Self:
+        """The baseline that `baseline=request` asks for."""
         return cls(outcome)
 
     def for_rows(self, outcome: Outcome) -> Self:
         """The same baseline for other rows, such as a bootstrap sample's."""
         return self
+
+    def for_records(self, arrays: Arrays) -> Self:
+        """The baseline of the records that have these designs. Only that gives curves, if there are strata."""
+        return self
+
+    def among(self, strata: Array) -> Self:
+        """The same baseline, for patients who are all in some `strata`: it has only their jumps and cuts."""
+        return self
+
+    @property
+    def parts(self) -> list[Baseline]:
+        """The smooth baseline of each stratum; without strata, itself."""
+        return [self]
+
+    @property
+    def tails_from(self) -> float:
+        """The time of a step function's last jump; with strata, the earliest of those."""
+        return 0.0
+
+    @property
+    def n_jumps(self) -> int:
+        return 0
+
+    @property
+    def n_values(self) -> int:
+        """The number of `values`, after their leading 0."""
+        return 0
+
+    def values(self, jumps: Array | None) -> Array | None:
+        """What a tape holds of a step function: 0, the running sums of the jumps, and any means of those."""
+        return None
+
+    def running_sums(self, jumps: Array | None) -> Array | None:
+        """The `values` without the means, which only a fitted row needs."""
+        return None if jumps is None else np.append(0, self.steps.running(jumps))
+
+    def entry_times(self, entry: Array) -> Array:
+        """The times at which `curves` gives what was accumulated before each entry."""
+        return entry
+
+    def at_exit(self, tape: Tape, time: Array, event: Array, eta: Jet) -> AtExit:
+        """As `curves`, for a row's own exit, where ties may matter."""
+        return AtExit(*self.curves(tape, time, eta))
 
     @property
     def label(self) -> str:
@@ -95,8 +170,8 @@ class Baseline:
         """Where it jumps, and how many events there are at each jump. Only without `has_density`."""
         raise TypeError(f"The baseline {self.label} is no step function.")
 
-    def log_jumps(self, time: Array, jumps: Array | None) -> Array | float:
-        """What `curves` leaves out of the log hazard of an event at each time."""
+    def log_jumps(self, outcome: Outcome, jumps: Array | None) -> Array | float:
+        """What `curves` leaves out of the log hazard of each row's event."""
         return 0.0
 
     def total_log_jumps(self, jumps: Array | None) -> float:
@@ -113,12 +188,14 @@ class Baseline:
 
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
         """Add the baseline's parameters, and record what its time unit does to the latency intercept."""
-        self.index = np.array(
-            [layout.add("baseline", [name], kind)[0] for name, kind in self.shapes.items()], int
-        )
+        self.declare_shapes(layout)
         self.count_time_in(self.unit, layout, {latency[0]: 1.0} if matrix.intercept else {})
         if not matrix.intercept:
             self.unit = 1.0
+
+    def declare_shapes(self, layout: Layout) -> None:
+        added = [layout.add("baseline", [name + self.suffix], kind)[0] for name, kind in self.shapes.items()]
+        self.index = np.array(added, int)
 
     def count_time_in(self, unit: float, layout: Layout, constant: Mapping[int, float]) -> None:
         """Make `layout` map from a scale on which time is in `unit`s.
@@ -185,9 +262,9 @@ class Gompertz(Baseline):
     def levels_off(self, x: Array) -> bool:
         return bool(x[self.index[0]] < 0)
 
-    def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
+    def declare_shapes(self, layout: Layout) -> None:
         self.pace = self.unit
-        super().declare(layout, latency, matrix)
+        super().declare_shapes(layout)
 
     def count_time_in(self, unit: float, layout: Layout, constant: Mapping[int, float]) -> None:
         super().count_time_in(unit, layout, constant)

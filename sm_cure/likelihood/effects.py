@@ -1,7 +1,8 @@
 """Normal random effects, written as b = L u with standard normal u.
 
 The entries of L are then regression coefficients, and a variance of 0 is an ordinary point of the
-parameter space. An AR(1) correlation is sin(angle) for the same reason.
+parameter space. An AR(1) correlation is sin(angle) for the same reason. For a gamma frailty, see
+`gamma_frailty.py`.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ class Effect:
             part.term.kind,
         )
         self.axis, self.first = CHAIN if self.kind == "ar1" else part.factor.name, first
-        self.names = ["ar1"] if self.kind == "ar1" else part.predictor.matrix.names
+        self.names = [self.kind] if self.kind in ("ar1", "gamma") else part.predictor.matrix.names
         self.scale, self.size = spread / part.predictor.matrix.scale, len(self.names)
         if not self.size:
             raise ValueError(f"The random term for {part.factor.name!r} has no effects.")

@@ -16,7 +16,7 @@ from sm_cure.design.matrices import Matrix
 from sm_cure.design.quantiles import quantiles
 from sm_cure.design.response import Outcome
 from sm_cure.exceptions import count
-from sm_cure.likelihood.baselines import Baseline
+from sm_cure.likelihood.baselines import Baseline, StepRules
 from sm_cure.likelihood.jet import EXP_LIMIT, Jet
 from sm_cure.likelihood.layout import Layout
 from sm_cure.likelihood.tape import Slot, Tape
@@ -92,7 +92,7 @@ class PiecewiseBaseline(Baseline):
     feature, beyond = Feature.PIECEWISE, "last"
 
     @classmethod
-    def build(cls, outcome: Outcome, request: object, *, normalised: bool, exponential_tail: bool) -> Self:
+    def build(cls, outcome: Outcome, request: object, rules: StepRules) -> Self:
         assert isinstance(request, Piecewise)
         return cls(outcome, request)
 
@@ -120,7 +120,7 @@ class PiecewiseBaseline(Baseline):
         return np.searchsorted(self.cuts * ROUNDING, time)
 
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
-        names = [f"log_hazard_{at + 1}" for at in range(len(self.cuts) + 1)]
+        names = [f"log_hazard_{at + 1}{self.suffix}" for at in range(len(self.cuts) + 1)]
         self.index = self.level_index = layout.add("baseline", names, "log")
         layout.absorb(self.index, latency, matrix.centre)
         self.count_time_in(self.unit, layout, {})

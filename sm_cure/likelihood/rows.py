@@ -11,6 +11,7 @@ import numpy as np
 from sm_cure._types import Array, Arrays
 from sm_cure.design.joint_study import MARKER
 from sm_cure.design.response import Outcome
+from sm_cure.design.strata import STRATUM
 from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.families import Family, normal_log_density
@@ -95,13 +96,39 @@ class RowModel:
 
     def bound_to(self, outcome: Outcome) -> RowModel:
         """The same model for other rows: a Cox baseline jumps at their event times."""
-        baseline, structure = self.baseline.for_rows(outcome), self.structure
-        if isinstance(structure, Mixture):
-            horizon = self.threshold * (1 - 1e-12)
-            if baseline.beyond == "flat":  # the zero tail: anyone who outlasts the last event is cured
-                horizon = min(horizon, baseline.jump_times[-1] * (1 + 1e-11))
-            structure = replace(structure, horizon=horizon)
-        return replace(self, baseline=baseline, structure=structure)
+        model = replace(self, baseline=self.baseline.for_rows(outcome))
+        return model._with_horizon(float(np.max(model.horizons(None))))
+
+    def horizons(self, stratum: Array | None) -> Array | float:
+        """The time from which someone event-free in each `stratum` is cured; for None, that of every stratum."""
+        horizon, baseline = self.threshold * (1 - 1e-12), self.baseline
+        if not isinstance(self.structure, Mixture) or baseline.beyond != "flat":
+            return horizon
+        # The zero tail: anyone who outlasts the last event is cured. After an infinite jump, its own time is too late.
+        steps = baseline.steps
+        ends = steps.ends * np.where(
+            np.bincount(steps.stratum, steps.closed, steps.n_strata), 1 - 1e-12, 1 + 1e-11
+        )
+        return np.minimum(horizon, ends if stratum is None else ends[stratum])
+
+    def _with_horizon(self, horizon: Array | float) -> RowModel:
+        if not isinstance(self.structure, Mixture):
+            return self
+        return replace(self, structure=replace(self.structure, horizon=horizon))
+
+    def among(self, arrays: Arrays) -> RowModel:
+        """The model with only the jumps and cuts of these records' strata, for grids of times."""
+        if STRATUM not in arrays:
+            return self
+        return replace(self, baseline=self.baseline.among(np.unique(arrays[STRATUM])))
+
+    def for_records(self, arrays: Arrays) -> RowModel:
+        """The model for the records that have these designs, each with the baseline of its own stratum."""
+        baseline = self.baseline.for_records(arrays)
+        if baseline is self.baseline:
+            return self
+        model = replace(self, baseline=baseline)
+        return model._with_horizon(self.horizons(column(arrays[STRATUM]))) if STRATUM in arrays else model
 
     def canonical(self, x: Array) -> Array:
         """The conventional one among equivalent parameter vectors."""
@@ -164,8 +191,13 @@ class RowModel:
     def outcome(self, tape: Tape, xi: Jet, eta: Jet, outcome: Outcome) -> Jet:
         """Each row's log-likelihood, before any allowance for delayed entry."""
         time, event = column(outcome.time), column(outcome.event)
-        cumulative, log_hazard = self.baseline.curves(tape, time, eta)
-        loglike = self.structure.loglike(xi, cumulative, log_hazard, time, event)
+        end = self.baseline.at_exit(tape, time, event, eta)
+        cumulative = end.cumulative
+        if end.before is not None and end.log_jump is not None:
+            # Every rule for ties adds the events' log jumps afterwards, so they are taken out here.
+            within = self.structure.log_between(xi, end.before, cumulative, time) - end.log_jump
+            return where(event, within, self.structure.log_survival(xi, cumulative, time))
+        loglike = self.structure.loglike(xi, cumulative, end.log_hazard, time, event)
         if outcome.background is not None:
             rate = column(outcome.background) * event
             log_rate = np.log(rate, out=np.full(rate.shape, -np.inf), where=rate > 0)
@@ -180,6 +212,12 @@ class RowModel:
 
     def log_survival(self, tape: Tape, xi: Jet, eta: Jet, time: Array) -> Jet:
         return self.structure.log_survival(xi, self.baseline.curves(tape, time, eta)[0], time)
+
+    def log_entering(self, tape: Tape, xi: Jet, eta: Jet, outcome: Outcome) -> Jet:
+        """Each row's log chance of being event-free at its entry."""
+        if outcome.entry is None:
+            return Jet(0.0)
+        return self.log_survival(tape, xi, eta, column(self.baseline.entry_times(outcome.entry)))
 
     def marker_log_density(self, tape: Tape, visits: Arrays, nodes: Nodes) -> Jet:
         assert self.marker is not None

@@ -64,15 +64,15 @@ class Structure:
 
 @dataclass(frozen=True)
 class Mixture(Structure):
-    """S = 1 - pi + pi exp(-H). Anyone event-free at `horizon` is cured."""
+    """S = 1 - pi + pi exp(-H). Anyone event-free at `horizon` is cured; with strata, each record has its own."""
 
     link: str
-    horizon: float = np.inf
+    horizon: Array | float = np.inf
 
     def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Flags) -> Jet:
         log_uncured, log_cured = LINKS[self.link](xi)
         still_waiting = log_uncured - cumulative
-        if np.isfinite(self.horizon):
+        if np.any(np.isfinite(self.horizon)):
             still_waiting = still_waiting + _barred((time >= self.horizon) & ~event)
         return logaddexp(still_waiting, log_cured + _barred(event)) + log_hazard * (event * 1.0)
 

@@ -53,8 +53,7 @@ class Tape:
         self.x, self.steps, self.order = x, steps, order
         self.width = 1 if x.ndim == 1 else x.shape[1]
         self.slots: list[Sequence[Slot]] = []
-        self.step_channel: int | None = None
-        self.step_index: Array | None = None
+        self.step_indices: dict[int, Array] = {}
         self.size = len(x)
         self._places: Array | None = None
 
@@ -97,8 +96,8 @@ class Tape:
         return self.variable(value, [*slots, *partners]) if slots else Jet(value)
 
     def step(self, index: Array) -> Jet:
-        """The nonparametric baseline's value at `index`. A record can touch only one such value."""
-        assert self.steps is not None and self.step_channel is None
+        """The nonparametric baseline's value at `index`. `step_indices` keeps that, by channel."""
+        assert self.steps is not None
         if self.order:
-            self.step_channel, self.step_index = len(self.slots), index.ravel()
+            self.step_indices[len(self.slots)] = index.ravel()
         return self.variable(self.steps[index], [])

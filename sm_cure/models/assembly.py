@@ -13,19 +13,22 @@ from sm_cure.design.response import Outcome
 from sm_cure.design.study import Study
 from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
-from sm_cure.likelihood.baselines import Baseline
+from sm_cure.likelihood.baselines import Baseline, StepRules
 from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.families import FAMILIES
 from sm_cure.likelihood.layout import Layout
 from sm_cure.likelihood.rows import Classes, Marker, RowModel
-from sm_cure.likelihood.structures import PromotionTime, Structure
+from sm_cure.likelihood.stratified import Stratified
+from sm_cure.likelihood.structures import Mixture, PromotionTime, Structure
+from sm_cure.models.refusals import refuse_misfits
 from sm_cure.models.specification import Specification
 
 
 def data_features(table: Table, outcome: Outcome) -> set[Feature]:
     present = {
         Feature.WEIGHTS: bool((outcome.weights != 1).any()),
-        Feature.ENTRY: outcome.entry is not None,
+        Feature.ENTRY: outcome.delays() is not None,
+        Feature.START_STOP: outcome.continues is not None,
         Feature.INTERVAL: outcome.upper is not None,
         Feature.BACKGROUND: outcome.background is not None,
         Feature.TIME_VARYING: "time_varying" in table.others,
@@ -44,8 +47,23 @@ def _baseline(
             f"baseline={request!r} cannot have an event at time 0, and {study.response[1][-2]!r} has one",
             "Use a Cox, Piecewise, exponential or Gompertz baseline, or give such events a small positive time.",
         )
-    normalised = isinstance(structure, PromotionTime) and structure.normalised
-    return kind.build(outcome, request, normalised=normalised, exponential_tail=exponential_tail)
+    strata = study.strata
+    rules = StepRules(
+        normalised=isinstance(structure, PromotionTime) and structure.normalised,
+        exponential_tail=exponential_tail,
+        mixture=isinstance(structure, Mixture),
+        ties=specification.tie_rule,
+        n_strata=1 if strata is None else len(strata.levels),
+    )
+    if strata is None or not kind.has_density:
+        return kind.build(outcome, request, rules)
+    labels, parts = [strata.label(at) for at in range(rules.n_strata)], []
+    for at, label in enumerate(labels):
+        try:
+            parts.append(kind.build(outcome.take(outcome.stratum == at), request, rules))
+        except ValueError as error:
+            raise ValueError(f"In the stratum {label}: {error}") from None
+    return Stratified(outcome, parts, labels)
 
 
 def _refuse_late_events(study: Study, threshold: float) -> None:
@@ -107,6 +125,7 @@ def assemble(
         association = _association(study, layout)
     classes = _classes(study, layout, n_classes) if n_classes else None
     sample = study.sample()
+    refuse_misfits(specification, study, structure, sample)
     baseline = _baseline(specification, study, sample.outcome, structure, exponential_tail)
     baseline.declare(layout, coefficients["latency"], matrices["latency"])
     effects, marker = _effects(study, layout, study.spread if isinstance(study, JointStudy) else 1.0), None

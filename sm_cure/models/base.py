@@ -26,7 +26,7 @@ from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import NotAvailableError, flag, issue, listing, refuse_unknown
 from sm_cure.inference.chains import Chains, sample_posterior
 from sm_cure.inference.class_counts import Jumps
-from sm_cure.inference.state import State, conclude, read_covariance, weighted_rows
+from sm_cure.inference.state import AS_THE_FORMULA_SAYS, State, conclude, read_covariance, weighted_rows
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models import encoding
@@ -131,7 +131,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
 
     @classmethod
     def _from_source(cls, specification: Specification, source: Source) -> Self:
-        specification = specification.spelt_out(source)
+        specification = specification.with_callers_functions(source).spelt_out(source)
         table = specification.read(source)
         model = cls._from_table(specification, table)
         issue(table.notes)
@@ -286,7 +286,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         local, likelihood = self._profile.local(x), self._profile.likelihood
         scores, steps = likelihood.unit_scores(local.point)
         if steps is not None and local.reduced.response is not None:
-            scores = scores - steps[:, : len(local.reduced.response)] @ local.reduced.response
+            scores = scores - steps @ local.reduced.response
         scores = scores * likelihood.unit_weights()[:, None]
         return self._by_unit(scores) @ self._working.model.layout.inverse_jacobian(x)
 
@@ -312,7 +312,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         method: MethodName | None = None,
         maxiter: int | None = None,
         *,
-        cov_type: CovarianceName = "nonrobust",
+        cov_type: CovarianceName = AS_THE_FORMULA_SAYS,
         cov_kwds: CovarianceOptions | None = None,
         fixed: Mapping[str, float] | None = None,
         seed: Seed = None,
@@ -340,7 +340,8 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
             For "ml", the most Newton steps from any one start (200).
         cov_type : {"nonrobust", "HC0", "cluster", "imputation"}
             The inverse observed information; a sandwich over units or over clusters; or Herring and
-            Ibrahim's imputation estimator, which tends to be too small.
+            Ibrahim's imputation estimator, which tends to be too small. `cluster(id)` in the formula makes
+            "cluster" the default, with those groups.
         cov_kwds : dict, optional
             For "cluster": `groups`, a column name or an array; `use_correction` (False by default, as
             in R's coxph); and `df_correction` (True), which gives t and F one degree of freedom less than

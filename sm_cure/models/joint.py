@@ -11,6 +11,7 @@ from sm_cure._types import (
     Data,
     EvalEnv,
     MissingRule,
+    TiesName,
     TransformName,
 )
 from sm_cure.likelihood.piecewise import Piecewise
@@ -59,6 +60,7 @@ class CureJoint(CureModel[JointResults, BayesResults]):
         latency: str | None = None,
         baseline: BaselineName | Piecewise = "cox",
         transform: TransformName | Logarithmic | BoxCox = "hazards",
+        ties: TiesName = "breslow",
         weights: Column | None = None,
         missing: MissingRule = "drop",
         eval_env: EvalEnv = 0,
@@ -84,7 +86,7 @@ class CureJoint(CureModel[JointResults, BayesResults]):
         time_varying : DataFrame, optional
             External covariates: the subject, the time, and the values that hold from just after that time
             until the next row. Each subject needs a row at time 0.
-        subset, cure, latency, baseline, transform, weights, missing, eval_env : optional
+        subset, cure, latency, baseline, transform, ties, weights, missing, eval_env : optional
             As in `CurePromotionTime.from_formula`. `cure=False` gives the ordinary joint model.
 
         Returns
@@ -92,6 +94,11 @@ class CureJoint(CureModel[JointResults, BayesResults]):
         CureJoint
         """
         cls._refuse_unknown(unknown)
+        if longitudinal is None and visits is None and time_varying is not None:
+            raise ValueError(
+                "CureJoint needs a marker. For covariates that change without one, give CureMixture or "
+                "CurePromotionTime a row for each stretch of time, as Surv(start, stop, event), and pass id=."
+            )
         if longitudinal is None or visits is None or time is None:
             absent = "longitudinal" if longitudinal is None else "visits" if visits is None else "time"
             raise ValueError(f"CureJoint needs {absent}=.")
@@ -104,6 +111,7 @@ class CureJoint(CureModel[JointResults, BayesResults]):
             latency=latency,
             baseline=baseline,
             transform=transform,
+            ties=ties,
         )
         source = Source(
             data=data,

@@ -107,6 +107,7 @@ class JointSpecification(PromotionPart):
             [
                 quoted(key),
                 *fixed_in_time,
+                *self._keys(),
                 *codes_within(own, {*subjects} - changing - {*long["visits"]}, everything),
             ],
             source.scope,
@@ -130,7 +131,9 @@ class JointSpecification(PromotionPart):
             *formulas.response_call(self.outcome), table.frame, table.for_expressions(), table.one_two
         )
         combinations.require(self.features() | data_features(table, outcome))
-        study = JointStudy(table, self.outcome, self.submodels(), self.marker, self.time, trajectory)
+        study = JointStudy(
+            table, self.outcome, self.submodels(), self.marker, self.time, trajectory, self.cluster
+        )
         effects = sum(len(part.predictor.matrix.names) for part in study.random)
         if effects > 3:
             raise ValueError(f"longitudinal= has {effects} random effects, and the limit is 3.")

@@ -61,6 +61,8 @@ class LatentClassSpecification(Specification):
         self.refuse_unused_side(
             {"membership": self.membership, "latency": self.latency}, [membership, latency]
         )
+        if self.specials("membership").frailties:
+            raise ValueError("frailty(...) is not supported by CureLatentClass.")
         if membership.offsets:
             raise ValueError("The membership model takes no offset. Put it in latency= alone.")
         return {"membership": Submodel(membership), "latency": self.latency_submodel(latency)}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Never, Self, Unpack
 
@@ -17,6 +17,7 @@ from sm_cure._types import (
     LinkName,
     MissingRule,
     TailName,
+    TiesName,
 )
 from sm_cure.combinations import Feature
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
@@ -49,6 +50,7 @@ class MixtureSpecification(WithCovariateModels):
     link: LinkName = "logit"
     tail: TailName | None = None
     cure_threshold: float | None = None
+    ties: TiesName = "breslow"
 
     def submodels(self) -> dict[str, Submodel]:
         latency = self.latency_submodel(self.side("latency", self.latency))
@@ -56,6 +58,10 @@ class MixtureSpecification(WithCovariateModels):
             self.refuse_unused_side({"latency": self.latency}, [latency.side])
             return {"latency": latency}
         incidence = Submodel(self.side("cure", self.cure))
+        if self.specials("cure").frailties:
+            raise ValueError(
+                "frailty(...) multiplies a hazard, so cure= cannot have it. Write (1 | id) there."
+            )
         self.refuse_unused_side({"cure": self.cure, "latency": self.latency}, [incidence.side, latency.side])
         return {"incidence": incidence, "latency": latency}
 
@@ -68,7 +74,7 @@ class MixtureSpecification(WithCovariateModels):
         }
         if self.cure is False:
             found.add(Feature.NO_CURE)
-        elif submodels["latency"].side.expressions():
+        elif replace(submodels["latency"].side, strata=()).expressions():
             found.add(Feature.LATENCY)
         if self.cure_threshold is not None:
             found.add(Feature.THRESHOLD)
@@ -163,6 +169,8 @@ class CureMixture(CureModel[CureResults, BayesResults]):
         link: LinkName = "logit",
         tail: TailName | None = None,
         cure_threshold: float | None = None,
+        ties: TiesName = "breslow",
+        id: str | None = None,
         covariates: CovariateModels | None = None,
         missingness: MissingnessModels | None = None,
         weights: Column | None = None,
@@ -177,10 +185,9 @@ class CureMixture(CureModel[CureResults, BayesResults]):
         ----------
         formula : str
             `Surv(time, event) ~ terms`, `Surv(entry, time, event) ~ terms` or `Interval(lower, upper) ~ terms`.
-            The terms are patsy's or R's, plus `offset(x)` and the random terms `(1 | id)`, `(1 + x | id)`,
-            `(1 + x || id)` and `ar1(order | id)`. With an entry time, each row is a separate person who
-            entered late. Start-stop rows of one person are not independent people, and must not be
-            passed that way; see `gap_times`.
+            The terms are patsy's or R's, plus `offset(x)`, `strata(x)`, `cluster(id)`, the gamma `frailty(id)`,
+            and the random terms `(1 | id)`, `(1 + x | id)`, `(1 + x || id)` and `ar1(order | id)`. With an entry
+            time and no `id`, each row is a separate person who entered late.
         data : DataFrame, polars DataFrame or dict of arrays
             It is never changed.
         subset : array_like or str, optional
@@ -198,6 +205,12 @@ class CureMixture(CureModel[CureResults, BayesResults]):
             at its average rate.
         cure_threshold : float, optional
             Anyone event-free at this time is cured. A later event is an error.
+        ties : {"breslow", "efron", "grouped"}
+            What a Cox baseline makes of tied times. "grouped" is the exact likelihood of an event since the event
+            time before. "efron" needs Cox's own model, and so `cure=False`.
+        id : str, optional
+            The column that says whose each row of `Surv(start, stop, event)` is. A person has one cure status,
+            and latency covariates that may change from row to row. A first start above 0 is delayed entry.
         covariates : list or GeneralLocation, optional
             Models for covariates with gaps, such as `["depth ~ age", Covariate("nodes ~ age", "poisson")]`.
             Rows with those gaps are kept.
@@ -226,6 +239,8 @@ class CureMixture(CureModel[CureResults, BayesResults]):
             link=link,
             tail=tail,
             cure_threshold=cure_threshold,
+            ties=ties,
+            id=id,
             covariates=covariates,
             missingness=missingness,
         )

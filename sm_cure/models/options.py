@@ -14,6 +14,7 @@ from sm_cure._types import (
     LinkName,
     MissingRule,
     TailName,
+    TiesName,
     TransformName,
 )
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
@@ -33,6 +34,7 @@ class _WithCovariateModels(_Shared, total=False):
     cure: str | bool | None
     covariates: CovariateModels | None
     missingness: MissingnessModels | None
+    ties: TiesName
     background_hazard: Column | None
 
 
@@ -60,4 +62,5 @@ class JointOptions(_Shared, total=False):
     time_varying: Data | None
     cure: str | bool | None
     transform: TransformName | Logarithmic | BoxCox
+    ties: TiesName
     eval_env: EvalEnv

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Never, Self, Unpack
 
 from sm_cure._types import (
@@ -12,6 +12,7 @@ from sm_cure._types import (
     Design,
     EvalEnv,
     MissingRule,
+    TiesName,
     TransformName,
 )
 from sm_cure.combinations import Feature
@@ -43,6 +44,7 @@ class PromotionPart(Specification):
 
     cure: str | bool | None = None
     transform: TransformName | Logarithmic | BoxCox = "hazards"
+    ties: TiesName = "breslow"
 
     def survival_submodels(self) -> dict[str, Submodel]:
         if self.cure is False:
@@ -51,7 +53,11 @@ class PromotionPart(Specification):
             return {"latency": self.latency_submodel(latency)}
         incidence, latency = self.side("cure", self.cure), self.side("latency", self.latency, "1")
         self.refuse_unused_side({"cure": self.cure}, [incidence, latency])
-        return {"incidence": Submodel(incidence), "latency": self.latency_submodel(latency)}
+        # A Cox baseline's F has no predictor, so there the hazard that a frailty multiplies is theta's.
+        in_latency = self.baseline_class.has_density
+        frailties = (self.specials("cure") if in_latency else self.specials()).frailties
+        incidence = replace(incidence, random=incidence.random + frailties)
+        return {"incidence": Submodel(incidence), "latency": self.latency_submodel(latency, in_latency)}
 
     def features(self) -> set[Feature]:
         submodels = self.survival_submodels()
@@ -59,7 +65,7 @@ class PromotionPart(Specification):
         latency = submodels["latency"].side
         if self.cure is False:
             found.add(Feature.NO_CURE)
-        elif latency.expressions() or not formulas.terms(latency.fixed):
+        elif replace(latency, strata=()).expressions() or not formulas.terms(latency.fixed):
             found.add(Feature.LATENCY)
         return found
 
@@ -142,6 +148,8 @@ class CurePromotionTime(CureModel[CureResults, BayesResults]):
         latency: str | None = None,
         baseline: BaselineName | Piecewise = "cox",
         transform: TransformName | Logarithmic | BoxCox = "hazards",
+        ties: TiesName = "breslow",
+        id: str | None = None,
         covariates: CovariateModels | None = None,
         missingness: MissingnessModels | None = None,
         weights: Column | None = None,
@@ -156,6 +164,9 @@ class CurePromotionTime(CureModel[CureResults, BayesResults]):
         ----------
         formula, data, subset, baseline, weights, background_hazard, missing, eval_env : optional
             As in `CureMixture.from_formula`.
+        ties, id : optional
+            As in `CureMixture.from_formula`. "efron" needs `transform="hazards"`. With `id`, the covariates of
+            either theta or F may change from row to row.
         covariates, missingness : optional
             Likewise.
         cure : str or False, optional
@@ -177,6 +188,8 @@ class CurePromotionTime(CureModel[CureResults, BayesResults]):
             latency=latency,
             baseline=baseline,
             transform=transform,
+            ties=ties,
+            id=id,
             covariates=covariates,
             missingness=missingness,
         )

@@ -10,6 +10,7 @@ import dataclasses
 from collections.abc import Callable, Iterable
 
 from sm_cure.design.language.first_format import with_its_meaning
+from sm_cure.design.specials import as_ordinary_terms
 from sm_cure.design.table import Table
 from sm_cure.models.encoding import CLASSES, Node, decode, encode
 from sm_cure.models.specification import Specification
@@ -21,7 +22,7 @@ _FORMULAS = {"formula", "cure", "latency", "membership", "longitudinal", "covari
 def _formulas_with_their_meaning(node: object) -> object:
     """An encoded option that is a formula, a list of them, or a covariate model."""
     if isinstance(node, str):
-        return with_its_meaning(node)
+        return as_ordinary_terms(with_its_meaning(node))
     if isinstance(node, list):
         return [_formulas_with_their_meaning(item) for item in node]
     if isinstance(node, dict) and node["type"] == "tuple":

@@ -6,19 +6,20 @@ import sys
 from collections import ChainMap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import ClassVar, Self
+from typing import ClassVar, Self, get_args
 
 import numpy as np
 
 from sm_cure import combinations
-from sm_cure._types import Column, Data, EvalEnv, MissingRule, Scope
+from sm_cure._types import Column, Data, EvalEnv, MissingRule, Scope, TiesName
 from sm_cure.combinations import Feature
-from sm_cure.design import doubts, formula, frames, study
+from sm_cure.design import doubts, formula, frames, specials, study
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.design.formula import RightSide
 from sm_cure.design.language import names, scope, terms
+from sm_cure.design.specials import Specials
 from sm_cure.design.study import Study, Submodel
-from sm_cure.design.table import Table, read_table
+from sm_cure.design.table import Table, column, read_table
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import Note, choose, listing
 from sm_cure.likelihood.baselines import BASELINES, Baseline
@@ -35,6 +36,10 @@ def caller_scope(eval_env: EvalEnv, depth: int) -> Scope:
         return {}
     frame = sys._getframe(depth + eval_env + 1)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def _ordinary_side(right: str) -> RightSide:
+    return formula.right_side(specials.separate(right)[0])
 
 
 def baseline_class(baseline: str | Piecewise) -> type[Baseline]:
@@ -89,7 +94,14 @@ class Specification:
 
     def features(self) -> set[Feature]:
         """The features that show without the data."""
-        return {self.baseline_class.feature}
+        found, asked = {self.baseline_class.feature}, self.specials()
+        present = {
+            Feature.STRATA: asked.strata,
+            Feature.CLUSTER: asked.clusters,
+            Feature.EFRON: self.tie_rule == "efron",
+            Feature.GROUPED: self.tie_rule == "grouped",
+        }
+        return found | {feature for feature, is_present in present.items() if is_present}
 
     def assemble(self, table: Table) -> Problem:
         raise NotImplementedError
@@ -99,7 +111,28 @@ class Specification:
 
     def facts(self, problem: Problem) -> dict[str, str]:
         """What the header of a summary says of the model."""
-        return {"Outcome": self.outcome, "Baseline": problem.model.baseline.label}
+        facts = {"Outcome": self.outcome, "Baseline": problem.model.baseline.label}
+        return facts if self.tie_rule == "breslow" else facts | {"Ties": self.tie_rule}
+
+    @property
+    def tie_rule(self) -> str:
+        return choose("ties", getattr(self, "ties", "breslow"), get_args(TiesName))
+
+    @property
+    def cluster(self) -> str | None:
+        """The expression in `cluster(...)`."""
+        found = self.specials().clusters
+        if len(found) > 1:
+            raise ValueError(f"A model takes one cluster(...), not those of {listing(found)}.")
+        return found[0] if found else None
+
+    def specials(self, *arguments: str) -> Specials:
+        """The strata, clusters and frailties in the formulas of some `arguments`; by default, in them all."""
+        found = Specials()
+        for name, text in self._right_sides().items():
+            if name in arguments or not arguments:
+                found |= specials.separate(formula.sides(text, name)[1])[1]
+        return found
 
     @property
     def outcome(self) -> str:
@@ -111,21 +144,34 @@ class Specification:
         return baseline_class(self.baseline)
 
     def side(self, name: str, own: str | bool | None, default: str | None = None) -> RightSide:
-        """The submodel's `own` formula if it has one, else `default`, else the main formula's right side."""
+        """The submodel's `own` formula if it has one, else `default`, else the main formula's right side.
+
+        The `specials` are left out.
+        """
         if own is None or own is True:
-            return formula.right_side(default or formula.sides(self.formula)[1])
+            return _ordinary_side(default or formula.sides(self.formula)[1])
         left, right = formula.sides(own, name)
         if left:
             raise ValueError(f"{name}={own!r} must have no left side; write '~ {right}'.")
-        return formula.right_side(right)
+        if name != "latency" and specials.separate(right)[1].strata:
+            raise ValueError(
+                f"strata(...) gives each level a baseline, and {name}= has none. Put it in the main formula; for a "
+                "cure rate in each level too, make the column a factor here."
+            )
+        return _ordinary_side(right)
 
-    def latency_submodel(self, side: RightSide) -> Submodel:
-        return Submodel(side, absorbed=not self.baseline_class.has_intercept)
+    def latency_submodel(self, side: RightSide, with_frailties: bool = True) -> Submodel:
+        """The latency, which takes the strata and frailties of the main formula as well as its own."""
+        own = self.specials("formula", "latency")
+        side = replace(
+            side, strata=own.strata, random=side.random + (own.frailties if with_frailties else ())
+        )
+        return Submodel(side, absorbed=bool(own.strata) or not self.baseline_class.has_intercept)
 
     def refuse_unused_side(self, users: dict[str, str | bool | None], used: list[RightSide]) -> None:
         """If every one of its `users` has a formula of its own, a term that only the main formula has would be lost."""
         if all(isinstance(own, str) for own in users.values()):
-            main = formula.right_side(formula.sides(self.formula)[1])
+            main = _ordinary_side(formula.sides(self.formula)[1])
             lost = set(main.expressions()) - {code for own in used for code in own.expressions()}
             if lost:
                 raise ValueError(
@@ -140,11 +186,34 @@ class Specification:
 
     def _not_covariates(self) -> list[str]:
         """The expressions whose columns a dot leaves out."""
-        sides = [
-            formula.right_side(formula.sides(text, name)[1]) for name, text in self._right_sides().items()
-        ]
+        sides = [_ordinary_side(formula.sides(text, name)[1]) for name, text in self._right_sides().items()]
         grouping = [code for side in sides for term in side.random for code in term.grouping]
-        return [*formula.response_call(self.outcome)[1], *grouping]
+        return [
+            *formula.response_call(self.outcome)[1],
+            *grouping,
+            *self.specials().expressions(),
+            *self._keys(),
+        ]
+
+    @property
+    def person(self) -> str | None:
+        """`id=`, as an expression."""
+        column = getattr(self, "id", None)
+        if column is not None and not isinstance(column, str):
+            raise ValueError(f"id must be the name of a column, not a {type(column).__name__}.")
+        return None if column is None else names.quoted(column)
+
+    def _keys(self) -> list[str]:
+        """The expressions that tie rows together without being in a submodel."""
+        return [code for code in (self.person, self.cluster) if code is not None]
+
+    def with_callers_functions(self, source: Source) -> Self:
+        """The specification in which a function of the caller's that is named `strata`, say, makes a covariate."""
+        own = [name for name in specials.NAMES if name in source.scope and callable(source.scope[name])]
+        if not own:
+            return self
+        changes = {name: specials.as_ordinary_terms(text, own) for name, text in self._right_sides().items()}
+        return replace(self, **changes)  # type: ignore[arg-type]
 
     def spelt_out(self, source: Source) -> Self:
         """The specification with the other columns of the data in place of each dot."""
@@ -157,7 +226,7 @@ class Specification:
         others = [name for name in data.columns if name not in taken]
         changes = {name: formula.with_dots_replaced(text, others) for name, text in dotted.items()}
         for text in changes.values():  # subtracting a misspelt column would quietly leave it in
-            expansion = terms.expand(formula.right_side(formula.sides(text)[1]).fixed)
+            expansion = terms.expand(_ordinary_side(formula.sides(text)[1]).fixed)
             used = {code for term in expansion.terms for code in term}
             scope.capture([code for code in expansion.mentioned if code not in used], [data], source.scope)
         return replace(self, **changes)  # type: ignore[arg-type]
@@ -172,11 +241,13 @@ class Specification:
     def read(self, source: Source) -> Table:
         """The rows and columns that the model uses."""
         combinations.require(self.features())
+        if self.person is not None:
+            column(frames.as_frame(source.data), self.id, "id")  # type: ignore[attr-defined]
         codes, modelled = study.expressions(self.submodels(), *self.covariate_models())
         table = read_table(
             source.data,
             self.outcome,
-            codes,
+            [*codes, *self._keys()],
             source.scope,
             modelled=modelled,
             subset=source.subset,
@@ -190,7 +261,16 @@ class Specification:
     def study(self, table: Table) -> Study:
         covariates, missingness = self.covariate_models()
         supports = {name: family.support for name, family in FAMILIES.items()}
-        return Study(table, self.outcome, self.submodels(), covariates, missingness, supports)
+        return Study(
+            table,
+            self.outcome,
+            self.submodels(),
+            covariates,
+            missingness,
+            supports,
+            person=self.person,
+            cluster=self.cluster,
+        )
 
 
 def random_features(sides: Sequence[RightSide]) -> set[Feature]:
@@ -200,16 +280,20 @@ def random_features(sides: Sequence[RightSide]) -> set[Feature]:
         Feature.RANDOM: bool(terms),
         Feature.NESTED: len({term.factor for term in terms}) > 1,
         Feature.AR1: any(term.order for term in terms),
+        Feature.GAMMA: any(term.kind == "gamma" for term in terms),
     }
+    if present[Feature.GAMMA] and len(terms) > 1:
+        raise ValueError("frailty(...) must be the only random term. Beside others, write it as (1 | id).")
     return {feature for feature, is_present in present.items() if is_present}
 
 
 @dataclass(frozen=True, kw_only=True)
 class WithCovariateModels(Specification):
-    """A specification whose covariates may have gaps."""
+    """A specification whose covariates may have gaps, or change from one of a person's rows to the next."""
 
     covariates: CovariateModels | None = None
     missingness: MissingnessModels | None = None
+    id: str | None = None
 
     def covariate_models(self) -> tuple[CovariateModels | None, MissingnessModels | None]:
         return self.covariates, self.missingness

@@ -180,7 +180,7 @@ def survival(
     if counted is not None:
         _at_risk.draw(ax, risk_rows, counted, overlay.name)
     what = "Survival" if study.outcome.background is None else "Relative survival"
-    if study.outcome.entry is not None:
+    if study.outcome.delays() is not None:
         what += " from first entry"
     time, ylabel = canvas.time_name(results), f"{what}, with {canvas.level(results, alpha)}"
     return canvas.finish(ax, results, named.variable(time), ylabel, stamp)

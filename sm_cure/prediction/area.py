@@ -28,11 +28,13 @@ def restricted_mean(
         return _under_smooth(
             survival, _within([marks, breaks, model.baseline.cuts], start, last), start, times
         )
-    if baseline.beyond == "flat" or last <= baseline.jump_times[-1]:
+    if baseline.beyond == "flat" or last <= baseline.tails_from:
         return _under_steps(survival, _within([marks, baseline.jump_times], start, last), times)
-    tail = max(start, baseline.jump_times[-1])
+    tail = max(start, baseline.tails_from)
     steps = _under_steps(survival, _within([marks, baseline.jump_times], start, tail), times)
-    return steps + _under_smooth(survival, _within([marks], tail, last), start, times)
+    return steps + _under_smooth(
+        survival, _within([marks, breaks, baseline.jump_times], tail, last), start, times
+    )
 
 
 def own_restricted_means(
@@ -46,12 +48,14 @@ def own_restricted_means(
     first, last = start.min(), stop.max()
     marks, smooth_from, areas = _marks(model, first, last), first, []
     if not baseline.has_density:
-        smooth_from = last if baseline.beyond == "flat" else np.clip(baseline.jump_times[-1], first, last)
+        smooth_from = last if baseline.beyond == "flat" else np.clip(baseline.tails_from, first, last)
         edges = _within([marks, baseline.jump_times], first, smooth_from)[None]
         widths = np.diff(np.clip(edges, start, stop))
         areas.append(survival((edges[:, 1:] + edges[:, :-1]) / 2).weighted_sum(widths))
     if baseline.has_density or smooth_from < last:
-        edges = np.clip(_within([marks, breaks, baseline.cuts], smooth_from, last), start, stop)
+        edges = np.clip(
+            _within([marks, breaks, baseline.cuts, baseline.jump_times], smooth_from, last), start, stop
+        )
         for found, weights, _ in _resolved(survival, edges, start):
             areas.append(found.weighted_sum(weights.reshape(len(stop), -1)))
     return sum(areas[1:], areas[0])

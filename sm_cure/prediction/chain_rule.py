@@ -105,22 +105,25 @@ class TapeChannels:
         return groups.reduce(np.add, values[..., None] * design)
 
     def _in_steps(self, by_channel: dict[int, Array], times: int, groups: Groups) -> sparse.csr_array:
-        """A curve touches the baseline at its own time alone, which all of a group's records share."""
         tape = self.tape
         assert tape.steps is not None
-        shape = groups.size * times, len(tape.steps) - 1
-        if tape.step_channel is None or tape.step_channel not in by_channel or tape.step_index is None:
-            return sparse.csr_array(shape)
-        slope, position = (
-            groups.reduce(np.add, by_channel[tape.step_channel]),
-            tape.step_index.reshape(-1, times),
-        )
-        if len(position) > 1:
-            position = groups.reduce(np.maximum, position)
-        step = np.broadcast_to(position, slope.shape).ravel()
-        # Before the first event the baseline is 0, whatever its jumps.
-        entries = slope.ravel() * (step > 0), np.maximum(step - 1, 0), np.arange(shape[0] + 1)
-        return sparse.csr_array(entries, shape)
+        total = sparse.csr_array((groups.size * times, len(tape.steps) - 1))
+        for channel in tape.step_indices.keys() & by_channel.keys():
+            slope, position = by_channel[channel], tape.step_indices[channel].reshape(-1, times)
+            # Before the first event the baseline is 0, whatever its jumps.
+            slope, columns = slope * (position > 0), np.maximum(position - 1, 0)
+            if len(position) > 1 and not groups.single:
+                own = groups.matrix(slope[:, None], columns[:, None], total.shape[1])
+            else:  # all of a group's records touch the same step
+                slope = groups.reduce(np.add, slope)
+                entries = (
+                    slope.ravel(),
+                    np.broadcast_to(columns, slope.shape).ravel(),
+                    np.arange(slope.size + 1),
+                )
+                own = sparse.csr_array(entries, total.shape)
+            total = total + own if total.nnz else own
+        return total
 
     def _in_effects(self, by_channel: dict[int, Array], times: int, groups: Groups) -> sparse.csr_array:
         records = len(groups.owner)

@@ -76,15 +76,21 @@ def _step_crossings(
 
     This is Brookmeyer and Crowley's interval; the standard error is the 95% interval's width over 3.92.
     """
-    steps, threshold = patients.model.baseline.steps, patients.model.threshold
-    tail = steps.times[-1] * (1.02 ** np.arange(400) if steps.exponential_tail else np.ones(1))
+    baseline, threshold = patients.model.baseline, patients.model.threshold
+    tail = baseline.jump_times[-1] * (
+        1.02 ** np.arange(400) if baseline.steps.exponential_tail else np.ones(1)
+    )
     if np.isfinite(threshold):
         tail = np.unique(np.append(tail[tail < threshold], threshold))
     estimate = Curves(patients, question, point).answer().value
     band = _band(
-        patients, question, point, covariance, np.concatenate([[0], steps.times, just_after(tail)])[None]
+        patients,
+        question,
+        point,
+        covariance,
+        just_after(np.concatenate([[0], baseline.jump_times, tail]))[None],
     )
-    times = np.concatenate([[0], steps.times, tail, [np.inf]])
+    times = np.concatenate([[0], baseline.jump_times, tail, [np.inf]])
 
     def bounds(alpha: float) -> tuple[Array, Array]:
         first, last = (

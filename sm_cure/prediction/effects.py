@@ -6,13 +6,18 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse, special
 
 from sm_cure._types import Array
 from sm_cure.integration.integrals.base import EffectsIntegral
 from sm_cure.integration.likelihood import Likelihood
+from sm_cure.integration.nodes import outermost
 from sm_cure.integration.objective import Point
 from sm_cure.integration.posterior import EffectNodes, node_count, posterior_effects
 from sm_cure.integration.weights import Weights
+from sm_cure.likelihood.effects import Effect
+from sm_cure.likelihood.gamma_frailty import log_ratio_to_normal, prior_rule
+from sm_cure.likelihood.tape import Tape
 
 MOST_EFFORT = 3
 """How many times a rule may be refined for a time far in the tail."""
@@ -55,6 +60,35 @@ class KnownEffects(Effects):
         return EffectNodes(
             {axis: own[patients] for axis, own in self.values.items()}, plain.weights, plain.edge
         )
+
+
+class GammaEffects(Effects):
+    """A gamma frailty of which nothing is known."""
+
+    has_nodes = True
+
+    def __init__(self, effect: Effect) -> None:
+        self.axis, self.sd, self.effort = effect.axis, effect.index[0, 0], 0
+
+    def count(self, point: Point) -> int:
+        return len(prior_rule(point.x[self.sd], self.effort))
+
+    def nodes(self, point: Point, patients: slice, gradient: bool) -> EffectNodes:
+        u, tape = prior_rule(point.x[self.sd], self.effort), Tape(point.x, order=int(gradient))
+        ratio, size = log_ratio_to_normal(tape.scalar(self.sd), u), patients.stop - patients.start
+        log = special.log_softmax(ratio.value - u**2 / 2)
+        weights = Weights(np.tile(log, (size, 1)))
+        if gradient:
+            scores = np.zeros((len(u), len(point.x)))
+            scores[:, self.sd] = ratio.first[0] - np.exp(log) @ ratio.first[0]
+            shared = sparse.eye_array(len(u), format="csr")[np.tile(np.arange(len(u)), size)]
+            weights = Weights(weights.log, scores, None, shared)
+        values = np.broadcast_to(u[:, None, None], (size, len(u), 1, 1))
+        return EffectNodes({self.axis: values}, weights, outermost(u[:, None]))
+
+    def refine(self) -> bool:
+        self.effort += (further := self.effort < MOST_EFFORT)
+        return further
 
 
 class FittedLikelihood:

@@ -32,16 +32,33 @@ def end_of_follow_up(outcome: Outcome) -> float:
     return float(np.where(np.isfinite(outcome.upper), outcome.upper, outcome.time).max())
 
 
-def _latest(problem: Problem, task: Task, answer: Array | None, point: Point) -> float:
+def _latest_by_row(problem: Problem, task: Task, answer: Array | None, point: Point) -> Array:
     """The latest time that the question, or its answer, speaks of."""
-    latest = float(task.question.latest().max())
+    latest = task.question.latest()[:, 0]
     if task.question.which not in CROSSINGS:
         return latest
     if answer is None:
         answer = at_estimate.values(task, problem.model, point)
     # With a cure fraction, "never" is an answer about the plateau and not about a time.
-    times = answer[np.isfinite(answer)] if problem.model.has_cure else answer
-    return max(latest, times.max(initial=0))
+    return np.fmax(latest, np.where(np.isfinite(answer) | (not problem.model.has_cure), answer, 0)[:, 0])
+
+
+def _furthest_beyond(problem: Problem, task: Task, latest: Array) -> tuple[float, float, str]:
+    """The end of follow-up, the latest time asked about, and words for their stratum: that in which they differ most."""
+    outcome, strata = problem.study.outcome, problem.study.strata
+    if strata is None or task.strata is None:
+        return end_of_follow_up(outcome), float(latest.max()), ""
+    ends = np.zeros(len(strata.levels))
+    np.maximum.at(
+        ends,
+        strata.codes,
+        outcome.time
+        if outcome.upper is None
+        else np.where(np.isfinite(outcome.upper), outcome.upper, outcome.time),
+    )
+    ends, latest = np.broadcast_arrays(ends[task.strata], latest)
+    at = int(np.argmax(latest - ends))
+    return float(ends[at]), float(latest[at]), f" in the stratum {strata.label(task.strata[at])}"
 
 
 def _waiting_at(end: float, problem: Problem, task: Task, point: Point) -> float:
@@ -62,7 +79,7 @@ def _frozen_notes(problem: Problem, task: Task, answer: Array | None, point: Poi
         return []
     end = end_of_follow_up(problem.study.outcome)
     for_ever = "cure" in question.which or (question.times is not None and np.isinf(question.times).any())
-    latest = np.inf if for_ever and model.has_cure else _latest(problem, task, answer, point)
+    latest = np.inf if for_ever and model.has_cure else _latest_by_row(problem, task, answer, point).max()
     if latest <= end * ROUNDING:
         return []
     times, change = np.full((1, 1), latest), 0.0
@@ -117,7 +134,7 @@ def extrapolation_notes(
         return [("FollowUpWarning", _LEVELS_OFF)] if levels_off and question.which != "distribution" else []
     if model.baseline.beyond == "shape":
         return []
-    end, latest = end_of_follow_up(problem.study.outcome), _latest(problem, task, answer, point)
+    end, latest, whose = _furthest_beyond(problem, task, _latest_by_row(problem, task, answer, point))
     if min(latest, model.threshold) <= end * ROUNDING:
         return []
     assumption = _assumption(problem, task, point, end, has_plateau)
@@ -129,7 +146,7 @@ def extrapolation_notes(
         else "is for a level that the curve has not reached"
     )
     text = (
-        f"This prediction {asked}, beyond the end of follow-up at {end:.4g}. {assumption}: that is an assumption, "
+        f"This prediction {asked}, beyond the end of follow-up{whose} at {end:.4g}. {assumption}: that is an assumption, "
         "which the intervals do not allow for. Stay within follow-up, or extrapolate with parametric baselines and "
         "compare them."
     )

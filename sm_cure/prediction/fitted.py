@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -128,13 +129,37 @@ class Fitted(ABC):
                 issue(notes)
                 return
 
+    def _expected_in_ties(self, task: Task, whole: Array) -> Array:
+        """An event's cumulative hazard when it takes only a part of the jump at its own time."""
+        outcome, steps = self.problem.study.outcome, self.problem.model.baseline.steps
+        assert task.question.times is not None and self.point.jumps is not None
+        earlier = np.maximum(
+            task.question.times * (1 - 1e-10) - 1e-300,
+            -1 if task.question.given is None else task.question.given,
+        )
+        before = self._values(replace(task, question=replace(task.question, times=earlier)))[:, 0]
+        jump = whole - before
+        if (
+            self.problem.model.baseline.ties == "grouped"
+        ):  # the mean of a unit exponential that is below `jump`
+            return before + 1 - np.nan_to_num(jump / np.expm1(jump))
+        values = self.problem.model.baseline.values(self.point.jumps)
+        assert values is not None
+        low, high = (values[steps.position(time, outcome.stratum)] for time in (earlier[:, 0], outcome.time))
+        return before + jump * (
+            values[steps.exit_position(outcome.time, outcome.event, outcome.stratum)] - low
+        ) / (high - low)
+
     def residuals(self, kind: str, effects: str | None) -> Array:
         """With d the event and H the cumulative hazard: Cox-Snell's is H, and the martingale's is m = d - H."""
         outcome = self.problem.study.outcome
         if outcome.upper is not None or outcome.background is not None:
             raise NotAvailableError("Residuals need exact or right-censored times, and no background_hazard.")
         with np.errstate(all="ignore"):
-            expected = self._values(self.requests.expected_events(effects))[:, 0]
+            task = self.requests.expected_events(effects)
+            expected = self._values(task)[:, 0]
+            if self.problem.model.baseline.ties != "breslow":
+                expected = np.where(outcome.event, self._expected_in_ties(task, expected), expected)
         if kind == "cox_snell":
             return expected
         martingale = outcome.event - expected

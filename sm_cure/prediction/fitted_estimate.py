@@ -77,7 +77,7 @@ class FittedEstimate(Estimate, Fitted):
     def cured_chances(self) -> Array:
         if self.state.method == "reml":
             return self.problem.in_table_order(1 - self.reml.state.uncured)
-        return self.problem.in_table_order(self.likelihood.cured_chances(self.point))
+        return self.problem.in_people_order(self.likelihood.cured_chances(self.point))
 
     def class_chances(self) -> Array:
         return self._class_chances_over([self.point])

@@ -87,7 +87,7 @@ class FittedPosterior(PosteriorSample, Fitted):
 
     def cured_chances(self) -> Array:
         chances = [self.likelihood.at(point).cured_chances(point) for point in self.points(EFFECT_DRAWS)]
-        return self.problem.in_table_order(np.mean(chances, axis=0))
+        return self.problem.in_people_order(np.mean(chances, axis=0))
 
     def class_chances(self) -> Array:
         return self._class_chances_over(self.points(EFFECT_DRAWS))

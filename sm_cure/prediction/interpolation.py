@@ -52,7 +52,7 @@ def interpolated_steps(
     exact: Callable[[Array], Linearised], model: RowModel, point: Point, times: Array
 ) -> Linearised:
     """The log curve at one row of `times`, given the function that evaluates it exactly."""
-    steps, cumulative = model.baseline.steps, point.cumulative()
+    steps, cumulative = model.baseline.steps, model.baseline.running_sums(point.jumps)
     assert cumulative is not None
     smooth = np.flatnonzero((times[0] >= steps.times[0]) & (times[0] < steps.times[-1]))
     position, first, which = np.unique(
@@ -79,7 +79,7 @@ def interpolated_steps(
     gradient = None
     if table.shape[1] > 1:
         entries = table[:, 1] / table[:, 0], reached - 1, np.arange(len(reached) + 1)
-        in_steps = sparse.csr_array(entries, (len(reached), len(steps.times)))
+        in_steps = sparse.csr_array(entries, (len(reached), len(steps)))
         gradient = Gradient((table[:, 2:] / table[:, :1])[None], in_steps)
     parts = [Linearised(np.log(table[:, 0])[None], gradient)]
     rest = np.setdiff1d(np.arange(times.shape[1]), smooth[good], assume_unique=True)

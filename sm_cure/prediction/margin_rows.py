@@ -27,7 +27,10 @@ class MarginRows:
         if has_gaps(study, study.frame[variables]):
             self._completion = given_all_data(likelihood)
             self.frame, self._owner = self._completion.frame, problem.sample.order[self._completion.row]
-        self._owner_shares = study.outcome.weights[self._owner] / study.outcome.weights.sum()
+        weights = study.outcome.weights
+        if study.people is not None:  # a person counts once, as they were at first
+            weights = weights * ~study.people.continues
+        self._owner_shares = weights[self._owner] / weights.sum()
 
     def _chances(self, point: Point) -> Array:
         """That each record is the true one of its row, given all the data."""

@@ -11,8 +11,9 @@ from scipy import sparse, special
 from sm_cure._types import Array
 from sm_cure.integration.objective import Point
 from sm_cure.integration.weights import Weights
-from sm_cure.prediction.averaging import Average, Kind, average
+from sm_cure.prediction.averaging import Average, Block, Kind, average
 from sm_cure.prediction.chain_rule import Groups
+from sm_cure.prediction.completion import Completion
 from sm_cure.prediction.interpolation import interpolated_steps
 from sm_cure.prediction.linearised import Gradient, Linearised
 from sm_cure.prediction.patients import Patients, wanted
@@ -23,11 +24,22 @@ class Shares:
 
     Those who enter late were seen only because they were still event-free, which someone like them is with the
     chance S(entry). So each stands for 1 / S(entry) people. `entrants` are the patients as they were observed.
+
+    With a `completion` given all the data, each way to fill a patient's gaps has a share and an entrant of its own.
     """
 
-    def __init__(self, weights: Array, entrants: Patients | None = None, entry: Array | None = None) -> None:
+    def __init__(
+        self,
+        weights: Array,
+        entrants: Patients | None = None,
+        entry: Array | None = None,
+        completion: Completion | None = None,
+    ) -> None:
+        self.completion, total = completion, weights.sum()
+        if completion is not None and entry is not None:
+            weights, entry = weights[completion.row], entry[completion.row]
         with np.errstate(divide="ignore"):
-            self._plain = Weights(np.log(weights / weights.sum())[:, None])
+            self._plain = Weights(np.log(weights / total)[:, None])
         self.entrants, self.entry = entrants, entry
         self._latest: tuple[Point, bool, Weights, Linearised] | None = None
 
@@ -36,15 +48,28 @@ class Shares:
         if self.entrants is None or self.entry is None:
             return self._plain, None
         if self._latest is None or self._latest[0] is not point or self._latest[1] != gradient:
-            lost = -self.entrants.curve(point, "survival", self.entry[:, None], gradient)
-            log = self._plain.log + lost.value
-            weights, total = Weights(log), Linearised(special.logsumexp(log, keepdims=True))
+            times = self.entrants.model.baseline.entry_times(self.entry)[:, None]
+            lost = -self.entrants.curve(point, "survival", times, gradient)
+            weights = Weights(self._plain.log + lost.value)
             if lost.gradient is not None:
-                weights = Weights(log, lost.gradient.params[:, 0], lost.gradient.steps)
-                params, steps = weights.gradient(sparse.csr_array(np.exp(log - total.value).T))
-                total = Linearised(total.value, Gradient(params[None], steps))
+                weights = Weights(weights.log, lost.gradient.params[:, 0], lost.gradient.steps)
+            total = _log_total(
+                [weights, *([self.completion.weights(point, gradient)] if self.completion else [])]
+            )
             self._latest = point, gradient, weights, total
         return self._latest[2:]
+
+
+def _log_total(factors: list[Weights]) -> Linearised:
+    """The log of the sum, over the records, of the product of some weights."""
+    log = sum(weights.log for weights in factors)
+    total, gradient = special.logsumexp(log, keepdims=True), None
+    for weights in (weights for weights in factors if weights.scores is not None):
+        params, steps = weights.gradient(sparse.csr_array(np.exp(log - total).T))
+        gradient = (
+            Gradient(params[None], steps) if gradient is None else gradient + Gradient(params[None], steps)
+        )
+    return Linearised(total, gradient)
 
 
 class Population(Patients):
@@ -74,11 +99,17 @@ class Population(Patients):
             return interpolated_steps(exact, self.model, point, times)
         return exact(times)
 
+    def _places(self, block: Block) -> Array:
+        """Where a block's records find their shares."""
+        if self.shares.completion is None:
+            return block.patients.start + block.owner
+        return np.searchsorted(self.shares.completion.row, block.patients.start) + np.arange(len(block.owner))
+
     def _pooled(self, point: Point, kind: Kind, times: Array, gradient: bool, edge_only: bool) -> Linearised:
         shares, total = self.shares.at(point, gradient)
         parts = (
             average(
-                replace(block, by_record=(*block.by_record, shares.take(block.patients.start + block.owner))),
+                replace(block, by_record=(*block.by_record, shares.take(self._places(block)))),
                 Groups(np.zeros(len(block.owner), int)),
                 gradient,
                 edge_only,

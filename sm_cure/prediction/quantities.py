@@ -9,6 +9,7 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import Baseline
+from sm_cure.likelihood.jumps import INFINITE
 from sm_cure.prediction.area import own_restricted_means, restricted_mean
 from sm_cure.prediction.averaging import Kind
 from sm_cure.prediction.linearised import Linearised
@@ -68,7 +69,12 @@ class Curves:
 
     def cumulative_hazard(self, times: Array) -> Linearised:
         found = -self._log_survival(times)
-        return found.replaced(found.value > 1e290, np.inf)
+        return self._infinite_where_huge(found)
+
+    def _infinite_where_huge(self, found: Linearised) -> Linearised:
+        """Past the cap on exp, or past a grouped baseline's last jump."""
+        grouped = self.model.baseline.ties == "grouped"
+        return found.replaced(found.value > (np.sqrt(INFINITE) if grouped else 1e290), np.inf)
 
     def conditional_cure(self, times: Array) -> Linearised:
         log = self._cured - self._log("survival", np.maximum(times, self.start))
@@ -85,7 +91,7 @@ class Curves:
 
     def hazard(self, times: Array) -> Linearised:
         if not self.model.baseline.has_density:
-            found = self._smoothed_hazard(times)
+            found = self._infinite_where_huge(self._smoothed_hazard(times))
         else:
             found = self._log("hazard", times).exp()
             limit = self.model.baseline.log_hazard_at_zero(self.point.x) if (times == 0).any() else None
@@ -95,14 +101,13 @@ class Curves:
 
     def _smoothed_hazard(self, times: Array) -> Linearised:
         """A kernel average of the steps up to the last event, and the tail's own hazard after it."""
-        steps = self.model.baseline.steps
-        grid = np.append(steps.times[:-1], just_after(steps.times[-1]))
+        steps, grid = self.model.baseline.steps, just_after(self.model.baseline.jump_times)
         kernel = _kernel(self.model.baseline, times.ravel(), self.question.bandwidth)
         on_cumulative = -np.diff(kernel, axis=0, append=0)
         used = np.union1d([0], np.nonzero(on_cumulative)[0])
         cumulative, weights = -self._log("survival", grid[None, used]), on_cumulative[used]
         found = cumulative @ weights if len(times) == 1 else cumulative.weighted_sum(weights.T)
-        late = times > steps.times[-1]
+        late = times > self.model.baseline.jump_times[-1]
         if not (steps.exponential_tail and late.any()):
             return found
         tail = self._log("hazard", np.maximum(times, grid[-1])).exp()
@@ -149,7 +154,7 @@ class Curves:
         before, after = excess[rows, last], excess[rows, last + 1]
         time = np.exp(low[:, 0] + width * np.clip(np.nan_to_num(before / (before - after)), 0, 1))
         if not baseline.has_density:
-            step = baseline.jump_times[baseline.steps.position(time * (1 + 1e-7)) - 1]
+            step = baseline.jump_times[np.searchsorted(baseline.jump_times, time * (1 + 1e-7), "right") - 1]
             time = np.where(abs(step - time) < 1e-7 * time, step, time)
         return np.where(never, np.inf, np.where(at_once, self.start[:, 0], time))[:, None]
 
@@ -161,10 +166,10 @@ def _at_most_zero(log_chance: Linearised) -> Linearised:
 
 def _kernel(baseline: Baseline, times: Array, bandwidth: float | None) -> Array:
     """Epanechnikov weights, renormalised at both ends: a row for each event time and a column for each time."""
-    steps = baseline.steps
-    end, distance = steps.times[-1], abs(steps.times[:, None] - times)
+    steps = baseline.jump_times
+    end, distance = steps[-1], abs(steps[:, None] - times)
     if bandwidth is None:  # wide enough to reach a growing number of event times, and so wider in the tail
-        reach = min(len(steps.times) - 1, int(len(steps.times) ** 0.8 / 2))
+        reach = min(len(steps) - 1, int(len(steps) ** 0.8 / 2))
         width = np.maximum(np.partition(distance, reach, axis=0)[reach] * 1.2, 1e-9 * baseline.unit)
     else:
         width = np.full(len(times), bandwidth)

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -24,6 +25,7 @@ from sm_cure.exceptions import choose, count, issue, listing, refuse_unknown, su
 from sm_cure.likelihood.effects import Effect
 from sm_cure.prediction import clusters
 from sm_cure.prediction.completion import Completion, given_all_data, given_covariates, has_gaps
+from sm_cure.prediction.covariate_paths import PathPatients, Paths, read_paths
 from sm_cure.prediction.effects import ClusterEffects, Effects, FittedLikelihood
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.population import Population, Shares
@@ -89,8 +91,12 @@ class Requests:
         risk_class: int | None = None,
         completion: Completion | None = None,
         members: clusters.Membership | None = None,
+        paths: Paths | None = None,
     ) -> Patients:
-        """`frame` has no gaps: with a `completion`, it holds the completed rows."""
+        """`frame` has no gaps: with a `completion`, it holds the completed rows. `paths` go through it."""
+        if paths is not None:
+            rows, paths = paths.compact()
+            frame = frame.iloc[rows]
         model, arrays = self.model, build(self._predictors(mode), frame)
         if model.classes is not None:
             return ClassPatients(model, arrays, risk_class)
@@ -101,6 +107,8 @@ class Requests:
             if self.reml is not None:
                 return predicted_patients(self.reml(), members, arrays)
             effects = ClusterEffects(self.likelihood, members.rows, members.axes(self.problem), members.lag)
+        if paths is not None:
+            return PathPatients(model, arrays, paths, effects, averaged)
         return RowPatients(model, arrays, completion, effects, averaged)
 
     def each_row(
@@ -110,17 +118,34 @@ class Requests:
         times: Times | None,
         options: Options,
         with_missingness: bool = False,
+        paths: Paths | None = None,
     ) -> Task:
-        """A prediction for each row. `with_missingness` lets a gap's being missing tell of its value."""
+        """A prediction for each row, or along each of some `paths`; by default, those that the rows form.
+
+        `with_missingness` lets a gap's being missing tell of its value.
+        """
         study, model, source = self.study, self.model, self._source(new)
-        question, risk_class = self._question(source, which, times, options), self._risk_class(options)
+        paths = paths or read_paths(study, None if new is None else source)
+        asked = source if paths is None else self._last_rows(source, paths)
+        question, risk_class = self._question(asked, which, times, options), self._risk_class(options)
         mode = self._mode(options, "typical")
         members = (
             clusters.look_up(self.problem, None if new is None else source) if mode == "cluster" else None
         )
         frame = study.read_new(new, self._predictors(mode))
 
+        strata = None if study.strata is None else study.strata.of(frame)
+        if paths is not None:
+            members, strata = (
+                members and members.take(paths.last),
+                None if strata is None else strata[paths.last],
+            )
+
         def patients(rows: Array) -> Patients:
+            if paths is not None:
+                return self._patients(
+                    frame, mode, members=members and members.take(rows), paths=paths.take(rows)
+                )
             some, completion = frame.iloc[rows], None
             if has_gaps(study, some):
                 completion = given_covariates(study, model, some, self.centre, with_missingness)
@@ -131,10 +156,17 @@ class Requests:
             everyone.class_share = ClassPatients(model, everyone.arrays, risk_class, weighted=True)
             return everyone
 
-        task = Task(question, frame.index, patients)
+        task = Task(question, frame.index if paths is None else paths.index, patients, strata=strata)
         if model.covariates or model.effects:
             task = replace(task, most_rows=_ROWS_WITH_NODES)
         return task if members is None else self._by_cluster(task, members)
+
+    def _last_rows(self, source: pd.DataFrame, paths: Paths) -> pd.DataFrame:
+        """Each person's last row, under their id. An option that names a column is read from there."""
+        table = self.study.table
+        if source is self.study.frame and table.source is not None:
+            source = table.source.iloc[table.positions]
+        return source.iloc[paths.last].set_axis(paths.index)
 
     def _by_cluster(self, task: Task, members: clusters.Membership) -> Task:
         if self.reml is not None:
@@ -149,19 +181,33 @@ class Requests:
         options = {} if effects is None else {"effects": effects}
         mode = self._mode(options, "cluster") if self.model.effects or options else "typical"
         options = {"effects": mode} if self.model.effects else {}
-        task = self.each_row(None, "cumulative_hazard", [0], options, bool(self.model.missingness))
+        study, paths = self.study, None
+        if study.people is not None:
+            paths = Paths.of(study.people, study.outcome.starts(), study.outcome.time).up_to_each_row(
+                study.frame.index
+            )
+        task = self.each_row(None, "cumulative_hazard", [0], options, bool(self.model.missingness), paths)
         return self._over_own_times(task, posterior_mean=mode == "cluster" and self.reml is None)
 
     def _over_own_times(self, task: Task, posterior_mean: bool) -> Task:
         outcome = self.study.outcome
-        entry = None if outcome.entry is None else outcome.entry[:, None]
+        entry = None if outcome.entry is None else self.model.baseline.entry_times(outcome.entry)[:, None]
         question = Question("cumulative_hazard", outcome.time[:, None], entry)
         return replace(task, question=question, posterior_mean=posterior_mean)
 
     def baseline_distribution(self, times: Times) -> Task:
-        patient = BaselinePatient(self.model, self.study.predictors["latency"].matrix)
+        matrix, strata = self.study.predictors["latency"].matrix, self.study.strata
         question = Question("distribution", read_times(times, "times")[None])
-        return Task(question, pd.Index(["baseline"]), lambda rows: patient)
+        if strata is None:
+            return Task(
+                question, pd.Index(["baseline"]), lambda rows: BaselinePatient(self.model, matrix, None)
+            )
+        return Task(
+            question,
+            strata.index,
+            partial(BaselinePatient, self.model, matrix),
+            strata=np.arange(len(strata.levels)),
+        )
 
     def populations(
         self,
@@ -192,6 +238,11 @@ class Requests:
         question = self._question(frame.iloc[:1], which, times, options)
         # Weights of the caller's are the whole weights.
         entry = self._entry(frame, new is None) if weights is None else None
+        paths = read_paths(study, None if new is None else frame)
+        if paths is not None and entry is not None:
+            entry = entry[paths.first] if entry[paths.first].any() else None
+        elif study.people is not None:
+            entry = None  # a later row's start is no delayed entry
         if entry is not None and (absent := [name for name in settings[0] if name not in frame]):
             raise ValueError(
                 f"new has entry times, so it needs {listing(absent)} as observed, to tell how likely each row was to "
@@ -199,13 +250,24 @@ class Requests:
             )
         shares = self._weights(frame, weights, new is None) * (1 if within is None else within)
         limits.INTERVALS.require(len(settings), limits.length(question.times), bytes_each=72)
-        populations = self._populations(frame, new is None, settings, shares, entry, options)
+        if paths is None:
+            populations = self._populations(frame, new is None, settings, shares, entry, options)
+        else:
+            populations = self._along_paths(
+                frame, new is None, settings, shares[paths.first], entry, options, paths
+            )
         return [self._average(question, setting, own) for setting, own in zip(settings, populations)]
 
     def _average(self, question: Question, setting: Settings, population: Population) -> Task:
         # Along a Cox baseline's steps the average is interpolated, so most times need no patient's own curve.
         averaged = population.patients.size if self.model.baseline.has_density else 1
-        return Task(question, _label(setting), lambda rows: population, averaged=averaged)
+        return Task(
+            question,
+            _label(setting),
+            lambda rows: population,
+            averaged=averaged,
+            strata=population.model.baseline.present,
+        )
 
     def _require_designs(self, settings: int, rows: int) -> None:
         """Every setting keeps designs of its own."""
@@ -261,7 +323,12 @@ class Requests:
         predictors, completion = self._predictors(mode), None
         gaps = has_gaps(study, frame.drop(columns=list(settings[0]), errors="ignore"))
         if gaps and fitted:
-            completion, weights = given_all_data(self.likelihood), weights[self.problem.sample.order]
+            order = self.problem.sample.order
+            completion, weights, entry = (
+                given_all_data(self.likelihood),
+                weights[order],
+                None if entry is None else entry[order],
+            )
         elif not gaps and entry is None and not study.needs_whole_table():
             frame, weights = distinct(frame, weights, {*study.settable()} - {*settings[0]})
         elif not weights.all():
@@ -282,10 +349,43 @@ class Requests:
                     completion = given_covariates(study, self.model, observed, self.centre)
             rows = self._set(frame if completion is None else completion.frame, setting, predictors, fitted)
             patients, entrants = self._patients(rows, mode, risk_class, completion), None
-            if entry is not None:
-                entrants = self._patients(self._set(observed, {}, predictors, fitted), mode)
-            populations.append(Population(patients, Shares(weights, entrants, entry)))
+            by_record = completion if entry is not None and gaps and fitted else None
+            if by_record is not None:
+                entrants = self._patients(by_record.frame, mode)
+            elif entry is not None:
+                entrants = self._entrants(self._set(observed, {}, predictors, fitted), mode)
+            populations.append(Population(patients, Shares(weights, entrants, entry, by_record)))
         return populations
+
+    def _entrants(self, frame: pd.DataFrame, mode: str) -> Patients:
+        if not has_gaps(self.study, frame):
+            return self._patients(frame, mode)
+        completion = given_covariates(self.study, self.model, frame, self.centre)
+        return self._patients(completion.frame, mode, completion=completion)
+
+    def _along_paths(
+        self,
+        frame: pd.DataFrame,
+        fitted: bool,
+        settings: list[dict[str, object]],
+        weights: Array,
+        entry: Array | None,
+        options: Options,
+        paths: Paths,
+    ) -> list[Population]:
+        """As `_populations`, where `weights` and `entry` are those of people who each have a path."""
+        mode, counted = self._mode(options, "population"), np.flatnonzero(weights)
+        predictors, paths, entrants = self._predictors(mode), paths.take(counted), None
+        self._require_designs(len(settings), len(frame))
+        if entry is not None:
+            entrants = self._patients(self._set(frame, {}, predictors, fitted).iloc[paths.first], mode)
+        shares = Shares(weights[counted], entrants, None if entry is None else entry[counted])
+        return [
+            Population(
+                self._patients(self._set(frame, setting, predictors, fitted), mode, paths=paths), shares
+            )
+            for setting in settings
+        ]
 
     def _set(
         self, frame: pd.DataFrame, setting: dict[str, object], predictors: list[Predictor], fitted: bool

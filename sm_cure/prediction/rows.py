@@ -10,6 +10,7 @@ from scipy import sparse, special
 
 from sm_cure._types import Array, Arrays
 from sm_cure.design.matrices import Matrix
+from sm_cure.design.strata import STRATUM
 from sm_cure.integration.leaves import take
 from sm_cure.integration.nodes import normal_rule, outermost, product_rule
 from sm_cure.integration.objective import Point
@@ -23,7 +24,7 @@ from sm_cure.likelihood.tape import Slot, Tape
 from sm_cure.prediction.averaging import Block, Kind
 from sm_cure.prediction.chain_rule import TapeChannels
 from sm_cure.prediction.completion import Completion
-from sm_cure.prediction.effects import MOST_EFFORT, Effects
+from sm_cure.prediction.effects import MOST_EFFORT, Effects, GammaEffects
 from sm_cure.prediction.linearised import Linearised
 from sm_cure.prediction.patients import BLOCK_CELLS, Patients
 
@@ -40,6 +41,7 @@ class Predictors:
     unseen: Weights
     edge: Array
     effects: dict[int, sparse.csr_array] = field(default_factory=dict)
+    model: RowModel | None = None
 
 
 def _log_mean(jet: Jet, log_weight: Array) -> Jet:
@@ -73,14 +75,16 @@ class RowPatients(Patients):
         effects: Effects | None = None,
         averaged: Sequence[Effect] = (),
     ) -> None:
-        self.model, self.arrays, self.completion = model, arrays, completion
+        self.model, self.arrays, self.completion = model.among(arrays), arrays, completion
+        if averaged and averaged[0].kind == "gamma":  # it has no other term beside it
+            effects, averaged = GammaEffects(averaged[0]), ()
         self.effects, self.averaged, self.effort = effects or Effects(), list(averaged), 0
         self.owner = np.arange(len(arrays["latency"])) if completion is None else completion.row
         self.size = int(self.owner[-1]) + 1
         self.starts = np.searchsorted(self.owner, np.arange(self.size + 1))
         self._most_records = int(np.diff(self.starts).max())
         self.has_nodes = bool(averaged) or self.effects.has_nodes
-        self.touches_one_step = completion is None or not completion.uses_outcome
+        self.touches_one_step = (completion is None or not completion.uses_outcome) and STRATUM not in arrays
 
     def refine(self) -> bool:
         further = bool(self.averaged) and self.effort < MOST_EFFORT
@@ -116,14 +120,17 @@ class RowPatients(Patients):
             rules = {submodel: rule for submodel, rule in rules.items() if submodel == "latency"}
         return int(np.prod([len(nodes) for nodes, _ in rules.values()]))
 
+    def _cells_per_node(self) -> int:
+        return 1
+
     def cells(self, point: Point) -> int:
         return self._most_records * self._nodes(point) * self._size_of(self._rules(point.x))
 
     def blocks(self, point: Point, kind: Kind, times: Array, gradient: bool) -> Iterator[Block]:
-        rules, steps = self._rules(point.x), point.cumulative()
+        rules, steps = self._rules(point.x), self.model.baseline.running_sums(point.jumps)
         widest = max((len(nodes) for nodes, _ in rules.values()), default=1)
         cells = self._nodes(point) * max(self._size_of(rules) * times.shape[1], widest // 8)
-        records = max(1, BLOCK_CELLS // cells)
+        records = max(1, BLOCK_CELLS // (cells * self._cells_per_node()))
         edges = np.append(np.unique(self.owner[::records]), self.size)
         for start, stop in zip(edges, edges[1:]):
             tape = Tape(point.x, steps, int(gradient))
@@ -143,7 +150,8 @@ class RowPatients(Patients):
         records = slice(self.starts[patients.start], self.starts[patients.stop])
         arrays, owner = take(self.arrays, records), self.owner[records] - patients.start
         known = self._predictors(point, tape, arrays, patients, owner)
-        structure, linear = self.model.structure, {"incidence": known.xi, "latency": known.eta}
+        known.model = self.model.for_records(arrays)
+        structure, linear = known.model.structure, {"incidence": known.xi, "latency": known.eta}
         spreads = {submodel: self._spread(tape, arrays, submodel) for submodel in rules}
         if isinstance(structure, Mixture) and "incidence" in rules:
             # A mixture is linear in the chance of being uncured, so that chance can be averaged first.
@@ -159,7 +167,9 @@ class RowPatients(Patients):
             linear[submodel] = linear[submodel] + spread * np.tile(nodes, len(known.edge))[:, None]
         channels = TapeChannels(tape, len(tape.slots), known.effects)
         time = (times if len(times) == 1 else times[self.owner[records]])[:, None]
-        log, log_hazard = self._curves(tape, structure, linear["incidence"], linear["latency"], kind, time)
+        log, log_hazard = self._curves(
+            tape, structure, linear["incidence"], linear["latency"], kind, time, known
+        )
         gaps = (
             ()
             if self.completion is None
@@ -179,12 +189,13 @@ class RowPatients(Patients):
         )
 
     def _curves(
-        self, tape: Tape, structure: Structure, xi: Jet, eta: Jet, kind: Kind, time: Array
+        self, tape: Tape, structure: Structure, xi: Jet, eta: Jet, kind: Kind, time: Array, known: Predictors
     ) -> tuple[Jet, Jet | None]:
         """The log curve at every node and, for a hazard, the log hazard beside the log survival."""
         if kind == "cured":
             return structure.log_cure(xi), None
-        cumulative, log_hazard = self.model.baseline.curves(tape, time, eta)
+        assert known.model is not None
+        cumulative, log_hazard = known.model.baseline.curves(tape, time, eta)
         if kind == "waiting":
             return structure.log_waiting(xi, cumulative, time), None
         survival = structure.log_survival(xi, cumulative, time)
@@ -254,12 +265,13 @@ class ClassPatients(RowPatients):
 
 
 class BaselinePatient(RowPatients):
-    """The latency distribution by itself, at covariates 0."""
+    """The latency distribution by itself, at covariates 0; with `strata`, that of each."""
 
-    def __init__(self, model: RowModel, latency: Matrix) -> None:
+    def __init__(self, model: RowModel, latency: Matrix, strata: Array | None) -> None:
         origin = -latency.centre / latency.scale
         origin[: latency.intercept] = 1
-        super().__init__(model, {"latency": origin[None]})
+        arrays = {"latency": np.tile(origin, (1 if strata is None else len(strata), 1))}
+        super().__init__(model, arrays if strata is None else arrays | {STRATUM: strata})
 
     def curve(
         self,
@@ -278,16 +290,16 @@ class BaselinePatient(RowPatients):
         self, point: Point, tape: Tape, arrays: Arrays, patients: slice, owner: Array
     ) -> Predictors:
         eta = tape.linear([Slot(self.model.coefficients["latency"], arrays["latency"])])
-        return Predictors(Jet(0.0), eta, Weights(np.zeros((1, 1))), np.zeros(1, bool))
+        return Predictors(Jet(0.0), eta, Weights(np.zeros((len(owner), 1))), np.zeros(1, bool))
 
     def _curves(
-        self, tape: Tape, structure: Structure, xi: Jet, eta: Jet, kind: Kind, time: Array
+        self, tape: Tape, structure: Structure, xi: Jet, eta: Jet, kind: Kind, time: Array, known: Predictors
     ) -> tuple[Jet, Jet | None]:
-        baseline = self.model.baseline
+        assert known.model is not None
+        baseline = known.model.baseline
         cumulative = baseline.curves(tape, time, eta)[0]
         if baseline.normalised:
-            return where(
-                baseline.steps.position(time) == len(baseline.jump_times), Jet(-np.inf), (-cumulative).log1p()
-            ), None
+            ended = np.append(False, baseline.steps.last)[baseline.steps.position(time, baseline.stratum)]
+            return where(ended, Jet(-np.inf), (-cumulative).log1p()), None
         horizon = structure.horizon if isinstance(structure, Mixture) else np.inf
         return where(time >= horizon, Jet(-np.inf), -cumulative), None

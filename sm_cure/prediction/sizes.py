@@ -36,7 +36,7 @@ def _require_weights(question: Question, model: RowModel, gradient: bool) -> Non
         return
     times = question.times[0]
     if question.which in ("hazard", "all_cause_hazard") and not baseline.has_density:
-        limits.KERNEL.require(len(baseline.steps.times), len(times), bytes_each=32 if gradient else 24)
+        limits.KERNEL.require(len(baseline.jump_times), len(times), bytes_each=32 if gradient else 24)
     if question.which != "rmst":
         return
     ends = np.unique(times[times > question.start.min()])

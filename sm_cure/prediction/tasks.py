@@ -19,6 +19,8 @@ from sm_cure.prediction.quantities import Curves
 from sm_cure.prediction.questions import CROSSINGS, Question
 
 _MOST_VALUES = 3_000_000
+_ON_A_GRID = ("rmst", "hazard", "all_cause_hazard", *CROSSINGS)
+"""The quantities that need the baseline at other times than those asked for."""
 _UNSETTLED = (
     "The average over the random effects has not settled at so late a time: those who are still event-free "
     "have effects beyond the reach of the finest rule. Hazards and conditional chances there are approximate."
@@ -43,6 +45,8 @@ class Task:
         Give the mean of the answers at each node of the effects, not the answer for their mean curve.
     averaged : int
         The number of patients whose curves make up each row.
+    strata : ndarray, optional
+        Each row's stratum; for an average, those of its patients.
     """
 
     question: Question
@@ -54,6 +58,7 @@ class Task:
     plugs_in_effects: bool = False
     posterior_mean: bool = False
     averaged: int = 1
+    strata: Array | None = None
 
     @property
     def times(self) -> Array | None:
@@ -69,10 +74,7 @@ class Task:
     def chunks(self, model: RowModel, gradient: bool) -> list[Array]:
         """Sets of rows small enough for their curves, and any gradients, to fit in memory."""
         question, width = self.question, self.width
-        if (
-            question.which in ("rmst", "hazard", "all_cause_hazard", *CROSSINGS)
-            and not model.baseline.has_density
-        ):
+        if question.which in _ON_A_GRID and not model.baseline.has_density:
             width = (
                 len(model.baseline.jump_times) * (1 + width // 4)
                 + 400 * model.baseline.steps.exponential_tail
@@ -89,6 +91,8 @@ class Task:
         elif question.which == "rmst" and len(question.start) > 1:  # a chunk shares the start of its integral
             rows = rows[np.argsort(question.start[rows, 0], kind="stable")]
             runs = np.split(rows, np.flatnonzero(np.diff(question.start[rows, 0])) + 1)
+        if self.strata is not None and len(rows) > 1 and question.which in _ON_A_GRID:
+            runs = [own for run in runs for own in _by_stratum(run, self.strata)]
         return [run[at : at + size] for run in runs for at in range(0, len(run), size)]
 
     def pieces(self, chunks: list[Array], centre: Point) -> Iterator[tuple[Patients, Question]]:
@@ -106,6 +110,11 @@ class Task:
             return Curves(patients, question, point).answer().value
         chances = node_chances(patients, point, None)[..., None]
         return np.sum(chances * np.where(chances > 0, at_each_node(patients, question, point), 0), axis=1)
+
+
+def _by_stratum(rows: Array, strata: Array) -> list[Array]:
+    rows = rows[np.argsort(strata[rows], kind="stable")]
+    return np.split(rows, np.flatnonzero(np.diff(strata[rows])) + 1)
 
 
 def _outruns_nodes(patients: Patients, kind: Kind, times: Array, point: Point) -> bool:

@@ -122,7 +122,7 @@ class FittedModel(Predictive):
         row per shape parameter. If covariates of 0 are too far from the data for the hazard to be a finite number,
         as the year 0 can be, the table is for their means, which it gives in columns named `at <term>`.
         """
-        if isinstance(self.internals.problem.model.baseline, PiecewiseBaseline):
+        if isinstance(self.internals.problem.model.baseline.parts[0], PiecewiseBaseline):
             return baseline_table.piecewise_table(
                 self.internals.problem, self.internals.point, self.internals.derived
             )
@@ -282,11 +282,13 @@ class FittedModel(Predictive):
     def cured_probability(self) -> pd.Series:
         """Each fitted row's chance of being cured, given all the data: 0 after an event, bar a background one.
 
+        With start-stop rows, there is one for each person.
+
         Returns
         -------
         Series
         """
-        index = self.internals.problem.study.frame.index
+        index = self.internals.problem.study.person_index
         return detached(pd.Series(self.internals.cured_chances(), index, name="cured"))
 
     def _header(self, alpha: float, yname: str | None) -> dict[str, object]:

@@ -10,23 +10,28 @@ from sm_cure.likelihood.piecewise import ROUNDING
 
 
 def patients_and_events(study: Study, rows: Array) -> tuple[float, float]:
-    """The numbers among the fitted rows that `rows` marks."""
+    """The numbers among the fitted rows that `rows` marks. A person with several of them counts once."""
     outcome = study.outcome.take(rows)
-    return float(outcome.weights.sum()), outcome.n_events
+    if study.people is None:
+        return float(outcome.weights.sum()), outcome.n_events
+    once = np.unique(study.people.codes[rows], return_index=True)[1]
+    return float(outcome.weights[once].sum()), outcome.n_events
 
 
 def numbers_at_risk(study: Study, rows: Array, times: Array) -> Array:
     """How many of the marked rows are at risk at each time: in (entry, time], or from 0 on if they enter then."""
     outcome = study.outcome.take(rows)
-    entry = np.zeros(len(outcome)) if outcome.entry is None else outcome.entry
+    entry = outcome.starts()
     entered, left = np.where(entry > 0, entry * ROUNDING, -1), outcome.time * ROUNDING
     return np.array([outcome.weights[(entered < time) & (time <= left)].sum() for time in times])
 
 
 def censoring_times(study: Study, rows: Array) -> Array:
     """The distinct times at which follow-up ends without an event, among the marked rows."""
-    outcome = study.outcome.take(rows)
-    return np.unique(outcome.time[~outcome.event & (outcome.weights > 0)])
+    censored = ~study.outcome.event
+    if study.people is not None:
+        censored &= np.isin(np.arange(len(censored)), study.people.last)
+    return np.unique(study.outcome.time[rows][censored[rows]])
 
 
 def count_text(number: float) -> str:

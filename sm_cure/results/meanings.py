@@ -199,7 +199,9 @@ def headings(problem: Problem) -> dict[str, str]:
     """The heading of each block of parameters."""
     model, cuts = problem.model, ", ".join(f"{cut:.4g}" for cut in problem.model.baseline.cuts)
     found = {block: meaning.heading for block, meaning in _meanings(problem).items()}
-    found["baseline"] = f"Baseline: intervals cut at {cuts}" if cuts else "Baseline"
+    found["baseline"] = (
+        f"Baseline: intervals cut at {cuts}" if cuts and problem.study.strata is None else "Baseline"
+    )
     found["longitudinal"] = "Longitudinal: change in the marker's mean"
     found["theta"] = "Classes: log theta; a class's cure rate is exp(-theta)"
     for family in model.covariates:

@@ -52,7 +52,11 @@ def data_facts(problem: Problem) -> dict[str, object]:
         "Dropped rows": study.table.dropped["rows"],
     }
     if (outcome.weights != 1).any():
-        facts["Sum of weights"] = f"{outcome.weights.sum():.10g}"
+        facts["Sum of weights"] = f"{study.outcome_by_person.weights.sum():.10g}"
+    if study.people is not None:
+        facts["No. people"] = len(study.people.levels)
+    if study.strata is not None:
+        facts[f"Levels of {study.strata.name}"] = len(study.strata.levels)
     facts |= {f"Levels of {factor.name}": len(factor.levels) for factor in study.factors}
     if problem.sample.visit_owner is not None:
         facts |= {

@@ -39,9 +39,20 @@ def _times_by_label(labels: pd.Series | Array, study: Study) -> list[list[float]
     return sorted(sorted(times) for _, times in groups)
 
 
+def _same_groups(labels: list[Array | None], *studies: Study) -> bool:
+    """Whether two studies' labels, where None is one group, split their rows alike."""
+    if all(own is None for own in labels):
+        return True
+    first, second = (
+        _times_by_label(np.zeros(len(study.frame)) if own is None else own, study)
+        for own, study in zip(labels, studies)
+    )
+    return first == second
+
+
 def same_units(first: Study, second: Study) -> bool:
     """Whether two studies of the same rows split them into the same independent units."""
-    if not (first.factors or second.factors):
+    if not (first.factors or second.factors or first.people or second.people):
         return True
     # A row of weight 2 is two units, but one cluster.
     if bool(first.factors) != bool(second.factors) and (first.outcome.weights != 1).any():
@@ -88,6 +99,11 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
             "kind of baseline (Cox against piecewise or parametric): one gives an event time a probability, "
             "and the other a density"
         )
+    if not models[0].baseline.has_density:
+        if models[0].baseline.ties != models[1].baseline.ties:
+            return "rule for ties"
+        if not _same_groups([study.outcome.stratum for study in studies], *studies):
+            return "strata, which give a Cox baseline other jumps"
     ours, theirs = map(_modelled, studies)
     if ours.keys() != theirs.keys():
         return f"modelled covariates: only one has a model for {listing(sorted(ours.keys() ^ theirs.keys()))}"

@@ -14,6 +14,7 @@ from sm_cure.estimation.ml.discrete_cox import grouped_maximum
 from sm_cure.estimation.ml.profile import Profile
 from sm_cure.estimation.newton import FLAT, Constraint, Local
 from sm_cure.exceptions import issue
+from sm_cure.inference.state import weighted_rows
 from sm_cure.likelihood.effects import BLOCK
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture, Transformed
@@ -43,15 +44,19 @@ def _breslow_level(model: RowModel) -> Hashable:
 def _warn_of_heavy_ties(fits: list[CureResults]) -> None:
     """Breslow's likelihood takes heavily tied times for less varied than they are, which hides a random effect."""
     model, outcome = fits[0].internals.problem.model, fits[0].internals.problem.sample.outcome
-    if model.baseline.has_density or not any(fit.internals.problem.model.effects for fit in fits):
+    if (
+        model.baseline.has_density
+        or model.baseline.ties != "breslow"
+        or not any(fit.internals.problem.model.effects for fit in fits)
+    ):
         return
-    counts, at_risk = model.baseline.steps.counts, model.baseline.steps.at_risk(outcome.time, outcome.weights)
+    counts, at_risk = model.baseline.steps.counts, model.baseline.steps.at_risk(outcome, outcome.weights)
     share = counts @ ((counts - 1) / at_risk) / counts.sum()
     if share > _HEAVY_TIES:
         text = (
             f"The times are heavily tied: a typical event shares its time with {share:.0%} of those at risk. Breslow's "
             "approximation then shrinks variances toward 0, so this comparison can miss a real random effect. Fit "
-            "Interval(lower, upper) with a piecewise baseline instead."
+            "with ties='grouped' instead."
         )
         issue([("UserWarning", text)])
 
@@ -63,24 +68,23 @@ def _information_criteria(fits: list[CureResults]) -> dict[str, object]:
     if not models[0].baseline.has_density:
         # With a cure fraction, the intercept stands in for one of the jumps.
         if any(model.has_cure for model in models):
-            df += [not model.has_cure for model in models]
-        if len(set(map(_breslow_level, models))) > 1:
+            df += [(not model.has_cure) * model.baseline.steps.n_strata for model in models]
+        if len(set(map(_breslow_level, models))) > 1 and models[0].baseline.ties == "breslow":
             exact = [
                 grouped_maximum(
                     fit.internals.problem,
-                    fit.internals.point,
+                    fit.internals.point.x,
                     fit.internals.fixed,
-                    fit.internals.state.levels,
                     fit.internals.state.seed,
                 )
                 for fit in fits
             ]
             llf = np.array([maximum.llf for maximum in exact])
-            df += [maximum.extra_jump for maximum in exact]
+            df += [maximum.extra_jumps for maximum in exact]
             converged &= [maximum.converged for maximum in exact]
         elif len(fits) > 1:
             _warn_of_heavy_ties(fits)
-    size = fits[0].internals.problem.study.outcome.weights.sum()
+    size = weighted_rows(fits[0].internals.problem)
     return {
         "llf": llf,
         "df": df,

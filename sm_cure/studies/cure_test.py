@@ -54,7 +54,7 @@ def _right_side(model: CureModel, baseline: str) -> str:
     right = sides(own if isinstance(own, str) else specification.formula)[1]
     if not {*study.predictors["latency"].matrix.variables} <= {*study.predictors[source].matrix.variables}:
         right += f" + {specification.side('latency', specification.latency).fixed}"
-    return f"{right} + 1"
+    return " + ".join([right, *specification.specials().terms(), "1"])
 
 
 def _fixed_slope(fitted: CureResults, term: str, effect: str) -> float | None:
@@ -165,12 +165,15 @@ def cure_test(model: CureModel | FittedModel, baseline: BaselineName | None = No
         raise ValueError(
             "cure_test needs a parametric baseline, such as baseline='weibull': a flexible one can imitate cure."
         )
+    if baseline_class(family).may_level_off and own.specials().strata:
+        raise ValueError("cure_test cannot bound a Gompertz shape in each stratum. Use baseline='weibull'.")
     covariates, missingness = own.covariate_models()
     mixture = MixtureSpecification(
         formula=f"{own.outcome} ~ {_right_side(model, family)}",
         baseline=family,
         covariates=covariates,
         missingness=missingness,
+        id=getattr(own, "id", None),
     )
     uncured, cured = (
         model.internals.other(CureMixture, replace(mixture, cure=cure)) for cure in (False, "~ 1")
@@ -184,6 +187,7 @@ def cure_test(model: CureModel | FittedModel, baseline: BaselineName | None = No
     # with w < 1/4. Half of those samples have the null's shape at 0, and they carry all of the second term.
     at_edge = [_SHAPE] if _SHAPE in null.internals.state.fixed.keys() - fixed.keys() else []
     effects: tuple[float, ...] = ()
+    fitted = null if fitted is None and own.cluster else fitted
     if fitted is not None and fitted.cov_type in ROBUST and gain > NO_GAIN:
         effects = (_design_effect(fitted, alternative, [_CURE, *at_edge]),)
     return ratio_test(gain, 1 + len(at_edge), 1, effects)

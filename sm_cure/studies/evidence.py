@@ -16,7 +16,6 @@ from sm_cure.inference import intervals
 from sm_cure.inference.follow_up.excess import has_background
 from sm_cure.inference.follow_up.notes import background_notes
 from sm_cure.inference.follow_up.plateau import Plateau
-from sm_cure.inference.follow_up.risk_set import entries
 from sm_cure.inference.follow_up.windows import late_windows
 from sm_cure.models.base import CureModel
 from sm_cure.results.base import FittedModel
@@ -32,11 +31,15 @@ def model_of(fitted: CureModel | FittedModel) -> CureModel:
 def _groups(fitted: CureModel | FittedModel, by: Column | None) -> dict[Hashable, Outcome]:
     study = model_of(fitted).internals.problem.study
     if by is None:
-        return {"all": study.outcome}
+        return {"all": study.outcome_by_person}
     groups = grouping.labels([pd.Series(study.table.per_row(by, "by"))])
     if (groups.codes < 0).any() or len(groups.categories) > 100:
         raise ValueError("by must have no missing values, and at most 100 levels.")
-    return {level: study.outcome.take(groups.codes == at) for at, level in enumerate(groups.categories)}
+    outcome, codes = study.outcome_by_person, groups.codes
+    if study.people is not None:
+        study.people.require(study.people.changes(codes), study.frame.index, "by changes")
+        codes = codes[study.people.first]
+    return {level: outcome.take(codes == at) for at, level in enumerate(groups.categories)}
 
 
 def outcomes_by(fitted: CureModel | FittedModel, by: Column | None) -> dict[Hashable, Outcome]:
@@ -50,7 +53,7 @@ def _limits(found: Plateau, group: Outcome, everyone: Outcome, alpha: float) -> 
     if found.std_err == 0:  # no events
         # Clopper and Pearson's limit, from those who were watched whenever any group had an event.
         time, event = everyone.exact()
-        watched = (group.time >= time[event].max()) & (entries(group) <= time[event].min())
+        watched = (group.time >= time[event].max()) & (group.starts() <= time[event].min())
         number = group.weights @ watched
         return (alpha / 2) ** (1 / number) if number else 0.0, 1.0
     if not found.estimate > 0:
@@ -94,7 +97,7 @@ def plateau(model: CureModel | FittedModel, by: Column | None = None, alpha: flo
     there are excess deaths after that. `censored_after` counts all who are followed beyond that time.
     """
     groups, rows, alpha = _groups(model, by), {}, proportion("alpha", alpha)
-    everyone = model_of(model).internals.problem.study.outcome
+    everyone = model_of(model).internals.problem.study.outcome_by_person
     for level, outcome in groups.items():
         found = Plateau.of(outcome)
         subject = "The plateau" if by is None else f"The plateau of group {level}"
@@ -161,7 +164,7 @@ def follow_up_test(model: CureModel | FittedModel, ratio: float = 0.5) -> Follow
 
     A `cure_threshold` is an assumption and no evidence, so it does not change the test.
     """
-    outcome = model_of(model).internals.problem.study.outcome
+    outcome = model_of(model).internals.problem.study.outcome_by_person
     windows = pd.DataFrame(map(asdict, late_windows(outcome, proportion("ratio", ratio))))
     issue(background_notes(outcome))
     return FollowUpTest(min(1.0, len(windows) * float(windows["pvalue"].min())), windows)

@@ -10,6 +10,7 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
+from sm_cure.likelihood.stratified import Stratified
 
 
 @dataclass(frozen=True)
@@ -76,3 +77,23 @@ def rewrite(inner: Baseline, params: Array, outer: Baseline) -> Rewritten | None
     if reached is None or not np.allclose(reached.params, given.params, rtol=0, atol=1e-9):
         return None
     return Rewritten(found, given.slope / reached.slope, (given.shift - reached.shift) / reached.slope)
+
+
+def rewrite_by_stratum(inner: Baseline, params: Array, outer: Baseline, source: Array) -> Rewritten | None:
+    """As `rewrite`, from all of `params`. `source` has the stratum of `inner` that each of `outer`'s lies in.
+
+    What a stratum adds to its predictor goes to its own intercept or hazards, so no `shift` is left.
+    """
+    if not isinstance(outer, Stratified):
+        return rewrite(inner, params[inner.index], outer)
+    found, slopes = np.zeros(outer.index[-1] + 1), []
+    for at, (part, own) in enumerate(zip(outer.parts, source)):
+        given = inner.parts[own]
+        if (each := rewrite(given, params[given.index], part)) is None:
+            return None
+        found[part.index], slopes = each.params, [*slopes, each.slope]
+        intercept = (
+            params[inner.intercepts[own]] if isinstance(inner, Stratified) and given.has_intercept else 0.0
+        )
+        found[outer.levels_of(at)] += each.slope * intercept + each.shift
+    return Rewritten(found[outer.index], slopes[0]) if np.allclose(slopes, slopes[0]) else None

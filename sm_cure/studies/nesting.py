@@ -15,16 +15,18 @@ from sm_cure._types import Array
 from sm_cure.design.incomplete import CELL
 from sm_cure.design.joint_study import MARKER
 from sm_cure.design.matrices import Matrix
+from sm_cure.design.strata import STRATUM
 from sm_cure.estimation.newton import Constraint
 from sm_cure.exceptions import listing
 from sm_cure.likelihood.effects import BLOCK
 from sm_cure.likelihood.families import CumulativeLogit, Family, Multinomial, Normal
 from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.stratified import Stratified
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.results.fitted import CureResults
 from sm_cure.studies.aligned import Aligned, alignments
 from sm_cure.studies.evidence import model_of
-from sm_cure.studies.nested_baselines import Rewritten, rewrite
+from sm_cure.studies.nested_baselines import Rewritten, rewrite_by_stratum
 from sm_cure.studies.nested_covariates import family_difference, matching_covariates
 from sm_cure.studies.nested_effects import TOLERANCE, NestedEffects, NotNestedError, agree
 
@@ -90,19 +92,19 @@ def _plain_parameters(model: RowModel, with_covariates: bool) -> Array:
 
 
 class _Span:
-    """The values that one of the alternative's predictors can take. With `constant`, its baseline adds any."""
+    """The values that one of the alternative's predictors can take. Its baseline adds any sum of the `constants`."""
 
-    def __init__(self, predictor: _Linear, fixed: dict[int, float], constant: bool) -> None:
+    def __init__(self, predictor: _Linear, fixed: dict[int, float], constants: Array | None) -> None:
         free = np.array([at not in fixed for at in predictor.index], bool)
         held = np.array([fixed.get(at, 0.0) for at in predictor.index])
         self.index, self.held = predictor.index[free], predictor.index[~free]
         self.offset = predictor.offset + predictor.columns @ held
-        self.columns = np.hstack([predictor.columns[:, free], np.ones((len(self.offset), int(constant)))])
+        self.columns = np.hstack([predictor.columns[:, free], *([] if constants is None else [constants])])
         length = np.linalg.norm(self.columns, axis=0)
         self.inverse = np.linalg.pinv(self.columns / length, 1e-13) / length[:, None]
 
     def solve(self, values: Array, unit: float) -> Array | None:
-        """The free coefficients, then any constant, that give `values`; None if there are none."""
+        """The free coefficients, then any constants, that give `values`; None if there are none."""
         coefficients = self.inverse @ values
         error = np.max(abs(values - self.columns @ coefficients))
         return coefficients if error <= TOLERANCE * (unit + np.ptp(values)) else None
@@ -124,9 +126,28 @@ class Nesting:
         alike = self._difference is None
         self._effects, self._inner = NestedEffects(null, alternative), _predictors(null, alike)
         baseline = alternative.model.baseline
-        absorbs = not baseline.has_intercept and not any(at in alternative.fixed for at in baseline.index)
+        inner, outer = (
+            side.arrays.get(STRATUM, np.zeros(len(side.arrays["latency"]), int))
+            for side in (null, alternative)
+        )
+        self._source = np.zeros(outer.max() + 1, int)
+        self._source[outer] = inner
+        if (self._source[outer] != inner).any():
+            raise NotNestedError("its strata do not divide the null's")
+        # The parameters that take up a constant in each stratum. A Cox baseline's jumps are not among them.
+        self._levels = [baseline.level_index]
+        if isinstance(baseline, Stratified):
+            self._levels = [baseline.levels_of(at) for at in range(len(self._source))]
+        absorbs = not baseline.has_intercept and not any(
+            at in alternative.fixed for at in baseline.level_index
+        )
+        constants = (
+            1.0 * (outer[:, None] == np.arange(len(self._levels)))
+            if baseline.has_density
+            else np.ones((len(outer), 1))
+        )
         self._spans = {
-            title: _Span(predictor, alternative.fixed, constant=absorbs and title == "latency")
+            title: _Span(predictor, alternative.fixed, constants if absorbs and title == "latency" else None)
             for title, predictor in _predictors(alternative, alike).items()
         }
         self._constraint = Constraint(null.model.layout, null.fixed)
@@ -139,27 +160,28 @@ class Nesting:
     def _require_same_tail(self) -> None:
         cured, stretch = [], []
         for side in (self.null, self.alternative):
-            structure, baseline, outcome = (
-                side.model.structure,
-                side.model.baseline,
-                side.study.outcome.take(side.rows),
+            outcome, baseline = side.study.outcome.take(side.rows), side.model.baseline
+            horizon = (
+                side.model.horizons(outcome.stratum) if isinstance(side.model.structure, Mixture) else np.inf
             )
-            horizon = structure.horizon if isinstance(structure, Mixture) else np.inf
             cured.append(~outcome.event & (outcome.time >= horizon))
-            stretch.append(np.where(cured[-1], 1.0, baseline.stretch(outcome.time)))
+            tail = 1.0 if baseline.has_density else baseline.steps.stretch(outcome.time, outcome.stratum)
+            stretch.append(np.where(cured[-1], 1.0, tail))
         if not (np.array_equal(cured[0], cured[1]) and np.allclose(stretch[0], stretch[1])):
             raise NotNestedError("fits with other tails or cure thresholds are not nested")
 
     def _baseline(self, params: Array) -> Rewritten:
         inner, outer = self.null.model.baseline, self.alternative.model.baseline
-        found = rewrite(inner, params[inner.index], outer)
+        found = rewrite_by_stratum(inner, params, outer, self._source)
         if found is None:
             names = [
                 model_of(side.fit).internals.specification.baseline for side in (self.null, self.alternative)
             ]
             raise NotNestedError(f"{names[0]!r} is no case of {names[1]!r}")
         held = [place for place, at in enumerate(outer.index) if at in self.alternative.fixed]
-        if len(outer.level_index) and held:  # the predictor makes up for a fixed hazard
+        if (
+            np.array_equal(outer.level_index, outer.index) and held
+        ):  # the predictor makes up for a fixed hazard
             gap = self.alternative.fixed[outer.index[held[0]]] - found.params[held[0]]
             return Rewritten(found.params + gap, found.slope, found.shift - gap)
         return found
@@ -200,8 +222,8 @@ class Nesting:
             if coefficients is None:
                 raise self._lack(title)
             found[span.index] = coefficients[: len(span.index)]
-            if len(coefficients) > len(span.index):
-                found[model.baseline.index] += coefficients[-1]
+            for levels, constant in zip(self._levels, coefficients[len(span.index) :]):
+                found[levels] += constant
             settled |= set(span.held)
         for at, value in fixed.items():
             if at not in settled and not _same_value(model, at, found[at], value):

@@ -139,10 +139,10 @@ _IN_PLACE_OF: list[tuple[object, object]] = [
 ]
 
 ADVICE = {
-    "strata": "Stratified baselines are not supported: fit each stratum, or make the column a term.",
-    "cluster": "Use fit(cov_type='cluster', cov_kwds={'groups': 'id'}).",
-    "frailty": "Write a normal frailty as (1 | id).",
-    "tt": "Effects that change with time are not supported.",
+    "strata": "Add strata(x) to the survival formula by itself. For an effect in each stratum, add age:C(x) too.",
+    "cluster": "Add cluster(id) to the survival formula by itself.",
+    "frailty": "Add frailty(id) to the survival formula by itself.",
+    "tt": "For an effect that changes with time, split the rows, and pass id=.",
     **dict.fromkeys(["pspline", "rcs", "s", "nsk"], "Use ns(x, df) or bs(x, df) for a spline."),
 }
 """What to write for functions of R's that are not here."""

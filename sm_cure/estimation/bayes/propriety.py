@@ -22,6 +22,8 @@ def _reason(problem: Problem, flat: list[int]) -> str | None:
     if not blocks <= {"incidence", "latency", *(["baseline"] if piecewise else [])}:
         return "only outcome coefficients and piecewise log hazards may be flat"
     plain = not (model.covariates or model.effects) and outcome.entry is None and outcome.background is None
+    if outcome.stratum is not None:
+        return "no result shows it to be proper with strata"
     if not plain or getattr(model.structure, "transform", HAZARDS) != HAZARDS:
         return (
             "no result shows it to be proper with missing covariates, random effects, entry, "

@@ -88,7 +88,7 @@ class Sampler:
 
     def draw(self, point: Point, burn_in: int, draws: int, rng: np.random.Generator) -> Draws:
         likelihood, model, sweeps = self.likelihood, self.model, burn_in + draws + 1
-        tape, size = Tape(point.x, point.cumulative()), len(self.outcome)
+        tape, size = Tape(point.x, model.baseline.values(point.jumps)), len(self.outcome)
         if self.candidates is None:
             arrays, working, prior = likelihood.sample.arrays, np.zeros((size, 0)), np.zeros(size)
             proposed = np.tile(np.arange(size), (sweeps, 1))
@@ -161,7 +161,7 @@ class Completed(Objective):
         self.outcome = likelihood.sample.outcome.take(rows)
 
     def blocks(self, point: Point, order: int) -> Iterator[tuple[Part, Array]]:
-        steps, model = point.cumulative(), self.model
+        steps, model = self.model.baseline.values(point.jumps), self.model
         for start in range(0, len(self.weights), BLOCK_POINTS):
             rows = slice(start, start + BLOCK_POINTS)
             part, _, _ = row_part(

@@ -26,11 +26,17 @@ def _average(points: list[Point]) -> Point:
 def _score_noise(likelihood: Likelihood, draws: Draws, point: Point, local: Local) -> Array:
     """The covariance of one E-step's score, from the scores of consecutive batches of its draws."""
     scores, response = [], local.reduced.response
+    means = None if response is None else likelihood.model.baseline.steps.means
     for batch in np.array_split(np.arange(len(draws.records)), min(len(draws.records) // 2 + 1, 40)):
         part = replace(draws, records=draws.records[batch], effects=[b[batch] for b in draws.effects])
         out = Completed(likelihood, part).evaluate(point, 1)
         scores.append(
-            out.score - (0 if response is None else out.step_score[1 : len(response) + 1] @ response)
+            out.score
+            - (
+                0
+                if response is None
+                else out.step_score[1:] @ (response if means is None else means[1:, 1:] @ response)
+            )
         )
     return np.cov(scores, rowvar=False) / len(scores)
 

@@ -25,8 +25,9 @@ def _drifting(fit: Fit) -> dict[int, float]:
     baseline, x = fit.likelihood.model.baseline, fit.point.x
     if fit.converged or fit.local is None:
         return {}
-    if isinstance(baseline, GeneralisedGamma) and abs(q := x[baseline.index[1]]) > 15:
-        return {int(baseline.index[0]): -1.0, int(baseline.index[1]): float(np.sign(q))}
+    for part in baseline.parts:
+        if isinstance(part, GeneralisedGamma) and abs(q := x[part.index[1]]) > 15:
+            return {int(part.index[0]): -1.0, int(part.index[1]): float(np.sign(q))}
     far = np.max(abs(x), initial=0)
     if far < 30 or fit.iterations < 20 or not above_the_start(fit.likelihood, fit.point):
         return {}

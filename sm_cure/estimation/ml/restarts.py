@@ -14,7 +14,7 @@ from sm_cure.likelihood.baselines import GeneralisedGamma
 from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.structures import Mixture
-from sm_cure.likelihood.tape import Tape, column
+from sm_cure.likelihood.tape import Tape
 
 SURE = 25.0
 """An incidence predictor this far from 0 makes a row cured, or uncured, to rounding error."""
@@ -93,6 +93,8 @@ class Restarts:
             for key, index in self.model.coefficients.items()
             if key in ("incidence", "latency")
         }
+        sample = self.likelihood.sample
+        self._had_event = sample.by_person()[0].exact()[1][sample.people()]
         self.floor = -np.inf
         self.without_cure: Optimum | None = None
         self.planes: list[tuple[Plane, Optimum]] = []
@@ -125,23 +127,25 @@ class Restarts:
 
     def _must_be_cured(self) -> Array:
         assert isinstance(self.model.structure, Mixture)
-        return ~self.outcome.exact()[1] & (self.outcome.time >= self.model.structure.horizon)
+        return ~self._had_event & (self.outcome.time >= self.model.horizons(self.outcome.stratum))
 
     def _planes(self, point: Point) -> list[Plane]:
         """The best planes, were the latency to stay as it is at `point`."""
-        model, outcome, incidence = self.model, self.outcome, self.directions["incidence"]
+        model, outcome, incidence = (
+            self.model.for_records(self.arrays),
+            self.outcome,
+            self.directions["incidence"],
+        )
 
         def rows(xi: float) -> Array:
-            tape = Tape(point.x, point.cumulative())
+            tape = Tape(point.x, model.baseline.values(point.jumps))
             eta = model.predictors(tape, self.arrays, {})[1]
-            value = model.outcome(tape, Jet(xi), eta, outcome).value
-            if outcome.entry is not None:
-                value = value - model.log_survival(tape, Jet(xi), eta, column(outcome.entry)).value
-            return value.ravel()
+            own = model.outcome(tape, Jet(xi), eta, outcome) - model.log_entering(tape, Jet(xi), eta, outcome)
+            return own.value.ravel()
 
         with np.errstate(all="ignore"):
             gains = np.nan_to_num(rows(-SURE) - rows(SURE)).clip(-SURE, SURE)
-        uncured, cured = outcome.exact()[1], self._must_be_cured()
+        uncured, cured = self._had_event, self._must_be_cured()
         if outcome.background is not None:  # the cured have events too, where those are not much in excess
             uncured = gains <= max(-2.0, gains.min())
         gains = np.where(cured, 1e6, gains * outcome.weights)
@@ -274,7 +278,8 @@ class Restarts:
                 slower = change if model.baseline.effect == "time" else -change
                 x = latency.moved(incidence.moved(x, change), slower)
         if model.baseline.shapes:
-            x[model.baseline.index] += rng.normal(0, 0.4, len(model.baseline.index))
+            shapes = np.concatenate([part.index for part in model.baseline.parts])
+            x[shapes] += rng.normal(0, 0.4, len(shapes))
         for effect in model.effects:
             x[np.diag(effect.index)] *= np.exp(rng.normal(0, 0.7, effect.size))
         for family in model.missingness:

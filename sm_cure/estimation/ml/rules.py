@@ -42,7 +42,7 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
     surrounding = likelihood.surrounding()
     strictness = 1 if loosen > 1 else _strictness(likelihood)
     for axis in sorted(reversed(likelihood.levels), key=surrounding.__contains__):
-        rough = likelihood.integrals[axis].quasi_random
+        rough = likelihood.integral(axis).quasi_random
         tolerance = (
             (QUASI_RANDOM_TOLERANCE if rough else QUADRATURE_TOLERANCE) * error_scale(likelihood) * loosen
         )
@@ -50,7 +50,7 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
         tolerance, change = float(np.fmax(tolerance, error / 2 if axis in surrounding else 0)), None
         while finer := likelihood.refined(axis):
             units = likelihood.evaluate(point, 0).units if units is None else units
-            placed = finer.integrals[axis].inherits_nodes and axis not in surrounding
+            placed = finer.integral(axis).inherits_nodes and axis not in surrounding
             if not placed:
                 finer.adapt(point, 0.5)
             better = finer.evaluate(point, 0).units
@@ -67,7 +67,7 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
             if axis in surrounding:
                 coarser.adapt(point, 0.5)
             change = abs(coarser.evaluate(point, 0).value - likelihood.evaluate(point, 0).value)
-        unchecked = np.nan if likelihood.integrals[axis].n_levels > 1 else 0.0
+        unchecked = np.nan if likelihood.integral(axis).n_levels > 1 else 0.0
         error += unchecked if change is None else change
     return likelihood, float(error)
 

@@ -17,7 +17,7 @@ from sm_cure.estimation.ml.unbounded import Spike, find_spike
 from sm_cure.integration.integrals.base import EffectsIntegral
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.likelihood.baselines import GeneralisedGamma, Gompertz
+from sm_cure.likelihood.baselines import GeneralisedGamma
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture
 
@@ -37,7 +37,8 @@ def _incidence_is_looser(fit: Fit, std_err: float) -> bool:
     likelihood, index = fit.likelihood, fit.likelihood.model.coefficients.get("incidence")
     if index is None or fit.local is None:
         return False
-    design, weights = starts.row_arrays(likelihood)["incidence"], likelihood.sample.outcome.weights
+    outcome, last = likelihood.sample.by_person()
+    design, weights = starts.row_arrays(likelihood)["incidence"][last], outcome.weights
     variances = np.einsum("ij,ij->i", design @ fit.local.covariance()[np.ix_(index, index)], design)
     return bool(weights @ (variances > std_err**2) > weights.sum() / 4)
 
@@ -48,13 +49,13 @@ def _has_latency_terms(model: RowModel) -> bool:
 
 def _may_have_rivals(fit: Fit) -> bool:
     """Whether the cure fraction or the baseline's shape is loose enough to allow another maximum."""
-    model, outcome = fit.likelihood.model, fit.likelihood.sample.outcome
+    model, outcome = fit.likelihood.model, fit.likelihood.sample.by_person()[0]
     small, mixture = outcome.weights.sum() <= _SMALL, isinstance(model.structure, Mixture)
-    if isinstance(model.baseline, GeneralisedGamma) and (small or not fit.converged):
+    if isinstance(model.baseline.parts[0], GeneralisedGamma) and (small or not fit.converged):
         return True
     if not model.has_cure or not (model.baseline.has_density or mixture):
         return False
-    if isinstance(model.baseline, Gompertz) and fit.point.x[model.baseline.index[0]] < 0:
+    if model.baseline.levels_off(fit.point.x):
         return True  # the baseline has a plateau of its own, which can stand in for the cured
     if small and not mixture and _has_latency_terms(model):
         return True

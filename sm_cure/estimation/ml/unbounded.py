@@ -14,7 +14,14 @@ from sm_cure.integration.integrals.path import PathIntegral
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Objective, Point
 from sm_cure.integration.row_values import candidates_of
-from sm_cure.likelihood.baselines import AcceleratedBaseline, Gamma, GeneralisedGamma, Gompertz, Weibull
+from sm_cure.likelihood.baselines import (
+    AcceleratedBaseline,
+    Baseline,
+    Gamma,
+    GeneralisedGamma,
+    Gompertz,
+    Weibull,
+)
 from sm_cure.likelihood.families import Normal
 from sm_cure.likelihood.jet import EXP_LIMIT
 from sm_cure.likelihood.rows import RowModel
@@ -38,9 +45,13 @@ class Spike:
     sign: float = 1.0
 
 
-def _time_sharpness(model: RowModel, x: Array) -> float | None:
+def _sharpest(model: RowModel, x: Array) -> Baseline:
+    """The baseline; with strata, that of the one whose times are least spread."""
+    return max(model.baseline.parts, key=lambda part: _time_sharpness(part, x) or 0)
+
+
+def _time_sharpness(baseline: Baseline, x: Array) -> float | None:
     """The sharpness of the latency distribution; None if the baseline has no parameter for that."""
-    baseline = model.baseline
     if not baseline.shapes:
         return None
     shape = x[baseline.index[0]]
@@ -63,11 +74,14 @@ def _log_sds(model: RowModel) -> list[int]:
 
 def out_of_range(model: RowModel, x: Array) -> bool:
     """Whether a climb has gone so far that its next steps would follow rounding error or overflow."""
-    if (_time_sharpness(model, x) or 0) > _BEYOND_ROUNDING:
+    if (_time_sharpness(_sharpest(model, x), x) or 0) > _BEYOND_ROUNDING:
         return True
     if any(x[at] < -_BEYOND_ROUNDING for at in _log_sds(model)):
         return True
-    if isinstance(model.baseline, GeneralisedGamma) and abs(x[model.baseline.index[1]]) > _LARGEST_Q:
+    if any(
+        isinstance(part, GeneralisedGamma) and abs(x[part.index[1]]) > _LARGEST_Q
+        for part in model.baseline.parts
+    ):
         return True
     if not isinstance(model.structure, PromotionTime):
         return False
@@ -90,19 +104,23 @@ def overflows(objective: Objective, x: Array) -> bool:
     return bool(beyond.any())
 
 
-def _events_on_a_line(likelihood: Likelihood) -> bool:
-    """Whether the latency's terms give every event time exactly."""
+def _events_on_a_line(likelihood: Likelihood, baseline: Baseline) -> bool:
+    """Whether the latency's terms give every event time of `baseline`'s stratum exactly."""
     model, outcome = likelihood.model, likelihood.sample.outcome
     if outcome.upper is not None or model.covariates or likelihood.first(PathIntegral):
         return False
     arrays, events = likelihood.sample.arrays, np.flatnonzero(outcome.event)
+    if outcome.stratum is not None:
+        events = events[outcome.stratum[events] == model.baseline.parts.index(baseline)]
     # A few rows nearly always settle it, which keeps this free on large data.
     for rows in (events[:: max(1, len(events) // (50 + len(model.layout)))], events):
         time = outcome.time[rows] / model.baseline.unit
-        target = time if isinstance(model.baseline, Gompertz) else np.log(time)
+        target = time if isinstance(baseline, Gompertz) else np.log(time)
         if model.baseline.effect == "time" and "latency.offset" in arrays:
             target = target - arrays["latency.offset"][rows]
         design = arrays["latency"][rows]
+        if outcome.stratum is not None:
+            design = np.column_stack([design, np.ones(len(rows))])
         if np.max(abs(target - design @ np.linalg.lstsq(design, target, rcond=None)[0])) > 1e-8:
             return False
     return True
@@ -113,9 +131,11 @@ def _spike_at_zero(likelihood: Likelihood, point: Point) -> bool:
     at_zero = outcome.event & (outcome.time == 0)
     if not model.baseline.has_density or not at_zero.any():
         return False
-    tape = Tape(point.x)
+    tape, arrays = Tape(point.x), row_arrays(likelihood)
     with np.errstate(all="ignore"):
-        log_density = model.outcome(tape, *model.predictors(tape, row_arrays(likelihood), {}), outcome).value
+        log_density = (
+            model.for_records(arrays).outcome(tape, *model.predictors(tape, arrays, {}), outcome).value
+        )
     return bool(np.max(log_density[at_zero]) + np.log(model.baseline.unit) > 30)
 
 
@@ -135,16 +155,19 @@ def find_spike(likelihood: Likelihood, point: Point, converged: bool, held: Coll
             return Spike("residual", at, -1.0)
     if not converged and _spike_at_zero(likelihood, point):
         return Spike("time zero")
-    sharpness = _time_sharpness(model, x)
-    if sharpness is None or (at := int(model.baseline.index[0])) in held:
+    baseline = _sharpest(model, x)
+    sharpness = _time_sharpness(baseline, x)
+    if sharpness is None or (at := int(baseline.index[0])) in held:
         return None
     larger = x.copy()
     larger[at] += 1
-    sign = -1.0 if (_time_sharpness(model, larger) or 0) < sharpness else 1.0
+    sign = -1.0 if (_time_sharpness(baseline, larger) or 0) < sharpness else 1.0
     collapsing = not converged and sharpness > _SUSPECT
     # With a cure fraction, no censored row can rule a spike out: it can always be called cured.
     possible = model.has_cure and not set(model.coefficients["latency"]) & set(held)
-    if (collapsing or possible) and _events_on_a_line(likelihood):
+    # The strata share their slopes, which one stratum's few events cannot then set at will.
+    possible &= outcome.stratum is None
+    if (collapsing or possible) and _events_on_a_line(likelihood, baseline):
         return Spike("exact times", at, sign)
     # A background hazard can explain every other event, so a narrow peak on a few is no estimate either.
     excess_peak = outcome.background is not None and sharpness > _SUSPECT_EXCESS

@@ -23,7 +23,6 @@ from scipy.linalg import LinAlgError
 
 from sm_cure._types import Array
 from sm_cure.design.study import Sample
-from sm_cure.estimation.information import differences
 from sm_cure.estimation.reml.components import Components
 from sm_cure.estimation.reml.system import BlockPattern, Bordered, Knots, Projection
 from sm_cure.integration.objective import Point
@@ -108,7 +107,7 @@ class Penalised:
             )
 
     def _at_risk(self) -> Array:
-        return self.steps.at_risk(self.outcome.time, self.outcome.weights * self.uncured * self.risk)
+        return self.steps.at_risk(self.outcome, self.outcome.weights * self.uncured * self.risk)
 
     def breslow(self) -> float:
         """Equation 9. Returns the change, as a squared distance in standard errors."""
@@ -173,7 +172,7 @@ class Penalised:
             knots = Knots.lay(self.jumps, min(self.knots, 100))
             system, gradient, _ = self._definite(knots, _MISSING_SHARES if observed else (0,))
             excess = np.bincount(knots.run, self.steps.counts - self._at_risk() * self.jumps)
-            score = np.append(self.linear.T @ gradient, differences(excess / knots.mass))
+            score = np.append(self.linear.T @ gradient, -np.diff(excess / knots.mass, append=0))
             score[: len(self.u)] -= self.u
             step = system.solve(score)
             effects, beta, ends = np.split(step, [len(self.u), len(self.u) + len(self.beta)])

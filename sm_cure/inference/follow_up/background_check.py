@@ -13,7 +13,7 @@ from scipy import special
 
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
-from sm_cure.inference.follow_up.risk_set import cell_exposure, cell_of, entries, person_time
+from sm_cure.inference.follow_up.risk_set import cell_exposure, cell_of, person_time
 
 CELLS = 12
 ALLOWANCES = {0: 1.5, CELLS // 2: 2.0, 3 * CELLS // 4: 2.0}
@@ -54,7 +54,7 @@ class _Cells:
         assert outcome.background is not None
         weights, rate, cell = outcome.weights, outcome.background, cell_of(outcome.time, edges)
         exposure = cell_exposure(outcome.time, weights, edges) - cell_exposure(
-            entries(outcome), weights, edges
+            outcome.starts(), weights, edges
         )
         dead, censored, counted = weights * outcome.event, weights * ~outcome.event, rate >= least_rate
         deaths, number = np.bincount(cell, dead * counted, CELLS), np.bincount(cell, censored, CELLS)
@@ -87,7 +87,7 @@ class _Cells:
 def shortfall(outcome: Outcome) -> Shortfall | None:
     """The longest final stretch of follow-up with too few deaths to be put down to chance, if there is one."""
     assert outcome.background is not None
-    edges = np.linspace(entries(outcome).min(), outcome.time.max(), CELLS + 1)
+    edges = np.linspace(outcome.starts().min(), outcome.time.max(), CELLS + 1)
     for first in ALLOWANCES:
         found = Shortfall.after(outcome, float(edges[first]) if first else 0.0)
         if found.predicted <= found.deaths:

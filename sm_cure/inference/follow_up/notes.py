@@ -6,6 +6,8 @@ import numpy as np
 
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
+from sm_cure.design.strata import STRATUM
+from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.estimation.starts import row_arrays
 from sm_cure.exceptions import Note
 from sm_cure.inference.follow_up import windows
@@ -17,6 +19,7 @@ from sm_cure.integration.objective import Point
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.tape import Tape
 
+_MISSED_SHARE = 0.1
 _NO_CURE_GAIN = 1.35
 """The gain in log-likelihood at which the boundary test of a cure fraction has p = 0.05."""
 
@@ -33,7 +36,10 @@ def _central(predictor: Array) -> float:
 
 def typical_waiting(likelihood: Likelihood, point: Point, time: float) -> float:
     """The uncured's survival at `time`, for a patient with average covariates."""
-    model, tape = likelihood.model, Tape(point.x, point.cumulative())
+    model, stratum = likelihood.model, likelihood.sample.outcome.stratum
+    if stratum is not None:  # the largest stratum stands for them all
+        model = model.for_records({STRATUM: np.bincount(stratum).argmax(keepdims=True)})
+    tape = Tape(point.x, model.baseline.running_sums(point.jumps))
     xi, eta = (Jet(_central(jet.value)) for jet in row_predictors(likelihood, point.x))
     alive = np.exp(model.log_survival(tape, xi, eta, np.full((1, 1, 1), time)).value).item()
     cured = float(np.exp(model.structure.log_cure(xi).value))
@@ -61,7 +67,7 @@ def background_notes(outcome: Outcome) -> list[Note]:
 
 def _reasons_in_data(likelihood: Likelihood, levelling: Levelling) -> list[str]:
     """What the times themselves show. No fitted curve can overrule it."""
-    model, outcome = likelihood.model, likelihood.sample.outcome
+    model, outcome = likelihood.model, likelihood.sample.by_person()[0]
     longest = outcome.time.max()
     if (
         not model.baseline.has_density
@@ -78,17 +84,31 @@ def _reasons_in_data(likelihood: Likelihood, levelling: Levelling) -> list[str]:
     ]
 
 
+def _reasons_before_entry(outcome: Outcome) -> list[str]:
+    """A step function has no events where nobody is seen. Ask how many the next stretch of that length has."""
+    if outcome.entry is None or (start := float(outcome.entry.min())) == 0:
+        return []
+    survival = KaplanMeier.of(outcome).survival(np.array([2 * start, np.inf]))
+    if 1 - survival[0] < _MISSED_SHARE * (1 - survival[1]):
+        return []
+    return [
+        f"Nobody is followed before time {start:.4g}, and a Cox baseline takes it that nobody has the event by then."
+    ]
+
+
 def _reasons_in_groups(likelihood: Likelihood) -> list[str]:
     """A group with a latency and a cure rate of its own cannot borrow follow-up from the others."""
     model, arrays = likelihood.model, row_arrays(likelihood)
     if "incidence" not in model.coefficients or np.isfinite(model.threshold):
         return []
-    first, terms = model.coefficients["incidence"][:1], {}
+    first, terms, (outcome, last) = model.coefficients["incidence"][:1], {}, likelihood.sample.by_person()
+    if outcome.stratum is not None:
+        terms["the strata"] = outcome.stratum[:, None]
     for name, index in model.layout.terms.items():
         term = name.removeprefix("incidence_")
         if term not in (name, "Intercept") and f"latency_{term}" in model.layout.terms and len(index):
-            terms[term] = arrays["incidence"][:, index[0] - first[0] : index[-1] - first[0] + 1]
-    found = short_group(likelihood.sample.outcome, terms)
+            terms[term] = arrays["incidence"][last][:, index[0] - first[0] : index[-1] - first[0] + 1]
+    found = short_group(outcome, terms)
     if found is None:
         return []
     return [
@@ -98,7 +118,7 @@ def _reasons_in_groups(likelihood: Likelihood) -> list[str]:
 
 def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[str]:
     """What the fitted curve shows. `end` is where follow-up runs out."""
-    model, outcome = likelihood.model, likelihood.sample.outcome
+    model, outcome = likelihood.model, likelihood.sample.by_person()[0]
     if model.baseline.may_level_off:
         never = typical_waiting(likelihood, point, outcome.exact()[0].max() * 1e6)
         # A smaller share moves the cure rate by less than its sampling error.
@@ -118,12 +138,14 @@ def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[st
 
 def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False) -> list[Note]:
     """The notes on a fit's follow-up and background. `vanishes` says that everyone's cure fraction has run to 0."""
-    outcome = likelihood.sample.outcome
+    outcome = likelihood.sample.by_person()[0]
     notes = background_notes(outcome)
     if not likelihood.model.has_cure:
         return notes
     levelling = Levelling.of(outcome)
     reasons = _reasons_in_data(likelihood, levelling) or _reasons_in_groups(likelihood)
+    if not likelihood.model.baseline.has_density:
+        reasons += _reasons_before_entry(outcome)
     if vanishes:
         reasons.append("The fitted cure fraction runs to 0.")
     with np.errstate(all="ignore"):

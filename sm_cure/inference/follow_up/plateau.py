@@ -10,7 +10,7 @@ from sm_cure.design.response import Outcome
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.exceptions import Note
 from sm_cure.inference.follow_up.excess import NetSurvival, has_background
-from sm_cure.inference.follow_up.risk_set import RiskSet, after, entries, observed
+from sm_cure.inference.follow_up.risk_set import RiskSet, after, observed
 from sm_cure.inference.follow_up.turnbull import Turnbull
 
 _FEW_ON_PLATEAU = 20
@@ -45,7 +45,7 @@ def _restarted(outcome: Outcome) -> tuple[Outcome, list[Note]]:
     """Drop the follow-up before a thin early risk set dies out, which would hold the curve at 0 for good."""
     curve, caveats = KaplanMeier.of(outcome), []
     emptied = curve.times[curve.at_risk <= curve.events * (1 + 1e-9)]
-    entry, half = entries(outcome), outcome.weights.sum() / 2
+    entry, half = outcome.starts(), outcome.weights.sum() / 2
     early = [time for time in emptied if outcome.weights @ ((entry >= time) & (entry > 0)) > half]
     if early:
         outcome = after(outcome, early[-1])

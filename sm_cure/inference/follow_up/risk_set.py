@@ -11,10 +11,6 @@ from sm_cure.design.response import Outcome
 from sm_cure.likelihood.piecewise import ROUNDING
 
 
-def entries(outcome: Outcome) -> Array:
-    return np.zeros(len(outcome)) if outcome.entry is None else outcome.entry
-
-
 def observed(outcome: Outcome) -> Outcome:
     """The rows without those that leave as they enter, and so were never at risk."""
     if outcome.entry is None:
@@ -25,7 +21,7 @@ def observed(outcome: Outcome) -> Outcome:
 def after(outcome: Outcome, start: float) -> Outcome:
     """The follow-up after `start` of those who are event-free then, for exact or right-censored times."""
     later = outcome.take(outcome.time > start)
-    return replace(later, entry=np.maximum(entries(later), start))
+    return replace(later, entry=np.maximum(later.starts(), start))
 
 
 def person_time(outcome: Outcome, start: float, end: float = np.inf) -> Array:
@@ -57,7 +53,7 @@ class RiskSet:
 
     @classmethod
     def of(cls, outcome: Outcome) -> RiskSet:
-        times, where = np.unique(np.append(entries(outcome), outcome.time), return_inverse=True)
+        times, where = np.unique(np.append(outcome.starts(), outcome.time), return_inverse=True)
         sizes = np.cumsum(np.bincount(where, np.append(outcome.weights, -outcome.weights)))[:-1]
         return cls(times, np.where(sizes < outcome.weights.min() / 2, 0, sizes))
 

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from sm_cure._types import Array, Arrays
 from sm_cure.design.response import Outcome
 from sm_cure.integration.derivatives import Scores
-from sm_cure.integration.leaves import RowTerm
 from sm_cure.integration.parts import NodeSum, Part
 from sm_cure.likelihood.tape import Tape
 
@@ -48,6 +48,14 @@ class Block:
         return slice(*np.searchsorted(owner, [self.rows.start, self.rows.stop]))
 
 
+class Leaf(Protocol):
+    """The outcomes' term: its incidence predictor, its log-likelihood from time 0, and the nodes' weights."""
+
+    xi: Array
+    outcome: Array
+    weight: Array
+
+
 @dataclass
 class Tree:
     """A block's log-likelihood, on its way out.
@@ -69,7 +77,7 @@ class Tree:
     weights: Array
     group: Array | None = None
     sums: dict[str, NodeSum] = field(default_factory=dict)
-    leaf: RowTerm | None = None
+    leaf: Leaf | None = None
     leaf_row: Array | None = None
 
 

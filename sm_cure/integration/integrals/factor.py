@@ -11,7 +11,10 @@ from sm_cure._types import Array
 from sm_cure.integration.edge_nodes import EDGE_LADDER, EdgeNodes
 from sm_cure.integration.integrals.base import Block, Conditional, EffectsIntegral, Inside, Tree
 from sm_cure.integration.nodes import LADDERS, ROUGH, Nodes, hermite_nodes
-from sm_cure.integration.parts import OverNodes, Sum
+from sm_cure.integration.parts import OverNodes, Part, Sum, Term
+from sm_cure.integration.skewed_nodes import SkewedNodes
+from sm_cure.integration.totals import added
+from sm_cure.likelihood.gamma_frailty import log_ratio_to_normal
 
 
 class FactorIntegral(EffectsIntegral):
@@ -74,11 +77,16 @@ class FactorIntegral(EffectsIntegral):
         if not self.rows_are_groups:
             if tree.group is None:
                 part = Sum(size, [(part, group, tree.weights)])
-            elif len(part.value) > size:  # several inner groups make up some of this factor's
-                part = Sum(size, [(part, group[np.diff(tree.group, prepend=-1) != 0], 1.0)])
+            elif len(part.value) > size or (tree.weights != 1).any():  # of inner groups, or of people
+                part = Sum(size, [(part, group[np.diff(tree.group, prepend=-1) != 0], tree.weights)])
             tree.weights, tree.group = np.ones(size), group
+        part = self._with_prior(part, block, points)
         tree.top = tree.sums[self.axis] = OverNodes(part, log_weight, 2 if self.nested else 1)
         return tree
+
+    def _with_prior(self, part: Part, block: Block, points: Array) -> Part:
+        """The nodes' weights already hold a standard normal prior."""
+        return part
 
     def recentre(self, given: Array, joint: Array) -> float:
         if self.nested:  # a move matters only as far as its outer node has weight
@@ -105,3 +113,26 @@ class EdgeIntegral(FactorIntegral):
 
     def _make_nodes(self, dimensions: int, level: int, shape: tuple[int, ...]) -> Nodes:
         return EdgeNodes(self._choose(EDGE_LADDER, level), shape)
+
+
+class GammaIntegral(FactorIntegral):
+    """The log of a gamma frailty. `sd` is the position of its standard deviation, and `events` has each group's."""
+
+    def __init__(
+        self, axis: str, groups: Array, sd: int, events: Array, level: int, previous: GammaIntegral | None
+    ) -> None:
+        self.sd, self.events = sd, events
+        super().__init__(
+            axis, groups, dimensions=1, level=level, outer=None, rows_are_groups=False, previous=previous
+        )
+
+    def _make_nodes(self, dimensions: int, level: int, shape: tuple[int, ...]) -> Nodes:
+        return SkewedNodes(self._choose(LADDERS[1], level, ROUGH[1]), self.events)
+
+    def follow(self, x: Array) -> None:
+        assert isinstance(self.nodes, SkewedNodes)
+        self.nodes.skew(float(x[self.sd]))
+
+    def _with_prior(self, part: Part, block: Block, points: Array) -> Part:
+        tape = block.new_tape()
+        return added(part, Term(log_ratio_to_normal(tape.scalar(self.sd), points[..., 0]), tape, len(points)))

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TypeVar
 
+import numpy as np
+
 from sm_cure.design.study import Sample
 from sm_cure.integration.candidates import Candidates, has_sparse_rule
 from sm_cure.integration.integrals.base import Integral
 from sm_cure.integration.integrals.chain import ChainIntegral
-from sm_cure.integration.integrals.factor import FactorIntegral
+from sm_cure.integration.integrals.factor import FactorIntegral, GammaIntegral
 from sm_cure.integration.integrals.gaps import GAPS, SPARSE_GAPS, GapIntegral
 from sm_cure.integration.integrals.path import TIME, PathIntegral
+from sm_cure.integration.integrals.person import PersonIntegral
 from sm_cure.integration.integrals.split import SplitIntegral, side_axis, splits
 from sm_cure.integration.integrals.visits import VisitProduct
 from sm_cure.likelihood.effects import CHAIN
@@ -41,6 +44,15 @@ def over_clusters(
     """
     if any(side_axis(effect) in levels for effect in model.effects):
         return [SplitIntegral(model, sample, levels, previous)]
+    for effect in (
+        effect for effect in model.effects if effect.kind == "gamma"
+    ):  # it has no other term beside it
+        name, outcome = effect.axis, sample.outcome
+        events = np.bincount(sample.groups[name], outcome.weights * outcome.exact()[1]).round()
+        earlier = _earlier(previous, name, GammaIntegral)
+        return [
+            GammaIntegral(name, sample.groups[name], effect.index[0, 0], events, levels.get(name, 0), earlier)
+        ]
     factors: list[FactorIntegral] = []
     for name, groups in sample.groups.items():
         if dimensions := sum(effect.size for effect in model.effects if effect.axis == name):
@@ -79,4 +91,6 @@ def within_rows(
         found.append(GapIntegral(model, candidates, level))
     if sample.timeline is not None:
         found.append(PathIntegral(model, sample, levels.get(TIME, 0)))
+    if sample.outcome.continues is not None:
+        found.append(PersonIntegral(model))
     return found

@@ -10,7 +10,9 @@ from sm_cure.integration import paths
 from sm_cure.integration.exponentials import ExponentialSum
 from sm_cure.integration.integrals.base import Block, Inside, Integral, Tree
 from sm_cure.integration.leaves import take
-from sm_cure.integration.parts import Function, Part, Sum, Term, as_variable
+from sm_cure.integration.parts import Part, Sum, Term
+from sm_cure.integration.totals import added, between_totals, given_total
+from sm_cure.likelihood.jet import Jet, where
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Transformed
 from sm_cure.likelihood.tape import column
@@ -32,6 +34,7 @@ class PathIntegral(Integral):
         # Between steps, or between changes of a covariate, there is nothing to approximate.
         self._choose(paths.LADDER if sample.timeline.moving and not self.in_jumps else [0], level)
         self.path = paths.lay_path(model, sample.timeline, sample.outcome.time[:, None], self.level)
+        self.path = self.path.with_ties(model.baseline, sample.outcome)
         self.log_linear = self.path.is_log_linear(model)
         self.block_factor = 12 if self.log_linear else 1
 
@@ -59,12 +62,19 @@ class PathIntegral(Integral):
     def _outcome(self, block: Block, path: paths.Path) -> Part:
         model, size, event, tape = self.model, len(block), column(block.outcome.event), block.new_tape()
         total = self._total(block, path)
-        survival = Function(total, self.structure.given_total(as_variable(total), event))
         xi, eta = model.predictors(tape, block.arrays, block.nodes)
+        if model.baseline.ties == "grouped":
+            jump = tape.step(column(model.baseline.steps.position(block.outcome.time)))
+            after = added(total, Term((xi + eta).exp() * jump * (event * 1.0), tape, size))
+            log_jump = where(event, (jump + 1.0 * ~event).log(), Jet(0.0))
+            return added(
+                between_totals(self.structure, total, after, block.outcome.event), Term(-log_jump, tape, size)
+            )
+        survival = given_total(self.structure, total, block.outcome.event)
         if self.in_jumps:  # the log of the jump itself is added for all events at once
             at_exit = xi + eta
         else:
             at_exit = self.structure.intensity(
                 xi, *model.baseline.curves(tape, column(block.outcome.time), eta)
             )[1]
-        return Sum(size, [(survival, None, 1.0), (Term(at_exit * (event * 1.0), tape, size), None, 1.0)])
+        return added(survival, Term(at_exit * (event * 1.0), tape, size))

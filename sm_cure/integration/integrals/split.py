@@ -77,10 +77,17 @@ def splits(model: RowModel, sample: Sample) -> bool:
     structure, outcome = model.structure, sample.outcome
     if not isinstance(structure, Mixture) or not any(e.submodel == "incidence" for e in model.effects):
         return False
-    if model.covariates or outcome.background is not None or len(sample.groups) > 2:
+    if outcome.continues is not None:
+        return False
+    if (
+        model.covariates
+        or outcome.background is not None
+        or outcome.entry is not None
+        or len(sample.groups) > 2
+    ):
         return False
     outer, inner = _factors(sample)
-    counts = open_counts(outcome, structure.horizon)
+    counts = open_counts(outcome, model.horizons(outcome.stratum))
     if (counts % 1).any() or np.bincount(sample.groups[inner], counts).max() > MOST_OPEN:
         return False
     sizes = np.array([[_size(model, side, axis) for axis in (outer, inner, CHAIN)] for side in SIDES])
@@ -205,7 +212,10 @@ class Side:
             log_uncured, log_cured = self.link(predictor)
             jet = log_uncured * uncured + log_cured * column(self.scenarios.cured[block.rows])
         else:
-            jet = self.model.outcome(tape, Jet(0.0), predictor, block.outcome) * uncured
+            jet = (
+                self.model.for_records(block.arrays).outcome(tape, Jet(0.0), predictor, block.outcome)
+                * uncured
+            )
         return Tree(block.rows, Term(jet, tape, len(block)), np.ones(len(block)))
 
     def integrate(self, block: Block) -> Tree:
@@ -266,7 +276,7 @@ class SplitIntegral(Integral):
         outer, inner = _factors(sample)
         self.arrays = sample.arrays
         self.patients, self.institutions = sample.groups[inner], sample.groups[outer] if outer else None
-        self.scenarios = Scenarios.of(sample.outcome, model.structure.horizon, self.patients)
+        self.scenarios = Scenarios.of(sample.outcome, model.horizons(sample.outcome.stratum), self.patients)
         self.sides = [Side(name, model, sample, self.scenarios, levels, previous) for name in SIDES]
 
     def __copy__(self) -> SplitIntegral:

@@ -77,7 +77,7 @@ def compile_density(posterior: Posterior, centre: Array) -> Compiled | None:
     That is so without numba, with nodes that move at each evaluation, and with a formula that cannot be recorded.
     The functions are used only if they agree with the plain code at some points around `centre`.
     """
-    if posterior.readapt:
+    if posterior.readapt or posterior.likelihood.divisor is not None:
         return None
     try:
         importlib.import_module("numba")
