@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from sm_cure.design.language.expressions import Expression
 from sm_cure.design.language.namespace import Namespace
 from sm_cure.design.language.terms import MAX_COLUMNS, Term
 from sm_cure.exceptions import listing
+
+Contrasts: TypeAlias = patsy.ContrastMatrix
+"""A factor's coding: a `matrix` with a row per level, and the `column_suffixes` that name its columns."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +155,7 @@ class Matrix:
         levels = next(factor.levels for factor in self._info.factor_infos if factor.code == code)
         return None if levels is None else list(levels)
 
-    def codings(self, term: str) -> list[dict[str, patsy.ContrastMatrix | None]]:
+    def codings(self, term: str) -> list[dict[str, Contrasts | None]]:
         """For each run of a term's columns: the expressions that it multiplies, with each factor's contrasts."""
         subterms = next(own for each, own in self._info.term_codings.items() if each.name() == term)
         return [{each.code: part.contrast_matrices.get(each) for each in part.factors} for part in subterms]

@@ -72,7 +72,9 @@ def _observed(ax: Axes, study: Study, rows: Array, colour: str, marks_until: flo
     """The Kaplan-Meier curve, thin and dark above the fit; unless another fit to the same data has drawn it."""
     outcome, shade = study.outcome.take(rows), canvas.darker(colour)
     points = canvas.kaplan_meier_points(outcome)
-    if any(np.array_equal(line.get_data(), points) for line in canvas.lines(ax, "kaplan-meier")):
+    if any(
+        np.array_equal(np.transpose(line.get_xydata()), points) for line in canvas.lines(ax, "kaplan-meier")
+    ):
         return
     ax.plot(*points, drawstyle="steps-post", color=shade, lw=0.8, zorder=3, gid="kaplan-meier")
     if marks_until is None:

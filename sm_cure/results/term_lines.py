@@ -11,11 +11,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from patsy import ContrastMatrix
 
 from sm_cure._types import Array
 from sm_cure.design.language.expressions import ROW
-from sm_cure.design.matrices import Matrix, level_codes
+from sm_cure.design.matrices import Contrasts, Matrix, level_codes
 from sm_cure.design.study import Study
 from sm_cure.results.labels import SPLINES, Labels, first_argument
 
@@ -55,7 +54,7 @@ class _Factor:
     """One expression of a term, as `contrast` codes it there. A number that is only ever 0 or 1 has those levels."""
 
     def __init__(
-        self, code: str, contrast: ContrastMatrix | None, matrix: Matrix, study: Study, labels: Labels
+        self, code: str, contrast: Contrasts | None, matrix: Matrix, study: Study, labels: Labels
     ) -> None:
         self.code, self.contrast, self.matrix, self.study = code, contrast, matrix, study
         self.name, self.levels = labels.variable(code), matrix.levels(code)
@@ -153,7 +152,7 @@ class TermLines:
     def __init__(self, matrix: Matrix, study: Study, labels: Labels, counted: bool) -> None:
         self.matrix, self.counted = matrix, counted
 
-        def factors(coding: Mapping[str, ContrastMatrix | None]) -> list[_Factor]:
+        def factors(coding: Mapping[str, Contrasts | None]) -> list[_Factor]:
             return [_Factor(code, contrast, matrix, study, labels) for code, contrast in coding.items()]
 
         self.products = {term: [factors(each) for each in matrix.codings(term)] for term in matrix.terms}

@@ -147,7 +147,7 @@ def test_martingale_residuals_solve_the_score_equations(terms, baseline, method)
 
 def test_population_residuals_are_the_average_curves():
     fit, data = fitted("frailty cox"), recurrent()
-    curves = fit.predict(data, "cumulative_hazard", data.gap, effects="population")
+    curves = fit.predict(data, "cumulative_hazard", data.gap.to_numpy(), effects="population")
     assert np.allclose(fit.residuals("cox_snell", effects="population"), np.diag(curves))
     with pytest.raises(ValueError, match="no random terms"):
         fitted("mixture cox").residuals(effects="cluster")

@@ -25,7 +25,9 @@ def named(fit, pattern):
     return list(fit.params.filter(regex=pattern).index)
 
 
-@pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}, {"priors": "default"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"cov_type": "HC0"}, pytest.param({"priors": "default"}, marks=pytest.mark.slow)]
+)
 def test_each_submodel_and_both(options):
     model = mixture(LEFT + "stage + ns(x, 2) + trt", STAGED, cure="~ C(stage, Sum) + x", baseline="weibull")
     fit = model.fit(**options)
