@@ -77,6 +77,7 @@ FamilyName = Literal["normal", "lognormal", "logistic", "multinomial", "cumulati
 SamplerName = Literal["auto", "nuts", "metropolis"]
 EffectsMode = Literal["typical", "cluster", "population"]
 ResidualKind = Literal["martingale", "cox_snell", "deviance"]
+TimeScale = Literal["km", "rank", "identity", "log"]
 MarginPlace = Literal["overall", "mean", "median", "zero", "all"]
 MarginMethod = Literal["dydx", "eyex", "dyex", "eydx"]
 BaselineName = Literal[

@@ -47,7 +47,7 @@ def _read(text: str, run: Items, name: str) -> Specials:
             codes.append(source(text, argument))
     distribution = name.partition(".")[2] or "gamma"
     if name == "frailty":
-        distribution = options.pop("distribution", None) or options.pop("dist", "gamma")
+        distribution = options.pop("distribution", "") or options.pop("dist", "gamma")
     for option in options:
         advice = " To hold the variance, use fit(fixed=...)." if option in ("theta", "df") else ""
         raise ValueError(f"{term} does not take {option}=.{advice}")

@@ -135,20 +135,24 @@ class Clusters:
     factor: float = 1.0
 
 
+def cluster_totals(likelihood: Likelihood, clusters: Clusters) -> sparse.csr_array:
+    """The matrix that turns the units' unweighted scores into independent ones."""
+    weights = likelihood.unit_weights()
+    units = np.arange(len(weights))
+    # A unit of weight w is w independent copies, but a cluster holds all of those copies together.
+    entries = (
+        (np.sqrt(weights), (units, units)) if clusters.codes is None else (weights, (clusters.codes, units))
+    )
+    return sparse.csr_array(entries) * np.sqrt(clusters.factor)
+
+
 class Sandwich(Covariance):
     """The robust covariance, from each cluster's influence on the estimates."""
 
     def __init__(self, local: Local, likelihood: Likelihood, clusters: Clusters) -> None:
         self.steps, self.response = local.reduced.steps, local.reduced.response
         scores, step_scores = likelihood.unit_scores(local.point)
-        weights, units = likelihood.unit_weights(), np.arange(len(scores))
-        # A unit of weight w is w independent copies, but a cluster holds all of those copies together.
-        entries = (
-            (np.sqrt(weights), (units, units))
-            if clusters.codes is None
-            else (weights, (clusters.codes, units))
-        )
-        totals = sparse.csr_array(entries) * np.sqrt(clusters.factor)
+        totals = cluster_totals(likelihood, clusters)
         scores = totals @ scores
         if step_scores is not None and self.response is not None:
             self.step_scores = step_scores.summed(totals)

@@ -149,10 +149,22 @@ class Derivatives:
 
     def add_neighbours(self, first: Array, second: Array, values: Array) -> None:
         """Add mixed second derivatives in two values that are the same or adjacent, unless one is the dummy."""
-        real, later = (first > 0) & (second > 0), np.maximum(first, second)
+        real, later = (first > 0) & (second > 0) & (values != 0), np.maximum(first, second)
         assert (abs(first - second)[real] <= 1).all()
         self.scatter(self.step_diagonal, later, 2 * values * (first == second))
         self.scatter(self.step_beside, later, values * (real & (first != second)))
+
+    def first_steps(self, size: int) -> Derivatives:
+        """A copy of these second derivatives, in only the first `size` of the steps."""
+        own = copy.copy(self)
+        for name in ("step_score", "step_cross", "step_diagonal", "step_beside"):
+            setattr(own, name, getattr(self, name)[:size].copy())
+        own.coupling = [
+            part[:size, :size] if isinstance(part, np.ndarray) else part.tocsr()[:size, :size].tocoo()
+            for part in self.coupling
+        ]
+        own.factors = [(matrix[:, :size], weight) for matrix, weight in self.factors]
+        return own
 
     def subtract(self, other: Derivatives) -> None:
         self.units = self.units - other.units

@@ -330,7 +330,8 @@ class Likelihood(Objective):
                 found = [tree.top.value[:, 0] * tree.weights[:, None] for tree in self.trees(Point(x), 0)]
             yield np.concatenate(found)
 
-    def _scores_without_jumps(self, point: Point) -> tuple[Array, sparse.csr_array]:
+    def tape_scores(self, point: Point) -> tuple[Array, sparse.csr_array]:
+        """Each unit's unweighted score in the parameters and in the tape's steps, without its events' log jumps."""
         size = self.model.baseline.n_jumps if self.in_jumps else self.model.baseline.n_values
         with np.errstate(all="ignore"):
             scores = [tree.top.scores() for tree in self.trees(point, 1)]
@@ -341,12 +342,12 @@ class Likelihood(Objective):
         if self.divisor is None:
             return dense, steps
         late = 1.0 * (self.divisor.unit_weights() > 0)
-        own_dense, own_steps = self.divisor._scores_without_jumps(point)
+        own_dense, own_steps = self.divisor.tape_scores(point)
         return dense - late[:, None] * own_dense, steps - sparse.diags_array(late) @ own_steps
 
     def unit_scores(self, point: Point) -> tuple[Array, StepScores | None]:
         """Each unit's unweighted score in the parameters, and in a Cox baseline's cumulative values."""
-        dense, steps = self._scores_without_jumps(point)
+        dense, steps = self.tape_scores(point)
         if point.jumps is None:
             return dense, None
         outcome = self.sample.outcome

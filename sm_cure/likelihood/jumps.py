@@ -10,7 +10,6 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from sm_cure import limits
@@ -129,8 +128,22 @@ class Steps:
         turn = slice(None, None, -1 if backward else 1)
         if self.n_strata == 1:
             return np.cumsum(values[turn], axis=0)[turn]
-        sums = pd.DataFrame(values[turn]).groupby(self.stratum[turn]).cumsum(skipna=False)
-        return sums.to_numpy().reshape(values.shape)[turn]
+        sums, padded = np.empty(values.shape), np.concatenate([values, np.zeros_like(values[:1])])
+        for table in self._tables:
+            used = table < len(self)
+            sums[table[used]] = np.cumsum(padded[table[:, turn]], axis=1)[:, turn][used]
+        return sums
+
+    @cached_property
+    def _tables(self) -> list[Array]:
+        """The jumps of strata of about the same size, in a row each. A short row is filled with `len(self)`."""
+        starts = np.flatnonzero(self.first)
+        sizes = np.diff(starts, append=len(self))
+        kinds, tables = np.log2(sizes).astype(int), []
+        for own in (kinds == kind for kind in np.unique(kinds)):
+            places = np.arange(sizes[own].max())
+            tables.append(np.where(places < sizes[own, None], starts[own, None] + places, len(self)))
+        return tables
 
     def rises(self, sums: Array) -> Array:
         """The inverse of `running`."""

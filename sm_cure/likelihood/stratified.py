@@ -94,7 +94,7 @@ class Stratified(Baseline):
         times = np.broadcast_to(time, (shape[0], *time.shape[1:]))
         predictor = np.broadcast_to(eta.value, (shape[0], *(np.shape(eta.value)[1:] or (1, 1))))
         pieces = []
-        for at in np.unique(self.stratum):
+        for at in np.unique(self.stratum).tolist():
             rows, own = np.flatnonzero(self.stratum == at), Tape(tape.x, order=tape.order)
             own_eta = own.variable(predictor[rows], [])
             if len(self.intercepts):

@@ -60,7 +60,7 @@ def _baseline(
     labels, parts = [strata.label(at) for at in range(rules.n_strata)], []
     for at, label in enumerate(labels):
         try:
-            parts.append(kind.build(outcome.take(outcome.stratum == at), request, rules))
+            parts.append(kind.build(outcome.take(np.flatnonzero(outcome.stratum == at)), request, rules))
         except ValueError as error:
             raise ValueError(f"In the stratum {label}: {error}") from None
     return Stratified(outcome, parts, labels)

@@ -57,7 +57,7 @@ def _refuse_strata(specification: Specification, study: Study) -> None:
         lack = "no events" if needed == 1 else f"fewer than {needed} distinct event times"
         raise ValueError(
             f"A baseline cannot be estimated from {lack}, which is so in the stratum "
-            f"{listing((strata.label(at) for at in few), 3)}. Merge it with another."
+            f"{listing((strata.label(at) for at in few.tolist()), 3)}. Merge it with another."
         )
     _refuse_absorbed_terms(study)
 

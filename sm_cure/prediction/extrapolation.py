@@ -44,7 +44,7 @@ def _latest_by_row(problem: Problem, task: Task, answer: Array | None, point: Po
 
 
 def _furthest_beyond(problem: Problem, task: Task, latest: Array) -> tuple[float, float, str]:
-    """The end of follow-up, the latest time asked about, and words for their stratum: that in which they differ most."""
+    """The end of follow-up, the latest time asked about, and words for the stratum where they differ most."""
     outcome, strata = problem.study.outcome, problem.study.strata
     if strata is None or task.strata is None:
         return end_of_follow_up(outcome), float(latest.max()), ""
@@ -146,8 +146,8 @@ def extrapolation_notes(
         else "is for a level that the curve has not reached"
     )
     text = (
-        f"This prediction {asked}, beyond the end of follow-up{whose} at {end:.4g}. {assumption}: that is an assumption, "
-        "which the intervals do not allow for. Stay within follow-up, or extrapolate with parametric baselines and "
-        "compare them."
+        f"This prediction {asked}, beyond the end of follow-up{whose} at {end:.4g}. {assumption}: that is an "
+        "assumption, which the intervals do not allow for. Stay within follow-up, or extrapolate with parametric "
+        "baselines and compare them."
     )
     return [("FollowUpWarning", text)]

@@ -118,14 +118,24 @@ class Requests:
         times: Times | None,
         options: Options,
         with_missingness: bool = False,
-        paths: Paths | None = None,
     ) -> Task:
-        """A prediction for each row, or along each of some `paths`; by default, those that the rows form.
+        """A prediction for each row, or for each path that start-stop rows form.
 
         `with_missingness` lets a gap's being missing tell of its value.
         """
+        paths = read_paths(self.study, None if new is None else self._source(new))
+        return self._each(new, which, times, options, with_missingness, paths)
+
+    def _each(
+        self,
+        new: Data | None,
+        which: str,
+        times: Times | None,
+        options: Options,
+        with_missingness: bool,
+        paths: Paths | None,
+    ) -> Task:
         study, model, source = self.study, self.model, self._source(new)
-        paths = paths or read_paths(study, None if new is None else source)
         asked = source if paths is None else self._last_rows(source, paths)
         question, risk_class = self._question(asked, which, times, options), self._risk_class(options)
         mode = self._mode(options, "typical")
@@ -181,12 +191,14 @@ class Requests:
         options = {} if effects is None else {"effects": effects}
         mode = self._mode(options, "cluster") if self.model.effects or options else "typical"
         options = {"effects": mode} if self.model.effects else {}
-        study, paths = self.study, None
-        if study.people is not None:
-            paths = Paths.of(study.people, study.outcome.starts(), study.outcome.time).up_to_each_row(
-                study.frame.index
+        study = self.study
+        if study.people is None:
+            task = self.each_row(None, "cumulative_hazard", [0], options, bool(self.model.missingness))
+        else:
+            paths = Paths.of(study.people, study.outcome.starts(), study.outcome.time)
+            task = self._each(
+                None, "cumulative_hazard", [0], options, False, paths.up_to_each_row(study.frame.index)
             )
-        task = self.each_row(None, "cumulative_hazard", [0], options, bool(self.model.missingness), paths)
         return self._over_own_times(task, posterior_mean=mode == "cluster" and self.reml is None)
 
     def _over_own_times(self, task: Task, posterior_mean: bool) -> Task:

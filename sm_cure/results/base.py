@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import pickle
 from collections.abc import Mapping, Sequence
-from typing import IO, TYPE_CHECKING, Any, Self, cast
+from typing import IO, TYPE_CHECKING, Any, Literal, Self, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ import pandas as pd
 from sm_cure._types import Array, EffectsMode, LabelMap, MarginMethod, MarginPlace, ResidualKind, Times
 from sm_cure.exceptions import NotAvailableError, Note, choose, proportion
 from sm_cure.inference import baseline_table, derived, intervals
+from sm_cure.inference.estimate import Estimate
 from sm_cure.inference.imputation import require_covariates
+from sm_cure.inference.proportionality import Proportionality
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
 from sm_cure.prediction.effect_table import effect_index
 from sm_cure.prediction.margin_moves import MarginRequest
@@ -211,14 +213,20 @@ class FittedModel(Predictive):
         """
         return publication_table(self, submodels, labels, alpha, digits)
 
+    @overload
+    def residuals(self, kind: ResidualKind = ..., *, effects: EffectsMode | None = ...) -> pd.Series: ...
+
+    @overload
+    def residuals(self, kind: Literal["schoenfeld"]) -> pd.DataFrame: ...
+
     def residuals(
-        self, kind: ResidualKind = "martingale", *, effects: EffectsMode | None = None
-    ) -> pd.Series:
+        self, kind: ResidualKind | Literal["schoenfeld"] = "martingale", *, effects: EffectsMode | None = None
+    ) -> pd.Series | pd.DataFrame:
         """Residuals of the fitted rows, from the cumulative hazard of the cured and uncured together.
 
         Parameters
         ----------
-        kind : {"martingale", "cox_snell", "deviance"}
+        kind : {"martingale", "cox_snell", "deviance", "schoenfeld"}
         effects : {"cluster", "population", "typical"}, optional
             With random terms, the default is "cluster": the cumulative hazard's posterior mean, given all the
             data. Those residuals have mean 0, but each has adapted to its own row. "population", the default
@@ -226,11 +234,21 @@ class FittedModel(Predictive):
 
         Returns
         -------
-        Series
+        Series or DataFrame
             Unless they have adapted to their rows, Cox-Snell residuals are a censored sample from the unit
-            exponential if the model is right.
+            exponential if the model is right. Schoenfeld's have a row for each event, by stratum and time, and a
+            column for each coefficient that `ph_test` tests: the event's covariates, less their mean over those at
+            risk, who are weighted by their hazards and their chances of being uncured.
         """
-        choose("kind", kind, ["martingale", "cox_snell", "deviance"])
+        choose("kind", kind, ["martingale", "cox_snell", "deviance", "schoenfeld"])
+        if kind == "schoenfeld":
+            if effects is not None:
+                raise ValueError(
+                    "Schoenfeld residuals take no effects=: they average over them, given all the data."
+                )
+            if not isinstance(self.internals, Estimate):
+                raise NotAvailableError("Schoenfeld residuals need a fit by maximum likelihood.")
+            return detached(Proportionality(self.internals, "residuals('schoenfeld')").schoenfeld()[0])
         values = self.internals.residuals(kind, effects)
         return detached(pd.Series(values, self.internals.problem.study.frame.index, name=kind))
 

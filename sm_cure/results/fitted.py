@@ -11,12 +11,13 @@ import pandas as pd
 from scipy import stats
 
 from sm_cure import workers
-from sm_cure._types import Seed
+from sm_cure._types import Seed, TimeScale
 from sm_cure.estimation.bayes.prior import JointPrior
 from sm_cure.exceptions import NotAvailableError, count, issue, proportion
 from sm_cure.inference import baseline_table, derived, imputation, intervals
 from sm_cure.inference.bootstrap import bootstrap
 from sm_cure.inference.follow_up.notes import typical_waiting
+from sm_cure.inference.proportionality import Proportionality
 from sm_cure.inference.state import State, weighted_rows
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.prediction.margin_moves import MarginRequest
@@ -223,6 +224,26 @@ class CureResults(WaldInference):
                 raise ValueError(f"{name} was held fixed, so it has no interval.")
             limits[name] = self.internals.profile_interval(at, alpha)
         return pd.DataFrame.from_dict(limits, "index", columns=["lower", "upper"])
+
+    def ph_test(self, transform: TimeScale = "km") -> pd.DataFrame:
+        """The score test that each term's hazard ratio is constant in time, allowing for cure.
+
+        It tests the latency's terms. A promotion-time model without any has its hazard ratios in the incidence,
+        so those are tested. With `cure=False` and a Cox baseline, this is R's `cox.zph`.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}
+            The function of time in which the alternative's coefficients are linear. "km" is one less the
+            Kaplan-Meier curve.
+
+        Returns
+        -------
+        DataFrame
+            `statistic`, `df` and `pvalue`, for each term and then "overall". They take the units as independent.
+            A fit with a robust covariance also has `robust_statistic` and `robust_pvalue`, which do not.
+        """
+        return Proportionality(self.internals, "ph_test", transform).test()
 
     def bootstrap(
         self, nrep: int = 100, *, seed: Seed = None, n_jobs: int | None = None, progress: bool | None = None

@@ -38,7 +38,7 @@ def _breslow_level(model: RowModel) -> Hashable:
     if isinstance(model.structure, Transformed):
         return model.structure.transform
     assert isinstance(model.structure, Mixture)
-    return model.structure.horizon, model.baseline.beyond
+    return float(np.max(model.structure.horizon)), model.baseline.beyond
 
 
 def _warn_of_heavy_ties(fits: list[CureResults]) -> None:

@@ -86,12 +86,12 @@ def rewrite_by_stratum(inner: Baseline, params: Array, outer: Baseline, source: 
     """
     if not isinstance(outer, Stratified):
         return rewrite(inner, params[inner.index], outer)
-    found, slopes = np.zeros(outer.index[-1] + 1), []
+    found, slopes = np.zeros(outer.index[-1] + 1), np.ones(len(source))
     for at, (part, own) in enumerate(zip(outer.parts, source)):
         given = inner.parts[own]
         if (each := rewrite(given, params[given.index], part)) is None:
             return None
-        found[part.index], slopes = each.params, [*slopes, each.slope]
+        found[part.index], slopes[at] = each.params, each.slope
         intercept = (
             params[inner.intercepts[own]] if isinstance(inner, Stratified) and given.has_intercept else 0.0
         )

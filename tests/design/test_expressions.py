@@ -342,7 +342,8 @@ def test_automatic_cuts_and_knots_cope_with_ties():
     assert 1 < len(events) < 6 and np.allclose(fit.baseline["estimate"], events / exposure)
     knot = data.nodes.quantile(2 / 3)  # the other tertile is 0, which is an outer knot
     tied, want = (
-        promotion(f"Surv(time, event) ~ ns(nodes, {how})", data).fit() for how in ("3", f"knots={knot}")
+        quietly(promotion(f"Surv(time, event) ~ ns(nodes, {how})", data).fit)
+        for how in ("3", f"knots={knot}")
     )
     assert tied.llf == pytest.approx(want.llf)
 

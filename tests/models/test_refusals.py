@@ -13,7 +13,6 @@ WIDE = DATA.assign(
     **{f"v{k}": (DATA.index * (k + 1) % 13).where(DATA.index > 3).astype("category") for k in range(7)}
 )
 REFUSED = {
-    "Delayed entry.*baseline='cox'": lambda: mixture(ENTRY, DATA),
     "Interval.*baseline='cox'": lambda: promotion("Interval(lower, upper) ~ x", DATA),
     "background_hazard.*baseline='cox'": lambda: mixture(SURV, DATA, background_hazard="background"),
     "background_hazard cannot be combined with Interval": lambda: mixture(
@@ -22,8 +21,6 @@ REFUSED = {
     "lower end 'upper' is after": lambda: mixture(
         "Interval(upper, lower) ~ x", DATA.dropna(), baseline="weibull"
     ),
-    "entry.*random terms.*gap_times": lambda: mixture(ENTRY + " + (1 | site)", DATA, baseline="weibull"),
-    "entry.*covariates=": lambda: mixture(ENTRY, DATA, baseline="weibull", covariates=["x ~ 1"]),
     "tail applies only": lambda: mixture(SURV, DATA, baseline="weibull", tail="zero"),
     "link has no meaning": lambda: mixture(SURV, DATA, cure=False, link="probit"),
     "cure_threshold must be": lambda: mixture(SURV, DATA, cure_threshold=-1),

@@ -85,7 +85,7 @@ def test_a_frailty_mixture_with_a_fixed_value_matches_brute_force():
         waiting = np.exp(-np.exp(theta[2] * x) * np.append(np.cumsum(np.exp(theta[3:])), np.inf))
         return np.log(WEIGHTS @ np.exp(np.log(chances(data, 1 - uncured + uncured * waiting)) @ member)).sum()
 
-    assert exact_llf(fit, promotion(SURV, data).fit()) == pytest.approx(highest(loglike, 5), abs=1e-3)
+    assert exact_llf(fit, quietly(promotion(SURV, data).fit)) == pytest.approx(highest(loglike, 5), abs=1e-3)
 
 
 def test_a_last_jump_that_is_finite_is_fitted_and_counted():

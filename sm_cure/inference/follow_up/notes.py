@@ -38,7 +38,7 @@ def typical_waiting(likelihood: Likelihood, point: Point, time: float) -> float:
     """The uncured's survival at `time`, for a patient with average covariates."""
     model, stratum = likelihood.model, likelihood.sample.outcome.stratum
     if stratum is not None:  # the largest stratum stands for them all
-        model = model.for_records({STRATUM: np.bincount(stratum).argmax(keepdims=True)})
+        model = model.for_records({STRATUM: np.bincount(stratum).argmax(0, keepdims=True)})
     tape = Tape(point.x, model.baseline.running_sums(point.jumps))
     xi, eta = (Jet(_central(jet.value)) for jet in row_predictors(likelihood, point.x))
     alive = np.exp(model.log_survival(tape, xi, eta, np.full((1, 1, 1), time)).value).item()
