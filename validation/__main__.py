@@ -19,6 +19,7 @@ ORDER = [
     "twin",
     "r",
     "mixture",
+    "trials",
     "search",
     "follow",
     "comparisons",

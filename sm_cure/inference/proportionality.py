@@ -30,6 +30,7 @@ from sm_cure.likelihood.drift import Drift, DriftingCox, DriftingSmooth
 from sm_cure.likelihood.structures import PromotionTime
 
 TRANSFORMS = ("km", "rank", "identity", "log")
+_NO_INFORMATION = 1e-7
 
 
 def time_scale(outcome: Outcome, transform: str) -> tuple[Array, Array]:
@@ -42,9 +43,8 @@ def time_scale(outcome: Outcome, transform: str) -> tuple[Array, Array]:
         case "rank":
             order = np.argsort(time)
             total = np.append(0, np.cumsum(outcome.weights[order]))
-            return times, sum(
-                total[np.searchsorted(time[order], times, side)] for side in ("left", "right")
-            ) / 2
+            below, through = (total[np.searchsorted(time[order], times, side)] for side in ("left", "right"))
+            return times, (below + through) / 2
         case "log" if times[0] == 0:
             raise ValueError("transform='log' cannot take an event at time 0.")
     return times, np.log(times) if transform == "log" else times
@@ -123,7 +123,7 @@ class Proportionality:
         own.step_cross[1 : len(in_sums) + 1, self.drift.index] += in_sums
         return reduce(own, self.fit.problem.model.baseline, self.point.jumps, exact=True)
 
-    def _robust_variance(self, reduced: Reduced, efficient: Array) -> Array:
+    def _empirical_variance(self, reduced: Reduced, efficient: Array) -> Array:
         fit, state = self.fit, self.fit.state
         scores, steps = self.likelihood.tape_scores(self.point)[0], fit.likelihood.unit_scores(fit.point)[1]
         if steps is not None and reduced.response is not None:
@@ -140,7 +140,9 @@ class Proportionality:
         score, information = reduced.score @ efficient, efficient.T @ reduced.information @ efficient
         variances = {"": information}
         if self.fit.state.cov_type in ("HC0", "cluster"):
-            variances["robust_"] = self._robust_variance(reduced, efficient)
+            variances["robust_"] = self._empirical_variance(reduced, efficient)
+        if np.linalg.eigvalsh(information)[0] < -_NO_INFORMATION:  # as a mixture's can be, far from the null
+            variances[""] = self._empirical_variance(reduced, efficient)
         columns = np.arange(len(gamma))
         terms = {term: columns[own] for term, own in self.matrix.terms.items() if term != "Intercept"}
         rows = {}
@@ -186,4 +188,4 @@ class Proportionality:
 def _quadratic(score: Array, variance: Array) -> float:
     """score' variance^-1 score; NaN unless the variance is positive definite."""
     values, vectors = np.linalg.eigh(variance)
-    return float(np.sum((score @ vectors) ** 2 / values)) if values[0] > 1e-7 else np.nan
+    return float(np.sum((score @ vectors) ** 2 / values)) if values[0] > _NO_INFORMATION else np.nan

@@ -259,7 +259,7 @@ def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit:
     notes, converged = review(fit, std_err, set(request.fixed))
     notes += _few_clusters(problem, wanted) + start_stop_notes(problem)
     if converged:
-        notes += tie_notes(fit.likelihood, fit.point, model_based)
+        notes += tie_notes(fit, request.fixed)
     params, covariance, held = layout.to_user(x), jacobian @ covariance @ jacobian.T, list(request.fixed)
     params[held], covariance[held], covariance[:, held] = list(request.fixed.values()), 0, 0
     jumps = fit.point.jumps

@@ -2,23 +2,27 @@
 
 If a share q of those at risk have the event at one time, the cumulative hazard rises by -log(1 - q), where Breslow's
 rule says q. A log hazard ratio then comes out too small by about q / 2 of itself, and so does the log of the
-cumulative hazard. In a mixture those at risk are the uncured, and the cure rate does not depend on that level.
+cumulative hazard. A mixture's cure rate moves too, by no such simple rule. So unless q is small, a few Newton steps
+on the exact likelihood measure how far the estimates would move.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from sm_cure._types import Array
-from sm_cure.estimation.starts import row_arrays
+from sm_cure.estimation import starts
+from sm_cure.estimation.ml.maximum import Fit
+from sm_cure.estimation.newton import Constraint, Newton, Optimum
 from sm_cure.exceptions import Note
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
-from sm_cure.likelihood.structures import Mixture, PromotionTime
+from sm_cure.likelihood.structures import Mixture
 from sm_cure.likelihood.tape import Tape
 from sm_cure.likelihood.transforms import HAZARDS
 
-_LEAST_SHRINKAGE, _STANDARD_ERRORS = 0.02, 0.5
+_LEAST_SHARE, _STANDARD_ERRORS = 0.02, 0.5
 
 
 def _tied_share(likelihood: Likelihood, point: Point) -> float:
@@ -30,7 +34,7 @@ def _tied_share(likelihood: Likelihood, point: Point) -> float:
     others = 1 - weights / steps.counts[jump]
     if not others.any():
         return 0.0
-    xi, eta = model.predictors(Tape(point.x), row_arrays(likelihood), {})
+    xi, eta = model.predictors(Tape(point.x), starts.row_arrays(likelihood), {})
     predictor = eta if isinstance(model.structure, Mixture) else xi + eta
     risk = np.broadcast_to(np.ravel(predictor.exp().value), len(event))[event]
     chance = risk * point.jumps[jump]
@@ -41,26 +45,39 @@ def _tied_share(likelihood: Likelihood, point: Point) -> float:
     return float(np.average(np.minimum(chance, 1) * others, weights=weights))
 
 
-def tie_notes(likelihood: Likelihood, point: Point, covariance: Array) -> list[Note]:
-    """`covariance` is that of the parameters, on the internal scale."""
-    model = likelihood.model
+def _climb(likelihood: Likelihood, point: Point, constraint: Constraint) -> Optimum:
+    assert point.jumps is not None
+    start = Point(point.x, likelihood.model.baseline.steps.allowed(point.jumps))
+    return Newton(likelihood, constraint, adapting=likelihood.adaptive).run(start, 12, 0.01)
+
+
+def tie_notes(fit: Fit, fixed: dict[int, float]) -> list[Note]:
+    likelihood, point, local = fit.likelihood, fit.point, fit.local
+    model, sample = likelihood.model, likelihood.sample
     if model.baseline.has_density or model.baseline.ties != "breslow":
         return []
-    shrinkage = _tied_share(likelihood, point) / 2
-    if shrinkage < _LEAST_SHRINKAGE:
+    if _tied_share(likelihood, point) < _LEAST_SHARE:
         return []
-    promotion = isinstance(model.structure, PromotionTime)
-    index = model.coefficients["incidence" if promotion else "latency"]
-    if model.marker is not None:
-        index = np.append(index, model.marker.association)
-    sizes = np.where([model.layout.kinds[at] == "intercept" for at in index], 1, abs(point.x[index]))
-    errors = np.sqrt(np.diag(covariance)[index].clip(0))
-    moved = np.max(shrinkage * sizes / np.where(errors > 0, errors, np.inf), initial=0)
-    if moved < _STANDARD_ERRORS:
+    constraint = Constraint(model.layout, fixed)
+    if local is None:  # REML has no likelihood, so the model without its random terms stands in
+        model, sample = replace(model, effects=[]), replace(sample, groups={}, levels={})
+        likelihood = Likelihood(model, sample)
+        local = _climb(likelihood, point, constraint).local
+    exact = Likelihood(
+        model.with_grouped_ties(sample.outcome), sample, likelihood.levels, likelihood.seed, likelihood
+    )
+    x = _climb(exact, local.point, constraint).point.x
+    layout, jacobian = model.layout, model.layout.jacobian(local.point.x)
+    errors = np.sqrt(np.einsum("ij,jk,ik->i", jacobian, local.covariance(), jacobian).clip(0))
+    before, after = layout.to_user(local.point.x), layout.to_user(x)
+    judged = np.isin(layout.blocks, ("incidence", "latency", "association")) & (errors > 0)
+    moves = abs(after - before) / np.where(judged, errors, np.inf)
+    if not moves.max(initial=0) >= _STANDARD_ERRORS:
         return []
+    at = int(np.argmax(moves))
     text = (
-        f"The event times are heavily tied, and Breslow's rule for ties shrinks the log hazard ratios"
-        f"{', and theta,' if promotion else ''} by about {shrinkage:.0%}: up to {moved:.1f} standard errors. "
-        "Fit with ties='grouped', the exact likelihood of times that were rounded up."
+        "The event times are heavily tied, and Breslow's rule for ties biases the estimates: the exact likelihood of "
+        f"times that were rounded up moves {layout.names[at]} by about {moves[at]:.1f} standard errors. Fit with "
+        "ties='grouped'."
     )
     return [("DataWarning", text)]

@@ -13,6 +13,7 @@ from sm_cure.design.joint_study import MARKER
 from sm_cure.design.response import Outcome
 from sm_cure.design.strata import STRATUM
 from sm_cure.likelihood.baselines import Baseline
+from sm_cure.likelihood.cox import CoxBaseline
 from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.families import Family, normal_log_density
 from sm_cure.likelihood.jet import Jet, logaddexp, where
@@ -98,6 +99,14 @@ class RowModel:
         """The same model for other rows: a Cox baseline jumps at their event times."""
         model = replace(self, baseline=self.baseline.for_rows(outcome))
         return model._with_horizon(float(np.max(model.horizons(None))))
+
+    def with_grouped_ties(self, outcome: Outcome, zero_tail: bool = True) -> RowModel:
+        """The same Cox model with its exact likelihood. Without `zero_tail`, a mixture's last jump is estimated."""
+        assert isinstance(self.baseline, CoxBaseline)
+        rules = replace(
+            self.baseline.rules, ties="grouped", mixture=self.baseline.rules.mixture and zero_tail
+        )
+        return replace(self, baseline=CoxBaseline(outcome, rules)).bound_to(outcome)
 
     def horizons(self, stratum: Array | None) -> Array | float:
         """The time from which someone event-free in each `stratum` is cured; for None, that of every stratum."""

@@ -9,6 +9,7 @@ from sm_cure.plots._forests import coefficients, random_effects, sensitivity
 from sm_cure.plots._marker import marker
 from sm_cure.plots._ratios import forest
 from sm_cure.plots._residuals import residuals
+from sm_cure.plots._schoenfeld import schoenfeld
 from sm_cure.plots._survival import survival
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "recurrences",
     "residuals",
     "risk_groups",
+    "schoenfeld",
     "sensitivity",
     "survival",
 ]

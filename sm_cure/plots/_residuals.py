@@ -52,6 +52,8 @@ def residuals(
     matplotlib.figure.Figure
     """
     canvas.require_fit(results, "residuals", stamp)
+    if str(kind) == "schoenfeld":
+        raise ValueError("Use plots.schoenfeld for those residuals.")
     values, study = results.residuals(kind).to_numpy(), results.internals.problem.study
     if (kind == "cox_snell") != (against is None):
         raise ValueError(

@@ -36,6 +36,9 @@ def _rows_by(results: FittedModel, by: Column | None) -> dict[Hashable, Array]:
         return {"all": np.ones(len(study.frame), bool)}
     groups = categorical(study.table.per_row(by, "by")).remove_unused_categories()
     frames.require(groups.codes < 0, study.frame.index, "by is missing")
+    if study.people is not None:
+        advice = "Compare paths with predict, or with standardize(at=...)."
+        study.people.require(study.people.changes(groups.codes), study.frame.index, "by changes", advice)
     if len(groups.categories) > canvas.MOST_GROUPS:
         raise ValueError(
             f"by has {len(groups.categories)} levels, and the limit is {canvas.MOST_GROUPS}. "

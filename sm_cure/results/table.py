@@ -133,12 +133,17 @@ def _remarks(builder: _Builder, shown: list[Regression], table: pd.DataFrame) ->
     yield _method(builder.fit)
     if (study.outcome.weights != 1).any():
         yield "Counts are sums of weights."
+    if study.strata is not None:
+        yield f"Stratified by {listing(builder.labels.variable(code) for code in study.strata.parts)}."
+    if study.people is not None:
+        yield "A person is counted under every level that they had."
     if study.incomplete is not None:
         yield "Counts leave out the patients in whom a variable is missing; the estimates use them."
     if model.effects:
         yield "Effects are at given values of the random effects."
     if model.effects and not isinstance(study, JointStudy):
-        yield f"N counts rows of the data, not levels of {listing(each.name for each in study.factors)}."
+        counted = "rows of the data" if study.people is None else "people"
+        yield f"N counts {counted}, not levels of {listing(each.name for each in study.factors)}."
     if hasattr(builder.results, "by_n_classes"):
         yield "The table is for the most probable number of classes."
     if (table["note"] == "curve").any():

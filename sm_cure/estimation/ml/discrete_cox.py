@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from sm_cure._types import Array
 from sm_cure.estimation.fitting import Request, estimate
 from sm_cure.estimation.problem import Problem
-from sm_cure.likelihood.cox import CoxBaseline
 from sm_cure.likelihood.structures import Mixture
 
 _GAIN = 1e-4
@@ -28,11 +27,9 @@ def grouped_maximum(problem: Problem, x: Array, fixed: Mapping[int, float], seed
     """Refit with `ties="grouped"`: from `x`, the usual fit, and from the default start. `fixed` values stay."""
     model, outcome = problem.model, problem.sample.outcome
     baseline, request = model.baseline, Request("ml", fixed=dict(fixed), seed=seed)
-    assert isinstance(baseline, CoxBaseline)
 
     def best(zero_tail: bool) -> GroupedMaximum:
-        grouped = CoxBaseline(outcome, replace(baseline.rules, ties="grouped", mixture=zero_tail))
-        own = replace(problem, model=replace(model, baseline=grouped).bound_to(outcome))
+        own = replace(problem, model=model.with_grouped_ties(outcome, zero_tail))
         fit = max((estimate(own, request, start) for start in (x, None)), key=lambda fit: fit.value)
         return GroupedMaximum(fit.value, fit.converged)
 
