@@ -40,6 +40,8 @@ nav:
   - Guides:
       - Reading files: guides/files.md
       - Mixture: guides/mixture.md
+      - A trial, from file to report: guides/trial.md
+      - Cohorts and start-stop rows: guides/cohorts.md
       - Promotion time: guides/promotion-time.md
       - Latent classes: guides/latent-classes.md
       - Recurrent events: guides/recurrent.md
@@ -47,7 +49,6 @@ nav:
       - Missing covariates: guides/missing.md
       - Joint model: guides/joint.md
       - Bayesian fitting: guides/bayes.md
-      - Tables and figures: guides/reporting.md
   - Look up:
       - Formulas and data: formulas.md
       - R's spellings: spellings.md

@@ -46,6 +46,8 @@ def _read(text: str, run: Items, name: str) -> Specials:
         elif argument:
             codes.append(source(text, argument))
     distribution = name.partition(".")[2] or "gamma"
+    if name == "frailty" and len(codes) == 2 and codes[1][0] in "'\"":
+        options["distribution"] = codes.pop().strip("'\"")
     if name == "frailty":
         distribution = options.pop("distribution", "") or options.pop("dist", "gamma")
     for option in options:

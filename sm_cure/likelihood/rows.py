@@ -100,12 +100,10 @@ class RowModel:
         model = replace(self, baseline=self.baseline.for_rows(outcome))
         return model._with_horizon(float(np.max(model.horizons(None))))
 
-    def with_grouped_ties(self, outcome: Outcome, zero_tail: bool = True) -> RowModel:
-        """The same Cox model with its exact likelihood. Without `zero_tail`, a mixture's last jump is estimated."""
+    def with_grouped_ties(self, outcome: Outcome, **changes: bool) -> RowModel:
+        """The same Cox model with its exact likelihood, and any other `changes` to its `StepRules`."""
         assert isinstance(self.baseline, CoxBaseline)
-        rules = replace(
-            self.baseline.rules, ties="grouped", mixture=self.baseline.rules.mixture and zero_tail
-        )
+        rules = replace(self.baseline.rules, ties="grouped", **changes)  # type: ignore[arg-type]
         return replace(self, baseline=CoxBaseline(outcome, rules)).bound_to(outcome)
 
     def horizons(self, stratum: Array | None) -> Array | float:

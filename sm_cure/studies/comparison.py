@@ -82,6 +82,8 @@ def _information_criteria(fits: list[CureResults]) -> dict[str, object]:
             llf = np.array([maximum.llf for maximum in exact])
             df += [maximum.extra_jumps for maximum in exact]
             converged &= [maximum.converged for maximum in exact]
+        elif models[0].baseline.ties == "grouped" and any(model.has_cure for model in models):
+            df += [(model.baseline.beyond == "average") * model.baseline.steps.n_strata for model in models]
         elif len(fits) > 1:
             _warn_of_heavy_ties(fits)
     size = weighted_rows(fits[0].internals.problem)

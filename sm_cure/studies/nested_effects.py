@@ -87,6 +87,9 @@ class NestedEffects:
             loading *= latency_slope if effect.submodel == "latency" else 1
             if not loading.any():
                 continue
+            others = self.alternative.model.effects
+            if others and (effect.kind == "gamma") != (others[0].kind == "gamma"):
+                raise NotNestedError("one fit's frailty is gamma, and the other's is normal")
             groups: bytes | None = _groups(self.null, effect).tobytes()
             rho = None if effect.angle is None else float(np.sin(x[effect.angle]))
             if rho is not None:

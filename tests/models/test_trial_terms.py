@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from cohorts import cohort
+from matplotlib import pyplot
 from scipy import special
 from variants import PARAMETRIC, mixture, plain, promotion, quietly
 
@@ -17,6 +18,7 @@ from sm_cure import (
     cure_test,
     likelihood_ratio_test,
     plateau,
+    plots,
 )
 from sm_cure.exceptions import DataWarning, FollowUpWarning
 
@@ -125,6 +127,30 @@ def test_a_gamma_frailty_matches_its_closed_form():
     assert np.allclose(averaged, (1 + variance * np.outer(rate, [2, 300])) ** -k, atol=1e-7)
 
 
+def test_a_gamma_frailty_is_tested_on_its_boundary_and_not_against_a_normal_one():
+    def fit(terms):
+        return quietly(mixture(WHOLE + terms, PEOPLE, cure=False, baseline="exponential").fit)
+
+    test = likelihood_ratio_test(fit("x"), fit("x + frailty(site)"))
+    assert (test.df, test.n_boundary) == (1, 1)
+    with pytest.raises(ValueError, match="gamma"):
+        likelihood_ratio_test(fit("(1 | site)"), fit("x + frailty(site)"))
+
+
+def test_the_schoenfeld_plot_follows_a_ratio_that_changes():
+    rng, n = np.random.default_rng(0), 4000
+    x, needed = rng.integers(0, 2, n), rng.exponential(size=n)
+    # The log hazard ratio is 0.3 until time 0.5, and 0 from then on.
+    early = np.exp(0.3 * x)
+    time = np.where(needed < early / 2, needed / early, 0.5 + needed - early / 2)
+    figure = plots.schoenfeld(mixture("Surv(time) ~ x", {"time": time, "x": x}, cure=False).fit())
+    (curve,) = (line.get_ydata() for line in figure.axes[0].lines if line.get_gid() == "smooth")
+    pyplot.close(figure)
+    assert curve[:30].mean() == pytest.approx(0.3, abs=0.12) and curve[60:].mean() == pytest.approx(
+        0, abs=0.12
+    )
+
+
 def test_rows_that_follow_one_another_in_a_frailty_are_one_persons():
     rows = ROWS.assign(event=ROWS.event | (ROWS.id % 3 == 0))
     with_id, without = (
@@ -201,7 +227,7 @@ REFUSED = {
     "cure= cannot have it": lambda: mixture(WHOLE + "x", PEOPLE, cure="~ frailty(site)"),
     "acts on time": lambda: mixture(WHOLE + "frailty(site)", PEOPLE, baseline="lognormal"),
     "does not take theta=": lambda: mixture(WHOLE + "frailty(site, theta=1)", PEOPLE),
-    "must be 'gamma' or 'gaussian'": lambda: mixture(WHOLE + "frailty(site, distribution='t')", PEOPLE),
+    "must be 'gamma' or 'gaussian'": lambda: mixture(WHOLE + "frailty(site, 't')", PEOPLE),
     "pass id=": lambda: CureJoint.from_formula(WHOLE + "x", PEOPLE, time_varying=ROWS, time="start"),
     "ph_test is not available.*act on time": lambda: (
         mixture(SURV + "x", SMOOTH, baseline="lognormal").fit().ph_test()

@@ -28,20 +28,20 @@ def grouped_maximum(problem: Problem, x: Array, fixed: Mapping[int, float], seed
     model, outcome = problem.model, problem.sample.outcome
     baseline, request = model.baseline, Request("ml", fixed=dict(fixed), seed=seed)
 
-    def best(zero_tail: bool) -> GroupedMaximum:
-        own = replace(problem, model=model.with_grouped_ties(outcome, zero_tail))
+    def best(**changes: bool) -> GroupedMaximum:
+        own = replace(problem, model=model.with_grouped_ties(outcome, **changes))
         fit = max((estimate(own, request, start) for start in (x, None)), key=lambda fit: fit.value)
         return GroupedMaximum(fit.value, fit.converged)
 
-    if not isinstance(model.structure, Mixture) or baseline.beyond != "flat":
-        return best(zero_tail=False)
+    if not isinstance(model.structure, Mixture):
+        return best()
     # A mixture's intercept stands in for its last jump. That jump can do more only if someone who outlasts
     # it may still be uncured.
-    closed, people = best(zero_tail=True), problem.sample.by_person()[0]
+    closed, people = best(exponential_tail=False), problem.sample.by_person()[0]
     stratum = 0 * people.event if people.stratum is None else people.stratum
     outlasting = ~people.event & (people.time >= baseline.steps.ends[stratum])
     if open_strata := set(stratum[outlasting & (people.time < model.horizons(stratum))]):
-        opened = best(zero_tail=False)
+        opened = best(mixture=False)
         if opened.llf > closed.llf + _GAIN:
             return replace(opened, extra_jumps=len(open_strata))
     return closed
