@@ -81,7 +81,7 @@ class Local:
         constraint: Constraint,
         exact: bool = False,
     ) -> None:
-        self.point, self.value = point, out.value
+        self.point, self.value, self.constraint = point, out.value, constraint
         self.reduced = reduce(out, objective.model.baseline, point.jumps, exact)
         basis, score, information = constraint.project(point.x, self.reduced)
         stiff = max(_STIFF, 1e4 * abs(out.value))  # far from the top, every curvature is large
@@ -164,7 +164,7 @@ class Newton:
         if jumps is not None:
             jumps = jumps * np.exp(np.clip(length * local.reduced.log_jump_step(step, jumps, drift), -5, 5))
             jumps = self.objective.model.baseline.steps.allowed(jumps)
-        return Point(self.constraint.restore(local.point.x + length * step), jumps)
+        return Point(local.constraint.restore(local.point.x + length * step), jumps)
 
     def _longest_step(self, point: Point) -> float:
         """Class boundaries sharpen without end as their coefficients grow, so steps may grow in proportion."""
@@ -230,6 +230,9 @@ class Newton:
         least_gain = max(tolerance / 100, 1e-9) if self.adapting else 1e-9
         while True:
             local = Local(self.objective, point, out, self.constraint)
+            # A prior on ordered classes has an edge, where two of them merge.
+            if along_the_edge := getattr(self.objective.model.penalty, "along_the_edge", None):
+                local = along_the_edge(self.objective, local, out, self.constraint)
             if stop is not None and stop(local):
                 return Optimum(local, False, iterations, local.value - first)
             # Rounding error can hold the decrement above a very small tolerance.

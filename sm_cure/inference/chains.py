@@ -11,7 +11,8 @@ from sm_cure._types import Array, Seed
 from sm_cure.combinations import Feature
 from sm_cure.estimation.bayes import nuts
 from sm_cure.estimation.bayes.chains import Run
-from sm_cure.estimation.bayes.posterior import NODE_ERROR, Posterior
+from sm_cure.estimation.bayes.posterior import Posterior
+from sm_cure.estimation.bayes.quadrature import NODE_ERROR
 from sm_cure.estimation.bayes.ridges import Ridge
 from sm_cure.estimation.bayes.sampling import MOST_THINNING, Sampling
 from sm_cure.estimation.problem import HasProblem
@@ -25,6 +26,7 @@ R_HAT_LIMIT, LEAST_ESS_PER_CHAIN = 1.01, 100
 STRAY_DIVERGENCES = 0.001
 """The share of iterations that may diverge without a warning."""
 _CAUTIOUS_TARGETS = (0.95, 0.99)
+_MOST_RESTARTS = 2
 _STUCK = 1.0
 """An ESS per 1,000 iterations so low that the cap would give only a fifth of what is needed."""
 
@@ -57,7 +59,7 @@ def _least_ess(chains: int) -> int:
 
 
 def _sampler_notes(
-    names: list[str], rhat: Array, ess: Array, diverging: Array, node_error: float, thinning: int = 1
+    names: list[str], rhat: Array, ess: Array, diverging: Array, thinning: int = 1
 ) -> list[Note]:
     problems, least = [], _least_ess(len(diverging))
     if not (rhat <= R_HAT_LIMIT).all():
@@ -70,16 +72,23 @@ def _sampler_notes(
         )
     if diverging.mean() / thinning > STRAY_DIVERGENCES:
         problems.append(f"{diverging.sum()} of {diverging.size * thinning} draws were divergent")
-    if node_error > 3 * NODE_ERROR:
-        problems.append(
-            f"the integration error in the log-likelihood varies by {node_error:.2g} across draws"
-        )
     if not problems:
         return []
     draws = "draws" if thinning == 1 else f"draws (each chain ran for {thinning * diverging.shape[1]:,})"
     text = (
         f"The chains may not represent the posterior: {'; '.join(problems)}. Raise {draws}, tune or "
         "target_accept, or tighten the priors."
+    )
+    return [("ConvergenceWarning", text)]
+
+
+def _node_notes(error: float) -> list[Note]:
+    if error <= 3 * NODE_ERROR:
+        return []
+    text = (
+        f"The chains may not represent the posterior: the integration error in the log-likelihood varies by "
+        f"{error:.2g} across draws, even with the best rule within the limits. Very large variances do this, and "
+        "more draws do not help. Tighten the prior on the random effects' SDs."
     )
     return [("ConvergenceWarning", text)]
 
@@ -152,6 +161,10 @@ def start_chains(model: HasProblem, priors: Priors | None, how: Sampling, seed: 
     model.problem.require(Feature.BAYES)
     run = Run(model, priors, how, seed)
     run_until_good(run)
+    for _ in range(_MOST_RESTARTS):
+        if not run.restart_on_better_rules():
+            break
+        run_until_good(run)
     return run
 
 
@@ -168,15 +181,13 @@ def summarise(run: Run) -> Chains:
     pooled, params = x.reshape(-1, len(layout)), layout.to_user(x)
     centre, (rhat, ess) = _plug_in(posterior, pooled), _diagnostics(params)
 
-    p_dic, log_cpo, node_error = np.nan, np.full(inverses.shape[1], np.nan), 0.0
+    p_dic, log_cpo = np.nan, np.full(inverses.shape[1], np.nan)
     if not how.prior_only:
         p_dic = 2 * (posterior.at(centre).evaluate(Point(centre), 0).value - loglikes.mean())
         # A unit's CPO is the harmonic mean of its likelihood over the draws.
         log_cpo = np.log(len(pooled)) - special.logsumexp(inverses, axis=0)
-        if posterior.has_rules:
-            node_error = max(posterior.node_errors(pooled[:: max(len(pooled) // 12, 1)]).values(), default=0)
 
-    notes = _sampler_notes(layout.names, rhat, ess, diverging, node_error, run.thinning)
+    notes = _sampler_notes(layout.names, rhat, ess, diverging, run.thinning) + _node_notes(run.node_error())
     if run.sampler == "nuts":  # the other sampler's proposals cover the ridges
         notes += _ridge_notes(layout.names, run.ridges, posterior.to_z(pooled))
     if not how.prior_only:

@@ -70,16 +70,13 @@ def class_cure_rates(model: RowModel, x: Array) -> Named:
     }
 
 
-def cell_table(problem: Problem, x: Array) -> Named:
+def cell_table(problem: Problem) -> Derived:
     """The general location model's cell probabilities, means and covariances, from its chain of regressions."""
-    incomplete, tape = problem.study.incomplete, Tape(x)
+    incomplete = problem.study.incomplete
     assert incomplete is not None
-    cells, logits = incomplete.cells, np.zeros(1)
+    cells = incomplete.cells
     normals = [family for family in problem.model.covariates if isinstance(family, Normal)]
     names = [family.response.name for family in normals]
-    for family in problem.model.covariates:
-        if isinstance(family, Multinomial):
-            logits = np.append(0, x[family.index])
     # Each regression is linear in the earlier columns, so its values at 0 and at unit steps give it whole.
     probes = np.vstack([np.zeros(len(names)), np.diag([family.response.spread for family in normals])])
     frame = cells.iloc[np.repeat(np.arange(len(cells)), len(probes))]
@@ -89,20 +86,28 @@ def cell_table(problem: Problem, x: Array) -> Named:
     )
     arrays = build([family.regression.predictor for family in normals], frame)
     shape = (len(cells), len(names))
-    intercepts, sds, slopes = np.zeros(shape), np.zeros(shape), np.zeros((*shape, len(names)))
-    for j, family in enumerate(normals):
-        means = family.response.natural(
-            family.predictor(tape, arrays, family.index).value.reshape(len(cells), -1) - family.unabsorbed
-        )
-        intercepts[:, j], slopes[:, j] = means[:, 0], (means[:, 1:] - means[:, :1]) / probes.sum(axis=0)
-        sds[:, j] = np.exp(x[family.log_sd]) * family.response.spread
-    found: Named = {}
-    for at, (cell, chance) in enumerate(zip(cells.index, special.softmax(logits))):
-        spread = np.linalg.inv(np.eye(len(names)) - slopes[at])
-        mean, covariance = spread @ intercepts[at], (spread * sds[at] ** 2) @ spread.T
-        found[f"{cell}: probability"] = chance, "chance"
-        found.update({f"{cell}: mean of {name}": (value, "real") for name, value in zip(names, mean)})
-        for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
-            label = f"variance of {names[i]}" if i == j else f"covariance of {names[i]} and {names[j]}"
-            found[f"{cell}: {label}"] = covariance[i, j], "positive" if i == j else "real"
-    return found
+
+    def table(x: Array) -> Named:
+        tape, logits = Tape(x), np.zeros(1)
+        for family in problem.model.covariates:
+            if isinstance(family, Multinomial):
+                logits = np.append(0, x[family.index])
+        intercepts, sds, slopes = np.zeros(shape), np.zeros(shape), np.zeros((*shape, len(names)))
+        for j, family in enumerate(normals):
+            means = family.response.natural(
+                family.predictor(tape, arrays, family.index).value.reshape(len(cells), -1) - family.unabsorbed
+            )
+            intercepts[:, j], slopes[:, j] = means[:, 0], (means[:, 1:] - means[:, :1]) / probes.sum(axis=0)
+            sds[:, j] = np.exp(x[family.log_sd]) * family.response.spread
+        found: Named = {}
+        for at, (cell, chance) in enumerate(zip(cells.index, special.softmax(logits))):
+            spread = np.linalg.inv(np.eye(len(names)) - slopes[at])
+            mean, covariance = spread @ intercepts[at], (spread * sds[at] ** 2) @ spread.T
+            found[f"{cell}: probability"] = chance, "chance"
+            found.update({f"{cell}: mean of {name}": (value, "real") for name, value in zip(names, mean)})
+            for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
+                label = f"variance of {names[i]}" if i == j else f"covariance of {names[i]} and {names[j]}"
+                found[f"{cell}: {label}"] = covariance[i, j], "positive" if i == j else "real"
+        return found
+
+    return table

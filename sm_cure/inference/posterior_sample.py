@@ -12,7 +12,7 @@ from sm_cure.inference.derived import Derived
 from sm_cure.integration.objective import Point
 
 PREDICTION_DRAWS, EFFECT_DRAWS = 2000, 500
-"""The most draws that a summary uses: in general, and where each draw costs an integral."""
+"""The most draws that a prediction uses: in general, and where each draw costs an integral."""
 
 
 class PosteriorSample:
@@ -39,8 +39,7 @@ class PosteriorSample:
         return [Point(x) for x in self.x[np.arange(number) * len(self.x) // number]]
 
     def derived(self, function: Derived, alpha: float = 0.05) -> pd.DataFrame:
-        """Functions of the parameters, with their posterior means, SDs and HPD intervals."""
-        points = self.points(EFFECT_DRAWS if self.problem.model.covariates else 2 * PREDICTION_DRAWS)
-        values = np.array([[value for value, _ in function(point.x).values()] for point in points])
+        """Functions of the parameters, with their posterior means, SDs and HPD intervals from all the draws."""
+        values = np.array([[value for value, _ in function(x).values()] for x in self.x])
         limits = intervals.shortest_interval(values, alpha)
         return intervals.table(values.mean(0), values.std(0, ddof=1), limits, list(function(self.point.x)))

@@ -128,7 +128,7 @@ class FittedModel(Predictive):
         incomplete = self.internals.problem.study.incomplete
         if incomplete is None or incomplete.location is None:
             raise NotAvailableError("cells needs a model fitted with covariates=GeneralLocation(...).")
-        return self.internals.derived(lambda x: derived.cell_table(self.internals.problem, x))
+        return self.internals.derived(derived.cell_table(self.internals.problem))
 
     @property
     def missing_patterns(self) -> pd.DataFrame:

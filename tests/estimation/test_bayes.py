@@ -349,13 +349,13 @@ def test_sound_chains_do_not_warn(hazards):
 )
 def test_each_diagnostic_warns_alone(rhat, ess, divergent, words):
     diverging = np.arange(2000).reshape(2, -1) < divergent
-    [(category, text)] = _sampler_notes(["a"], np.array([rhat]), np.array([ess]), diverging, 0)
+    [(category, text)] = _sampler_notes(["a"], np.array([rhat]), np.array([ess]), diverging)
     assert category == "ConvergenceWarning"
     assert words in text
 
 
 def test_a_stray_divergence_does_not_warn():
-    assert _sampler_notes(["a"], np.ones(1), np.array([900]), np.arange(2000).reshape(2, -1) < 1, 0) == []
+    assert _sampler_notes(["a"], np.ones(1), np.array([900]), np.arange(2000).reshape(2, -1) < 1) == []
 
 
 def test_imputations_follow_the_posterior_predictive():

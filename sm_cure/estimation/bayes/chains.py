@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from sm_cure import workers
 from sm_cure._types import Array, Seed
-from sm_cure.estimation.bayes import metropolis, nuts, scouts
+from sm_cure.estimation.bayes import metropolis, nuts, probes, quadrature, scouts
 from sm_cure.estimation.bayes.compiled.density import compile_density
 from sm_cure.estimation.bayes.leaps import Atlas, Leaps
 from sm_cure.estimation.bayes.metropolis import Proposal
@@ -119,18 +119,32 @@ class Run:
         first, *self._streams = workers.seeds(seed, how.chains + 1)
         posterior, self._rng = Posterior(problem, priors, how.prior_only), np.random.default_rng(first)
         nuts.extra("nutpie")  # any run may fall back on it
+        self._model, self._priors, self._hard, self.n_jobs = model, priors, hard, how.n_jobs
+        self._probes: probes.Probes | None = None
+        self._checked: tuple[list[_Stretch] | None, float] = None, 0.0
+        with threadpool_limits(1):
+            self.plan = posterior.plan(self._rng)
+            if posterior.has_rules and not how.prior_only:
+                self._probes = probes.around_the_mode(posterior, self.plan)
+                self.plan = quadrature.with_rules(posterior, self.plan, self._probes)
+        self._start()
+
+    def _start(self) -> None:
+        """Choose the sampler, and make each chain's first draws."""
+        how, hard, forced = self.how, self._hard, self.how.sampler == "metropolis"
+        self.settings = how.settings(hard)
         self._stretches: list[list[_Stretch]] = []
         self._starts: list[Array | None] = [None] * how.chains
         self._guide: Proposal | Atlas | None = None
-        self.n_jobs, forced = how.n_jobs, how.sampler == "metropolis"
         with threadpool_limits(1):
-            self.plan = posterior.plan(self._rng)
-            self.job = Job(model, priors, how.prior_only, self.plan)
+            self.job = Job(self._model, self._priors, how.prior_only, self.plan)
             self.posterior = self.job.posterior
             self.ridges = find_ridges(self.posterior, self.plan)
             # A t fitted at one mode cannot vouch for a posterior that may have others, as latent classes do.
-            if forced or (how.sampler == "auto" and not (how.tuned or hard or self.plan.readapt)):
+            if forced or (how.sampler == "auto" and not (how.tuned or hard)):
                 self._guide = metropolis.fit_proposal(self.posterior, self.plan, self.ridges, self._rng)
+        if self.plan.readapt:
+            self._share_out(how.chains * how.draws)
         self.sampler = "metropolis"
         if isinstance(self._guide, Proposal) and (
             forced or self._guide.efficiency >= metropolis.LEAST_EFFICIENCY
@@ -145,6 +159,10 @@ class Run:
         self._prepare_nuts(hard)
         self.lengthen(1)
 
+    def _share_out(self, iterations: int) -> None:
+        if self.n_jobs is None and iterations > 2000 and get_active_backend()[1] is None:
+            self.n_jobs = min(self.how.chains, joblib.cpu_count())
+
     def _prepare_nuts(self, hard: bool) -> None:
         how, posterior, tune = self.how, self.posterior, self.settings.tune
         scouting = hard and tune >= scouts.LEAST_TUNE
@@ -152,9 +170,8 @@ class Run:
         if iterations > _WORTH_COMPILING or scouting:
             self.job.compile()
         # Starting workers takes seconds, which a small model does not repay.
-        heavy = hard or posterior.has_rules or len(posterior.problem.sample.outcome) > 2000
-        if self.n_jobs is None and heavy and iterations > 2000 and get_active_backend()[1] is None:
-            self.n_jobs = min(how.chains, joblib.cpu_count())
+        if hard or posterior.has_rules or len(posterior.problem.sample.outcome) > 2000:
+            self._share_out(iterations)
         if scouting:
             title = f"{self.title}, warm-up"
             with threadpool_limits(1), counted(scouts.iterations(tune), title, how.progress) as tick:
@@ -180,6 +197,35 @@ class Run:
         self._stretches.append(found)
         self._starts = [each.z[-1] for each in found]
         self._streams = [stream.spawn(1)[0] for stream in self._streams]
+
+    def _drawn_probes(self) -> probes.Probes:
+        return probes.among_draws(np.vstack(list(self.z)), self.plan, self.posterior.sds)
+
+    def node_error(self) -> float:
+        """How much the quadrature's error varies over the draws."""
+        if self._probes is None:
+            return 0.0
+        if self._checked[0] is not self._stretches[-1]:
+            with threadpool_limits(1):
+                error = quadrature.node_error(self.posterior, self._drawn_probes())
+            self._checked = self._stretches[-1], error
+        return self._checked[1]
+
+    def restart_on_better_rules(self) -> bool:
+        """Start again, if the quadrature fails where the chains have gone and another does better there."""
+        if self._probes is None or self.node_error() <= 2 * quadrature.NODE_ERROR:
+            return False
+        problem, drawn = self.posterior.problem, self._drawn_probes()
+        self._probes += drawn
+        with threadpool_limits(1):
+            posterior = Posterior(problem, self._priors, False, replace(self.plan, readapt=False, tail=None))
+            plan = quadrature.with_rules(posterior, self.plan, self._probes)
+            error = quadrature.node_error(Posterior(problem, self._priors, False, plan), drawn)
+        if error > 0.7 * self.node_error():
+            return False
+        self.plan = plan
+        self._start()
+        return True
 
     def take_smaller_steps(self, target_accept: float, afresh: bool) -> None:
         """Set NUTS's target for the iterations to come. If `afresh`, those so far become warm-up."""

@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.estimation.bayes import merged
 from sm_cure.estimation.bayes.prior import JointPrior
 from sm_cure.estimation.problem import Problem
-from sm_cure.priors import Gamma, Priors
+from sm_cure.priors import Gamma, Priors, StudentT
 
 _STEP = 1e-5
 
@@ -36,10 +37,18 @@ class LogPrior:
     is that of the conventional vector which gives the same model.
     """
 
+    along_the_edge = staticmethod(merged.along_the_edge)
+
     def __init__(self, problem: Problem, priors: Priors) -> None:
         self.prior, self.canonical = JointPrior(problem, priors, sampled=False), problem.model.canonical
         self.log_jacobian = np.log(problem.model.layout.scale).sum()
+        self._given = priors
         _require_a_mode(self.prior)
+
+    def without_students(self) -> LogPrior:
+        """The same, with the defaults or a block's prior in the place of each `StudentT`."""
+        others = {key: prior for key, prior in self._given.items() if not isinstance(prior, StudentT)}
+        return LogPrior(self.prior.problem, others)
 
     def __call__(self, x: Array, order: int) -> tuple[float, Array, Array]:
         centre, turn = self.canonical(x), np.eye(len(x))

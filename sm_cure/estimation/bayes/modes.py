@@ -8,28 +8,10 @@ from dataclasses import replace
 from sm_cure import priors
 from sm_cure._types import Array
 from sm_cure.estimation.bayes.log_prior import LogPrior
+from sm_cure.estimation.bayes.student_modes import climb_to_each_side
 from sm_cure.estimation.ml.climbs import CLOSE, SAME, Climbs, Settings
 from sm_cure.estimation.ml.maximum import Fit
-from sm_cure.estimation.newton import Constraint
 from sm_cure.integration.objective import Point
-
-
-def _at_the_other_peak(climbs: Climbs, chosen: dict[int, priors.Prior]) -> Iterator[Array]:
-    """A heavy-tailed prior that disagrees with the data leaves one mode at its own centre, and one near theirs."""
-    layout, held = climbs.likelihood.model.layout, climbs.settings.constraint.values
-    for at, prior in chosen.items():
-        if not isinstance(prior, priors.StudentT) or at in held:
-            continue
-        x = climbs.best.point.x
-        if abs(layout.to_user(x)[at] - prior.location) > prior.scale:
-            if end := climbs.within(climbs.best.point, {at: prior.location}):
-                yield end.point.x
-        else:
-            free = replace(climbs.settings, tolerance=1e-3, maxiter=15).maximise(
-                climbs.likelihood.fresh().unpenalised(), climbs.best.point
-            )
-            # Without their priors, the other parameters may have run off.
-            yield Constraint(layout, {at: layout.to_user(free.point.x)[at]}).restore(x)
 
 
 def _with_a_live_chain(climbs: Climbs) -> Iterator[Array]:
@@ -58,9 +40,9 @@ def highest_mode(first: Fit, settings: Settings) -> Fit:
     log_prior = first.likelihood.model.penalty
     assert isinstance(log_prior, LogPrior)
     climbs, chosen = Climbs(first, replace(settings, n_starts=None)), log_prior.prior.chosen
-    for starts in (_at_the_other_peak(climbs, chosen), _with_a_live_chain(climbs)):
-        for x in starts:
-            climbs.climb(Point(x, climbs.best.point.jumps))
+    climb_to_each_side(climbs, log_prior)
+    for x in _with_a_live_chain(climbs):
+        climbs.climb(Point(x, climbs.best.point.jumps))
     near = [end for end in climbs.ranked() if end.converged and end.local.value > climbs.top - CLOSE]
     fits = [first, *map(climbs.finish, near[:3])]
     best = max(fits, key=lambda fit: fit.value + SAME * (fit is first))

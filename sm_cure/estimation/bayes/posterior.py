@@ -11,19 +11,21 @@ from scipy import optimize
 from sm_cure._types import Array, Numbers
 from sm_cure.estimation import starts
 from sm_cure.estimation.bayes.prior import JointPrior
-from sm_cure.estimation.ml.maximum import refine
 from sm_cure.estimation.problem import Problem
 from sm_cure.integration.derivatives import Derivatives
-from sm_cure.integration.integrals.chain import ChainIntegral
-from sm_cure.integration.integrals.gaps import GAPS
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.jet import EXP_LIMIT
 from sm_cure.likelihood.structures import PromotionTime
 from sm_cure.priors import Priors
 
-NODE_ERROR = 0.03
-"""The error in the log-likelihood that is allowed across the posterior; it reweights draws by about that share."""
+
+@dataclass(frozen=True)
+class Tail:
+    """The `levels` of a second rule, which serves wherever some element of z is over its limit."""
+
+    limits: Array
+    levels: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Plan:
     levels: dict[str, int]
     readapt: bool
     peaks: Array
+    tail: Tail | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,15 @@ def _exponents(likelihood: Likelihood) -> Array:
     return np.unique(np.vstack(rows), axis=0)
 
 
+def moved_to(base: Likelihood, x: Array) -> Likelihood:
+    """A copy of `base` whose nodes have moved to where they belong at `x`."""
+    if base.sample.gaps is None:
+        return base.with_effects_adapted(Point(x), 0.3)
+    moved = Likelihood(base.model, base.sample, base.levels, base.seed, base)
+    moved.adapt(Point(x), 0.3)
+    return moved
+
+
 class Posterior:
     """The density of z: the standardised parameters, freed of their constraints.
 
@@ -71,10 +83,12 @@ class Posterior:
     For the first class, whose log theta can have a very long tail, a = p = 1 and the gap is exp(z). For the others
     that would make a narrow curved valley, in which NUTS diverges. Their gaps are nearly linear from 0.2 to 5.
 
-    Once it has `compiled` functions, its nodes must stay where they are.
+    Once it has `compiled` functions, its nodes must stay where they are. Those functions know nothing of the `tail`
+    rule, so the plain code serves there.
     """
 
     compiled: Compiled | None = None
+    tail: Likelihood | None = None
 
     def __init__(
         self, problem: Problem, priors: Priors | None, prior_only: bool, plan: Plan | None = None
@@ -96,6 +110,9 @@ class Posterior:
         self._exponents = np.zeros((0, len(model.layout))) if prior_only else _exponents(self.likelihood)
         if plan:
             self.likelihood.adapt(Point(self.to_x(plan.mode)), 0.01)
+        if plan and plan.tail:
+            self.tail, self._limits = problem.likelihood(plan.tail.levels), plan.tail.limits
+            self.tail.adapt(Point(self.to_x(plan.mode)), 0.01)
 
     @property
     def has_rules(self) -> bool:
@@ -144,14 +161,17 @@ class Posterior:
             return 0.0
         return np.where(x @ self._exponents.T > EXP_LIMIT, -np.inf, 0.0).sum(axis=-1)
 
+    def in_tail(self, z: Array) -> Array:
+        """Whether the `tail` rule serves at `z`, or at each of its rows."""
+        return (
+            np.zeros(z.shape[:-1], bool) if self.tail is None else np.asarray((z > self._limits).any(axis=-1))
+        )
+
     def at(self, x: Array) -> Likelihood:
         """The likelihood with nodes fit for `x`. They depend on `x` alone, as a sampler needs."""
-        if not self.readapt:
-            return self.likelihood
-        base = self.likelihood
-        moved = Likelihood(base.model, base.sample, base.levels, base.seed, base)
-        moved.adapt(Point(x), 0.3)
-        return moved
+        if self.tail is not None and self.in_tail(self.to_z(x)):
+            return moved_to(self.tail, x)
+        return moved_to(self.likelihood, x) if self.readapt else self.likelihood
 
     def log_density(self, x: Array) -> float:
         """The log posterior density of `x`, up to the marginal likelihood."""
@@ -164,7 +184,7 @@ class Posterior:
     def values(self, zs: Array) -> Array:
         """The log density of each row of `zs`."""
         with np.errstate(all="ignore"):
-            if self.compiled:
+            if self.compiled and not self.in_tail(zs).any():
                 found = np.concatenate([self.compiled.value(z) for z in np.ascontiguousarray(zs)])
             else:
                 x = self.to_x(zs)
@@ -180,7 +200,23 @@ class Posterior:
         if self.prior_only:
             return iter([np.zeros((1, len(xs)))])
         if self.readapt:
-            return (self.at(x).evaluate(Point(x), 0).units[:, None] for x in xs)
+            return (self._units(x)[:, None] for x in xs)
+        return self._on_fixed_nodes(xs) if self.tail is None else self._with_tail(xs)
+
+    def _units(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.at(x).evaluate(Point(x), 0).units
+
+    def _with_tail(self, xs: Array) -> Iterator[Array]:
+        with np.errstate(all="ignore"):
+            far, done = self.in_tail(self.to_z(xs)), 0
+        for units in self._on_fixed_nodes(xs):
+            for at in np.flatnonzero(far[done : done + units.shape[1]]):
+                units[:, at] = self._units(xs[done + at])
+            done += units.shape[1]
+            yield units
+
+    def _on_fixed_nodes(self, xs: Array) -> Iterator[Array]:
         if compiled := self.compiled:
             parts = np.array_split(np.ascontiguousarray(self.to_z(xs)), len(xs) // 16 + 1)
             return (np.array([compiled.units(z) for z in part]).T for part in parts)
@@ -199,7 +235,7 @@ class Posterior:
         return value + loglike + self.log_jacobian(z) + self._barrier(x), slope
 
     def __call__(self, z: Array) -> tuple[float, Array]:
-        if self.compiled:
+        if self.compiled and (self.tail is None or not self.in_tail(z)):
             both = self.compiled.value_and_slope(z)
             return (both[0], both[1:]) if np.isfinite(both).all() else (-np.inf, np.zeros(len(z)))
         with np.errstate(all="ignore"):
@@ -226,7 +262,7 @@ class Posterior:
         return -found.fun, z
 
     def plan(self, rng: np.random.Generator) -> Plan:
-        """The mode, the Laplace approximation's scale, and a quadrature that holds across the posterior."""
+        """The mode, the Laplace approximation's scale, and the first rules, which are yet to be checked."""
         model, first = self.problem.model, starts.start(self.likelihood)
         points = [first, *(starts.scattered(first, model, rng) for _ in range(4 * (len(self.theta) > 1)))]
         heights, peaks = map(np.array, zip(*(self.climb(point.x) for point in points)))
@@ -236,44 +272,4 @@ class Posterior:
         )
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         root = vectors / np.sqrt(np.maximum(abs(values), 0.1)) @ vectors.T
-        readapt = False
-        if self.has_rules and not self.prior_only:
-            self.likelihood = refine(self.likelihood, Point(self.to_x(z)), loosen=20)[0]
-            probes = self.to_x(z + 1.3 * rng.standard_normal((12, len(z))) @ root)
-            self._refine_chains(probes)
-            for attempt in range(3):
-                self.likelihood.adapt(Point(self.to_x(z)), 0.01)
-                errors = self.node_errors(probes)
-                if readapt := max(errors.values(), default=0) > NODE_ERROR:
-                    finer = self.likelihood.refined(max(errors, key=errors.__getitem__))
-                    if finer is not None and attempt < 2:
-                        self.likelihood = finer
-                        continue
-                break
-        readapt &= self.likelihood.adaptive
-        return Plan(z, root, dict(self.likelihood.levels), readapt, peaks[heights > heights.max() - 5])
-
-    def _refine_chains(self, probes: Array) -> None:
-        """An AR(1) term's nodes cannot move, so they must suit the largest SD that the draws will have."""
-        for chain in self.likelihood.every(ChainIntegral):
-            while self.node_errors(probes, [chain.axis])[chain.axis] > NODE_ERROR / 10:
-                if (finer := self.likelihood.refined(chain.axis)) is None:
-                    break
-                self.likelihood = finer
-
-    def node_errors(self, points: Array, axes: list[str] | None = None) -> dict[str, float]:
-        """For each integral, the spread over `points` of its error against a finer rule."""
-        errors, own = {}, np.concatenate([units.sum(axis=0) for units in self.unit_batches(points)])
-        for axis in axes or self.likelihood.levels:
-            finer, values = (
-                self.likelihood.refined(axis)
-                or self.likelihood.with_level(axis, self.likelihood.levels[axis]),
-                [],
-            )
-            for x in points:
-                # A row's gaps move little across the posterior, and a finer rule covers that.
-                if axis != GAPS:
-                    finer.adapt(Point(x), 0.3)
-                values.append(finer.evaluate(Point(x), 0).value)
-            errors[axis] = float(np.std(values - own))
-        return errors
+        return Plan(z, root, dict(self.likelihood.levels), False, peaks[heights > heights.max() - 5])

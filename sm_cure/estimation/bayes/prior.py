@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from sm_cure import priors
 from sm_cure._types import Array, Numbers
@@ -38,6 +38,19 @@ def log_chance_ordered(gammas: list[priors.Gamma]) -> float:
         mass = np.diff([0, *np.where(scaled > -200, special.gammainc(gamma.shape, np.exp(scaled)), power), 1])
         below = np.append(0, np.cumsum(mass * (below[1:] + below[:-1]) / 2))
     return float(np.log(below[-1]))
+
+
+def _log_chance_in_range(prior: Prior) -> float:
+    """The log of a prior's mass from -pi/2 to pi/2, the range of arcsin(rho). `Flat` is not normalised."""
+    if isinstance(prior, priors.Normal):
+        log_cdf, centre, scale = special.log_ndtr, prior.mean, prior.sd
+    elif isinstance(prior, priors.StudentT):
+        log_cdf, centre, scale = stats.t(prior.df).logcdf, prior.location, prior.scale
+    else:
+        return 0.0
+    # By symmetry, the lower tail serves for either, and it keeps its digits.
+    low, high = log_cdf((np.array([-np.pi, np.pi]) / 2 - abs(centre)) / scale)
+    return float(high + np.log(-np.expm1(low - high))) if low < high else 0.0
 
 
 def read_priors(given: object) -> dict[str, Prior]:
@@ -79,6 +92,9 @@ class JointPrior:
         self.defaults = {at: self._default(at) for at in range(len(self.layout)) if at not in self.chosen}
         own = dict(self.chosen)
         self._order_classes(own)
+        for at, prior in (self.chosen | self.defaults).items():
+            if self.layout.kinds[at] == "rho":
+                self.constant -= _log_chance_in_range(prior)
         self.cells = np.array([at for at, prior in own.items() if isinstance(prior, priors.Dirichlet)], int)
         self._tilt_covariances()
         self.groups = [*self._grouped(own, True), *self._grouped(self.defaults, False)]

@@ -85,7 +85,9 @@ def compile_density(posterior: Posterior, centre: Array) -> Compiled | None:
             compiled = record(posterior)
     except (ImportError, TypeError, ValueError, AttributeError, IndexError):
         return None  # the ways in which NumPy refuses a stand-in for an array
+    plain = copy.copy(posterior)
+    plain.tail = None
     for z in centre + np.random.default_rng(0).normal(0, 0.1, (3, len(centre))):
-        if not np.allclose(compiled.value_and_slope(z), np.append(*posterior(z)), 1e-9, 1e-7):
+        if not np.allclose(compiled.value_and_slope(z), np.append(*plain(z)), 1e-9, 1e-7):
             return None
     return compiled
