@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from sm_cure._types import Array
 from sm_cure.estimation.problem import Problem
 from sm_cure.inference import intervals
 from sm_cure.inference.chains import Chains
@@ -31,6 +32,7 @@ class PosteriorSample:
         self.problem, self.state = problem, state
         self.x = problem.model.layout.to_internal(state.draws.reshape(-1, len(state.names)))
         self.point = Point(np.median(self.x, axis=0))
+        self._derived: dict[tuple[str, ...], Array] = {}
         self.repeats = np.ones(len(state.log_cpo)) if problem.model.effects else problem.study.outcome.weights
 
     def points(self, most: int = PREDICTION_DRAWS) -> list[Point]:
@@ -40,6 +42,9 @@ class PosteriorSample:
 
     def derived(self, function: Derived, alpha: float = 0.05) -> pd.DataFrame:
         """Functions of the parameters, with their posterior means, SDs and HPD intervals from all the draws."""
-        values = np.array([[value for value, _ in function(x).values()] for x in self.x])
+        names = tuple(function(self.point.x))
+        if names not in self._derived:  # long chains take seconds
+            self._derived[names] = np.array([[value for value, _ in function(x).values()] for x in self.x])
+        values = self._derived[names]
         limits = intervals.shortest_interval(values, alpha)
-        return intervals.table(values.mean(0), values.std(0, ddof=1), limits, list(function(self.point.x)))
+        return intervals.table(values.mean(0), values.std(0, ddof=1), limits, list(names))

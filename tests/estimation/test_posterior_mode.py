@@ -38,6 +38,13 @@ def own_priors(names):
             given[name], log = priors.Gamma(3, 4), stats.gamma(3, scale=1 / 4).logpdf
         elif name.startswith("theta"):
             given["theta"], log = priors.Normal(0.2, 1), stats.norm(0.2, 1).logpdf
+        elif name.endswith("arcsin_rho"):
+            law = stats.t(5, 0.2, 0.7)
+            mass = law.cdf(np.pi / 2) - law.cdf(-np.pi / 2)
+            given[name], log = (
+                priors.StudentT(5, 0.2, 0.7),
+                lambda value, t=law, m=mass: t.logpdf(value) - np.log(m),
+            )
         elif "log_" in name:
             given[name], log = priors.Gamma(2, 1), lambda value: stats.gamma(2).logpdf(np.exp(value)) + value
         else:

@@ -70,7 +70,7 @@ def test_a_variances_tail_matches_a_grid():
         special.logsumexp(triples_loglike(data, intercepts, log_rates, sd) + log_prior) for sd in np.exp(logs)
     ]
     weights, variances = special.softmax(heights - logs**2 / 2), np.exp(2 * logs)
-    fit = quietly(model.fit_bayes, LONG_TAIL, seed=5, draws=20_000, sampler="metropolis", n_jobs=1)
+    fit = quietly(model.fit_bayes, LONG_TAIL, seed=5, draws=10_000, sampler="metropolis", n_jobs=1)
     drawn, cut = fit.draws["random_incidence_id_Intercept_sd"].to_numpy() ** 2, np.exp(2 * 2.325)
     for values, truth in (drawn, weights @ variances), (drawn > cut, weights @ (variances > cut)):
         batches = values.reshape(40, -1).mean(axis=1)

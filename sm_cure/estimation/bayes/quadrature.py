@@ -6,6 +6,7 @@ So each SD gets a limit. The few draws beyond it have a rule of their own, whose
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -80,28 +81,32 @@ def _limits(posterior: Posterior, probes: Probes) -> tuple[Array, float, str]:
 
 
 def _main_rule(posterior: Posterior, probes: Probes) -> tuple[Array, bool]:
-    """Refine the posterior's own rule while that pays. Gives its limits, and whether it holds within them."""
-    centre, refinements = Point(posterior.to_x(probes.bulk[0])), 0
-    while True:
+    """Give the posterior the rule that will cost least. Returns its limits, and whether it holds within them."""
+    mode, moving = probes.bulk[0], _PASSES * (posterior.likelihood.points + _OVERHEAD)
+    best: tuple[float, Likelihood, Array] | None = None
+    for refinements in itertools.count():
         likelihood = posterior.likelihood
-        likelihood.adapt(centre, 0.01)
-        limits, share, in_tail = _limits(posterior, probes)
-        within = posterior.to_x(probes.bulk[(probes.bulk <= np.maximum(limits, probes.bulk[0])).all(axis=1)])
+        likelihood.adapt(Point(posterior.to_x(mode)), 0.01)
+        limits, share, axis = _limits(posterior, probes)
+        within = posterior.to_x(probes.bulk[(probes.bulk <= np.maximum(limits, mode)).all(axis=1)])
         errors = _errors(likelihood, within, posterior.readapt)
-        axis, size = _worst({axis: float(np.std(own)) for axis, own in errors.items()})
-        holds = size <= NODE_ERROR
-        if holds and (not share or posterior.readapt):
-            return limits, holds
-        if (finer := likelihood.refined(in_tail if holds else axis)) is None:
-            return limits, holds
-        moving = _PASSES * (likelihood.points + _OVERHEAD)
-        if holds:  # proposals have longer tails than the posterior
-            pays = finer.points - likelihood.points < share**0.7 * moving
-        else:
-            pays = refinements < 2 or finer.points < _CHEAP
-        if not pays:
-            return limits, holds
-        posterior.likelihood, refinements = finer, refinements + 1
+        in_bulk, size = _worst({name: float(np.std(own)) for name, own in errors.items()})
+        # A tail weighs more than its share: proposals go there more often, and it cannot be compiled.
+        cost = likelihood.points + max(share**0.7, 2.5 * share) * moving
+        if size > NODE_ERROR:
+            axis = in_bulk
+        elif posterior.readapt:
+            return limits, True
+        elif best is None or cost < best[0]:
+            best = cost, likelihood, limits
+        finer = likelihood.refined(axis) if axis else None
+        if finer is None or (finer.points >= best[0] if best else refinements >= 2 and finer.points > _CHEAP):
+            break
+        posterior.likelihood = finer
+    if best is None:
+        return limits, False
+    _, posterior.likelihood, limits = best
+    return limits, True
 
 
 def _tail_rule(posterior: Posterior, base: Likelihood, probes: Probes, limits: Array) -> Tail | None:
