@@ -77,6 +77,12 @@ def requests():
         return pd.concat([big] * 10).assign(level=np.arange(2_000_000) % 400)
 
     return [
+        (
+            "The weighted number of events",
+            lambda: CureMixture.from_formula(
+                SURV, data, cure=False, ties="efron", weights=np.full(100, 10**7)
+            ),
+        ),
         ("Parameters x parameters", lambda: many_parameters(big[:2000], 70).fit()),
         ("Rows x parameters", lambda: many_parameters(pd.concat([big] * 8, ignore_index=True), 6).fit()),
         ("Rows x columns", lambda: CureMixture.from_formula("Surv(time, event) ~ C(level)", long_table())),
