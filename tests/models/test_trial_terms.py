@@ -186,6 +186,11 @@ def test_a_cox_cure_fraction_needs_early_follow_up():
         mixture("Surv(entry, time, event) ~ x", data).fit()
 
 
+def test_many_small_strata_bias_a_cure_fraction():
+    with pytest.warns(FollowUpWarning, match="Each of the 20 strata"):
+        promotion(SURV + "x + strata(g)", SMOOTH.assign(g=SMOOTH.index % 20)).fit()
+
+
 def moved(column, change):
     """The cohort with one column changed in the second of someone's rows."""
     second = ROWS.index == ROWS.index[ROWS.id.duplicated()][0]

@@ -96,6 +96,17 @@ def _reasons_before_entry(outcome: Outcome) -> list[str]:
     ]
 
 
+def _reasons_in_strata(likelihood: Likelihood) -> list[str]:
+    """Each stratum's tail misplaces about one patient, and a standard error is worth about sqrt(events) of them."""
+    steps = likelihood.model.baseline.steps
+    if steps.n_strata <= 1 + np.sqrt(steps.counts.sum()):
+        return []
+    return [
+        f"Each of the {steps.n_strata} strata has its own last event, after which a Cox baseline has no more. With "
+        f"only {steps.counts.sum():.0f} events in all, that biases the cure rate: merge strata, or use a frailty."
+    ]
+
+
 def _reasons_in_groups(likelihood: Likelihood) -> list[str]:
     """A group with a latency and a cure rate of its own cannot borrow follow-up from the others."""
     model, arrays = likelihood.model, row_arrays(likelihood)
@@ -145,7 +156,7 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
     levelling = Levelling.of(outcome)
     reasons = _reasons_in_data(likelihood, levelling) or _reasons_in_groups(likelihood)
     if not likelihood.model.baseline.has_density:
-        reasons += _reasons_before_entry(outcome)
+        reasons += _reasons_before_entry(outcome) + _reasons_in_strata(likelihood)
     if vanishes:
         reasons.append("The fitted cure fraction runs to 0.")
     with np.errstate(all="ignore"):
