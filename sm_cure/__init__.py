@@ -17,6 +17,7 @@ from sm_cure.exceptions import (
     SeparationWarning,
 )
 from sm_cure.likelihood.piecewise import Piecewise
+from sm_cure.likelihood.spline import Spline
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models.joint import CureJoint
 from sm_cure.models.latent_class import CureLatentClass
@@ -50,6 +51,7 @@ __all__ = [
     "Logarithmic",
     "Piecewise",
     "SeparationWarning",
+    "Spline",
     "compare_models",
     "compare_transforms",
     "cure_test",

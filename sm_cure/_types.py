@@ -67,6 +67,7 @@ EvalEnv: TypeAlias = int | Scope | PatsyEnvironment
 
 LinkName = Literal["logit", "probit", "cloglog"]
 TiesName = Literal["breslow", "efron", "grouped"]
+SplineScale = Literal["hazard", "odds", "normal", "time"]
 TailName = Literal["zero", "exponential"]
 TransformName = Literal["hazards", "odds"]
 AssociationName = Literal["effects", "trajectory"]

@@ -22,6 +22,7 @@ class Feature(Enum):
     COX = "baseline='cox'"
     PIECEWISE = "a piecewise baseline"
     PARAMETRIC = "a parametric baseline"
+    SPLINE = "a spline baseline"
 
     WEIGHTS = "weights"
     ENTRY = "Delayed entry, Surv(entry, time, event),"
@@ -39,6 +40,8 @@ class Feature(Enum):
     CLUSTER = "cluster(...)"
     GAMMA = "frailty(...)"
     START_STOP = "Start-stop rows, id=,"
+    SHAPE = "shape="
+    TVC = "tvc(...)"
     EFRON = "ties='efron'"
     GROUPED = "ties='grouped'"
 
@@ -52,7 +55,7 @@ class Feature(Enum):
 
 F = Feature
 MODELS = (F.MIXTURE, F.PROMOTION, F.CLASSES, F.JOINT)
-BASELINES = (F.COX, F.PIECEWISE, F.PARAMETRIC)
+BASELINES = (F.COX, F.PIECEWISE, F.PARAMETRIC, F.SPLINE)
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,13 @@ EXCLUSIONS = (
         "latency= (the PHPH model) is not supported with {other}. Use Piecewise or a parametric one.",
         models=(F.PROMOTION, F.JOINT),
     ),
+    Exclusion(F.TVC, (F.COX, F.PIECEWISE, F.PARAMETRIC), "{feature} needs a Spline baseline, not {other}."),
+    Exclusion(
+        F.SHAPE,
+        (F.COX, F.PIECEWISE, F.SPLINE),
+        "{feature} needs a parametric baseline, not {other}. Use strata(...), or a Spline with tvc(...).",
+    ),
+    Exclusion(F.STRATA, (F.SHAPE, F.TVC), "{feature} cannot be combined with {other}: put its factor there too."),
     # The forms of the data.
     Exclusion(
         F.BACKGROUND,
@@ -117,8 +127,8 @@ EXCLUSIONS = (
     Exclusion(
         F.START_STOP, (F.AR1,), "{feature} cannot be combined with {other}. Convert the rows with gap_times."
     ),
-    Exclusion(F.EFRON, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
-    Exclusion(F.GROUPED, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
+    Exclusion(F.EFRON, (F.PIECEWISE, F.PARAMETRIC, F.SPLINE), _TIES_NEED_COX),
+    Exclusion(F.GROUPED, (F.PIECEWISE, F.PARAMETRIC, F.SPLINE), _TIES_NEED_COX),
     Exclusion(F.EFRON, (F.GROUPED,), "{feature} and {other} are alternatives."),
     Exclusion(
         F.GAMMA,
@@ -135,7 +145,7 @@ EXCLUSIONS = (
     ),
     # The ways to fit.
     Exclusion(F.REML, (F.FIXED,), "{other} needs method='ml' or 'mcem', not 'reml'."),
-    Exclusion(F.REML, (F.PROMOTION, F.CLASSES, F.JOINT, F.PIECEWISE, F.PARAMETRIC, F.COVARIATES), REML_NEEDS),
+    Exclusion(F.REML, (F.PROMOTION, F.CLASSES, F.JOINT, F.PIECEWISE, F.PARAMETRIC, F.SPLINE, F.COVARIATES), REML_NEEDS),
     Exclusion(
         F.REML,
         (F.ENTRY, F.STRATA, F.GAMMA, F.START_STOP, F.EFRON, F.GROUPED),

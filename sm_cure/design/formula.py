@@ -36,18 +36,33 @@ class RandomTerm:
         return [*self.factor, self.order] if self.order else [*self.factor]
 
 
+Knots = int | tuple[float, ...]
+"""The number of a spline's interior knots, or their times."""
+
+
+@dataclass(frozen=True)
+class TimeVaryingEffect:
+    """`tvc(code, knots)`."""
+
+    code: str
+    knots: Knots
+
+
 @dataclass(frozen=True)
 class RightSide:
-    """The right side of one submodel."""
+    """The right side of one submodel. A latency also has `strata`, `tvc` terms and the terms of its `shape`."""
 
     fixed: str
     offsets: tuple[str, ...] = ()
     random: tuple[RandomTerm, ...] = ()
     strata: tuple[str, ...] = ()
+    tvc: tuple[TimeVaryingEffect, ...] = ()
+    shape: str = "1"
 
     def expressions(self) -> list[str]:
         """The Python expressions that building this side evaluates."""
-        found = [*factors(self.fixed), *self.offsets, *self.strata]
+        found = [*factors(self.fixed), *self.offsets, *self.strata, *factors(self.shape)]
+        found += [code for term in self.tvc for code in factors(term.code)]
         for term in self.random:
             found += [*factors(term.effects), *term.grouping]
         return found

@@ -110,6 +110,7 @@ class Matrix:
     ) -> None:
         self.title, self.absorbed, self.frame, self.namespace = title, absorbed, frame, namespace
         self.whole: Matrix = self
+        self.anchored = False
         self.codes = codes = formula.factors(fixed)
         self.expressions: dict[str, Expression] = {}
         for code in codes:
@@ -148,6 +149,14 @@ class Matrix:
         matrix.names, matrix.centre, matrix.scale = self.names[1:], self.centre[1:], self.scale[1:]
         matrix.constant = self.constant[1:]
         matrix.terms = {name: own - 1 for name, own in self.terms.items() if name != "Intercept"}
+        return matrix
+
+    def anchored_at(self, weights: Array) -> Matrix:
+        """This matrix, centred at its mean under the rows' `weights`. That centre is then part of the model."""
+        weights = weights * self.frame[self.namespace.modelled_in(self.codes, self.frame)].notna().all(axis=1).to_numpy()
+        matrix = copy.copy(self)
+        matrix.whole, matrix.anchored = matrix, True
+        matrix.centre = self.centre + self.scale * (weights @ matrix.build(self.filled(self.frame))) / weights.sum()
         return matrix
 
     def levels(self, code: str) -> list[object] | None:

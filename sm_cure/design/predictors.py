@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,22 +10,41 @@ import pandas as pd
 
 from sm_cure._types import Array, Arrays
 from sm_cure.design import frames
+from sm_cure.design.formula import TimeVaryingEffect
 from sm_cure.design.language import names
 from sm_cure.design.language.expressions import Expression
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.strata import STRATUM, Strata
 from sm_cure.exceptions import issue
 
+SHAPE = "latency.shape"
+"""The key of the design of a baseline's shape, which has no intercept."""
+
+
+def tvc_key(number: int) -> str:
+    return f"latency.tvc{number}"
+
 
 class Predictor:
-    """Builds `arrays[key]` and, if there are offsets, `arrays[key + ".offset"]`; with `strata`, each row's too."""
+    """Builds `arrays[key]` and, if there are offsets, `arrays[key + ".offset"]`.
+
+    A latency also builds what its baseline reads: each row's stratum, and the designs of its `shape` and `tvc` terms.
+    """
 
     def __init__(
-        self, key: str, matrix: Matrix, offsets: tuple[str, ...], strata: Strata | None = None
+        self,
+        key: str,
+        matrix: Matrix,
+        offsets: tuple[str, ...],
+        strata: Strata | None = None,
+        shape: Matrix | None = None,
+        tvc: Sequence[tuple[TimeVaryingEffect, Matrix]] = (),
     ) -> None:
-        self.key, self.matrix, self.strata = key, matrix, strata
+        self.key, self.matrix, self.strata, self.shape, self.tvc = key, matrix, strata, shape, tvc
         self.offsets = [Expression(code, matrix.frame, matrix.namespace) for code in offsets]
+        self.further = {tvc_key(at): own for at, (_, own) in enumerate(tvc)} | ({SHAPE: shape} if shape else {})
         others = [*self.offsets, *(strata.expressions if strata else [])]
+        others += [each for own in self.further.values() for each in own.expressions.values()]
         self.expressions = [*matrix.expressions.values(), *others]
         self.variables = [*matrix.variables, *(name for each in others for name in each.variables)]
 
@@ -45,7 +64,7 @@ class Predictor:
             arrays[f"{self.key}.offset"] = arrays.get(f"{self.key}.offset", 0.0) + offset
         if self.strata:
             arrays[STRATUM] = self.strata.of(frame)
-        return arrays
+        return arrays | {key: own.build(frame, strict) for key, own in self.further.items()}
 
 
 def build(predictors: Iterable[Any], frame: pd.DataFrame, strict: bool = True) -> Arrays:

@@ -1,15 +1,36 @@
-"""The terms of a survival formula that are no covariates: `strata(x)`, `cluster(id)` and `frailty(id)`."""
+"""The terms of a survival formula that are no covariates: `strata`, `cluster`, `frailty` and `tvc`."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import ast
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from sm_cure.design.formula import RandomTerm
+import numpy as np
+
+from sm_cure import limits
+from sm_cure.design.columns import decimals
+from sm_cure.design.formula import Knots, RandomTerm, TimeVaryingEffect
 from sm_cure.design.language import tokens
 from sm_cure.design.language.tokens import Items, source, split
+from sm_cure.exceptions import count
 
-NAMES = ("strata", "cluster", "frailty", "frailty.gamma", "frailty.gaussian")
+NAMES = ("strata", "cluster", "frailty", "frailty.gamma", "frailty.gaussian", "tvc")
+MOST_KNOTS = 30
+
+
+def read_knots(knots: int | Sequence[float], argument: str) -> Knots:
+    """A number of knots, or their times."""
+    is_count = not isinstance(knots, range) and np.ndim(knots) == 0
+    number = count(argument, knots, 0) if is_count else limits.length(knots)
+    if number > MOST_KNOTS:
+        raise ValueError(f"{argument} has {number} knots; the limit is {MOST_KNOTS}.")
+    if is_count:
+        return number
+    times = tuple(decimals(np.asarray(knots, float)).tolist())
+    if not (np.isfinite(times).all() and (np.diff([0, *times]) > 0).all()):
+        raise ValueError(f"{argument} must be positive, finite and increasing times, not {list(times)}.")
+    return times
 
 
 @dataclass(frozen=True)
@@ -19,12 +40,14 @@ class Specials:
     strata: tuple[str, ...] = ()
     clusters: tuple[str, ...] = ()
     frailties: tuple[RandomTerm, ...] = ()
+    tvc: tuple[TimeVaryingEffect, ...] = ()
 
     def __or__(self, other: Specials) -> Specials:
         return Specials(
             tuple(dict.fromkeys(self.strata + other.strata)),
             tuple(dict.fromkeys(self.clusters + other.clusters)),
             tuple(dict.fromkeys(self.frailties + other.frailties)),
+            tuple(dict.fromkeys(self.tvc + other.tvc)),
         )
 
     def expressions(self) -> list[str]:
@@ -38,6 +61,17 @@ class Specials:
         return found
 
 
+def _time_varying_effect(term: str, codes: list[str], options: dict[str, str]) -> TimeVaryingEffect:
+    given = [*codes, *options.values()]
+    if len(given) != 2 or not codes or set(options) - {"knots"}:
+        raise ValueError(f"{term} needs a covariate and its knots, as in tvc(trt, 1) or tvc(trt, [0.5, 2]).")
+    try:
+        knots = ast.literal_eval(f"[{given[1][2:-1]}]" if given[1].startswith("c(") else given[1])
+    except (ValueError, SyntaxError):
+        raise ValueError(f"The knots of {term} must be written out as numbers.") from None
+    return TimeVaryingEffect(given[0], read_knots(knots, f"The knots of {term}"))
+
+
 def _read(text: str, run: Items, name: str) -> Specials:
     term, codes, options = source(text, run), [], {}
     for _, argument in split(tokens.inside(run, name) or [], {","}):
@@ -45,6 +79,8 @@ def _read(text: str, run: Items, name: str) -> Specials:
             options[argument[0].text] = source(text, argument[2:]).strip("'\"")
         elif argument:
             codes.append(source(text, argument))
+    if name == "tvc":
+        return Specials(tvc=(_time_varying_effect(term, codes, options),))
     distribution = name.partition(".")[2] or "gamma"
     if name == "frailty" and len(codes) == 2 and codes[1][0] in "'\"":
         options["distribution"] = codes.pop().strip("'\"")

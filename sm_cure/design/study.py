@@ -27,10 +27,11 @@ from sm_cure.design.timeline import Timeline
 
 @dataclass(frozen=True)
 class Submodel:
-    """A right side, and whether a baseline plays its intercept."""
+    """A right side, and whether a baseline plays its intercept. If `anchored`, it is 0 at the events' means."""
 
     side: formula.RightSide
     absorbed: bool = False
+    anchored: bool = False
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,7 @@ class Study:
             key: self._predictor(key, submodel.side.fixed, submodel.side.offsets, absorbed=submodel.absorbed)
             for key, submodel in submodels.items()
         }
+        self.predictors["latency"] = self._with_baseline_terms(self.predictors["latency"], submodels["latency"])
         terms = [(key, term) for key, submodel in submodels.items() for term in submodel.side.random]
         self.factors = grouping.nested_factors([term for _, term in terms], self.frame, self.namespace)
         factors = {factor.name: factor for factor in self.factors}
@@ -199,7 +201,21 @@ class Study:
             matrix = Matrix(title, fixed, frame, self.namespace, absorbed=True)
         elif matrix is None:
             matrix = self._matrices[signature] = Matrix(title, fixed, frame, self.namespace, **options)
-        return Predictor(key, matrix, offsets, self.strata if key == "latency" else None)
+        return Predictor(key, matrix, offsets)
+
+    def _with_baseline_terms(self, latency: Predictor, submodel: Submodel) -> Predictor:
+        side, matrix, frame = submodel.side, latency.matrix, self._learning_frame("latency")
+
+        def slopes(title: str, fixed: str) -> Matrix:
+            return Matrix(title, fixed, frame, self.namespace, absorbed=True)
+
+        if submodel.anchored:  # a joint model's frame begins with its subjects, at their exits
+            weights = np.zeros(len(frame))
+            weights[: len(self.outcome)] = self.outcome.weights * self.outcome.exact()[1]
+            matrix = matrix.anchored_at(weights)
+        shape = slopes("shape", side.shape) if formula.factors(side.shape) else None
+        tvc = [(term, slopes("tvc", term.code)) for term in side.tvc]
+        return Predictor(latency.key, matrix, side.offsets, self.strata, shape, tvc)
 
     def _incomplete(
         self,

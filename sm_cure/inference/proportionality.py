@@ -62,8 +62,10 @@ def _tested_submodel(fit: Estimate, what: str) -> str:
         reason = "it needs a maximum of the likelihood. Refit with method='ml', and without priors"
     elif any(category == "ConvergenceWarning" for category, _ in state.notes):
         reason = "the fit has not converged"
-    elif key == "latency" and model.baseline.effect == "time":
-        reason = "this baseline's coefficients act on time. Use 'cox', Piecewise(...) or 'weibull'"
+    elif len(model.baseline.regressions):
+        reason = "with shape= or tvc(...), the hazards are not proportional. Test those terms with term_tests"
+    elif key == "latency" and model.baseline.effect != "hazard":
+        reason = f"this baseline's coefficients act on {model.baseline.effect}. Use 'cox', Piecewise(...) or 'weibull'"
     elif len(predictors[key].matrix.names) <= predictors[key].matrix.intercept:
         reason = f"the {key} has no covariates"
     else:

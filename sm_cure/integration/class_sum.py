@@ -45,7 +45,7 @@ class ClassSum(Part):
         assert model.classes is not None
         self.classes, self.tape, self.event = model.classes, tape, outcome.event * 1.0
         eta = model.linear(tape, "latency", arrays, {})
-        self.cumulative, self.log_hazard = model.baseline.curves(tape, column(outcome.time), eta)
+        self.cumulative, self.log_hazard = model.baseline.for_records(arrays).curves(tape, column(outcome.time), eta)
         self.design = np.ascontiguousarray(arrays["membership"].T)
         log_theta = tape.x[self.classes.log_theta][:, None]
         self.theta = np.exp(np.clip(log_theta, -EXP_LIMIT, EXP_LIMIT))

@@ -59,6 +59,7 @@ class Path:
 
     def increments(self, model: RowModel, tape: Tape, nodes: Nodes) -> Jet:
         """What each moment adds to the accumulated intensity. The tape's steps are jumps, not their sums."""
+        model = model.for_records(self.arrays)
         structure, time = model.structure, column(self.time)
         assert isinstance(structure, Transformed)
         xi, eta = model.predictors(tape, self.arrays, nodes)
@@ -86,7 +87,7 @@ class Path:
         xi, eta = model.predictors(tape, self.arrays, {})
         if not model.baseline.has_density:
             return xi + eta + (tape.step(column(self.start)).log() + np.log(self._shares()))
-        curves = model.baseline.curves(tape, column(self.time), eta)
+        curves = model.baseline.for_records(self.arrays).curves(tape, column(self.time), eta)
         return model.structure.intensity(xi, *curves)[1] + np.log(column(self.weight))
 
 

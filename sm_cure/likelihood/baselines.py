@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
@@ -12,25 +13,27 @@ from scipy import special
 from sm_cure._types import Array, Arrays
 from sm_cure.combinations import Feature
 from sm_cure.design.matrices import Matrix
+from sm_cure.design.predictors import SHAPE, Predictor
 from sm_cure.design.response import Outcome
 from sm_cure.likelihood import gamma_tails
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.jumps import Steps
 from sm_cure.likelihood.layout import Layout
-from sm_cure.likelihood.tape import Tape
+from sm_cure.likelihood.tape import Slot, Tape
 
 BASELINES: dict[str, type[Baseline]] = {}
 
 
 @dataclass(frozen=True)
 class StepRules:
-    """What a step function needs to know of its model; see `Steps`. A `mixture` has a zero tail by default."""
+    """What a baseline needs to know of its model; see `Steps`. A `mixture` has a zero tail by default."""
 
     normalised: bool = False
     exponential_tail: bool = False
     mixture: bool = False
     ties: str = "breslow"
     n_strata: int = 1
+    threshold: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,11 @@ class Baseline:
     Attributes
     ----------
     effect : str
-        What a latency coefficient is the log ratio of: "hazard" or "time".
+        What a latency coefficient is the log ratio of: "hazard", "time" or "odds"; or "probit", a shift.
     has_intercept : bool
         False when the baseline's own parameters play the latency intercept.
+    anchored : bool
+        Nothing plays it, so the predictor is measured from the events' mean covariates.
     event_at_zero : bool
         Whether the density at time 0 is finite and positive.
     shapes : dict
@@ -75,8 +80,10 @@ class Baseline:
         Some of its parameter values leave patients event-free for ever; see `levels_off`.
     index, level_index : ndarray
         The positions of its own parameters, and of those among them that play the latency intercept.
+    regressions : ndarray
+        The positions of the coefficients of `shape=` or of `tvc` terms.
     cuts : ndarray
-        The times at which its hazard jumps.
+        The times at which its hazard jumps or bends.
     stratum, present : ndarray or None
         With strata: each record's, once `for_records` has set that; and those that `among` has kept.
     suffix : str
@@ -86,15 +93,19 @@ class Baseline:
     name: ClassVar[str]
     effect: ClassVar[str] = "hazard"
     has_intercept: ClassVar[bool] = True
+    anchored: ClassVar[bool] = False
     event_at_zero: ClassVar[bool] = False
     shapes: ClassVar[dict[str, str]] = {}
     batches: ClassVar[bool] = True
     feature: ClassVar[Feature] = Feature.PARAMETRIC
     has_density: ClassVar[bool] = True
     may_level_off: ClassVar[bool] = False
-    normalised, ties, suffix = False, "breslow", ""
+    normalised, ties, suffix, shape_varies = False, "breslow", "", False
     stratum: Array | None = None
     present: Array | None = None
+    regressions: Array = np.zeros(0, int)
+    _shape_matrix: Matrix | None = None
+    _shape_design: Array | None = None
     beyond: Literal["shape", "flat", "average", "last"] = "shape"
 
     def __init_subclass__(cls) -> None:
@@ -118,8 +129,33 @@ class Baseline:
         return self
 
     def for_records(self, arrays: Arrays) -> Self:
-        """The baseline of the records that have these designs. Only that gives curves, if there are strata."""
-        return self
+        """The baseline of the records that have these designs. Only that gives curves, if they differ."""
+        if SHAPE not in arrays:
+            return self
+        own = copy.copy(self)
+        own._shape_design = arrays[SHAPE]
+        return own
+
+    def declare_regressions(self, layout: Layout, latency: Predictor) -> None:
+        """Add the coefficients of `shape=`."""
+        if latency.shape is not None:
+            self._shape_matrix, self.regressions = latency.shape, layout.regression("shape", latency.shape)
+            self.scale_regressions(layout, layout)
+
+    def scale_regressions(self, layout: Layout, internal: Layout) -> None:
+        """Give the `regressions` the scale of standardised columns, in a layout that has its unit of time."""
+        if self._shape_matrix is None:
+            layout.scale[self.regressions] = internal.scale[self.regressions]
+            return
+        layout.scale[self.regressions] = layout.scale[self.index[0]] / self._shape_matrix.scale
+        layout.absorb(self.index[:1], self.regressions, self._shape_matrix.centre)
+
+    def first_shape(self, tape: Tape) -> Jet:
+        """Its first parameter: each record's own under `shape=`, or before `for_records` that at the mean."""
+        shape = tape.scalar(self.index[0])
+        if self._shape_design is None:
+            return shape
+        return shape + tape.linear([Slot(self.regressions, self._shape_design, by_record=True)])
 
     def among(self, strata: Array) -> Self:
         """The same baseline, for patients who are all in some `strata`: it has only their jumps and cuts."""
@@ -218,7 +254,7 @@ class Baseline:
 
     def log_hazard_at_zero(self, x: Array) -> float | None:
         """Minus or plus infinity, if the hazard tends to 0 or grows without bound at time 0; else None."""
-        if self.event_at_zero:
+        if self.event_at_zero or len(self.regressions):
             return None
         times = self.unit * np.array([[[1e-200, 1e-100]]])
         earlier, later = self.positive_curves(Tape(x), times, Jet(0.0))[1].value.ravel()
@@ -244,12 +280,16 @@ class Weibull(Baseline):
     name, shapes = "weibull", {"log_shape": "log"}
 
     def count_time_in(self, unit: float, layout: Layout, constant: Mapping[int, float]) -> None:
+        if self.shape_varies:
+            return super().count_time_in(unit, layout, constant)
         for at, share in constant.items():
             layout.bend(at, self.index[0], -share * np.log(unit))
 
     def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
-        log_shape, log_time = tape.scalar(self.index[0]), np.log(time)
+        log_shape, log_time = self.first_shape(tape), np.log(time)
         power = log_shape.exp() * (log_time - np.log(self.unit))
+        if self.shape_varies:  # no intercept can then take up unit**shape, so the model depends on the user's unit
+            power = log_shape.exp() * log_time - np.log(self.unit)
         return (eta + power).exp(), eta + (power + log_shape - log_time)
 
 
@@ -260,7 +300,7 @@ class Gompertz(Baseline):
     may_level_off = True
 
     def levels_off(self, x: Array) -> bool:
-        return bool(x[self.index[0]] < 0)
+        return bool(np.any(self.first_shape(Tape(x)).value < 0))
 
     def declare_shapes(self, layout: Layout) -> None:
         self.pace = self.unit
@@ -271,7 +311,7 @@ class Gompertz(Baseline):
         layout.scale[self.index] /= unit
 
     def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
-        growth = tape.scalar(self.index[0]) * (time / self.pace)
+        growth = self.first_shape(tape) * (time / self.pace)
         return (eta + (_log_exprel(growth) + np.log(time / self.unit))).exp(), eta + growth - np.log(
             self.unit
         )
@@ -306,10 +346,10 @@ class AcceleratedBaseline(Baseline):
     effect = "time"
 
     def log_precision(self, tape: Tape) -> Jet:
-        return tape.scalar(self.index[0])
+        return self.first_shape(tape)
 
     def steepness(self, x: Array) -> float:
-        return float(np.exp(self.log_precision(Tape(x)).value))
+        return float(np.exp(np.max(self.log_precision(Tape(x)).value)))
 
     def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
         """The cumulative hazard and the log hazard of Z."""
@@ -354,7 +394,7 @@ class LogNormal(AcceleratedBaseline):
     name, shapes = "lognormal", {"log_sigma": "log"}
 
     def log_precision(self, tape: Tape) -> Jet:
-        return -tape.scalar(self.index[0])
+        return -self.first_shape(tape)
 
     def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
         cumulative = -log_normal_cdf(-z)
@@ -370,10 +410,10 @@ class Gamma(AcceleratedBaseline):
         return Jet(0.0)
 
     def steepness(self, x: Array) -> float:
-        return float(np.exp(max(x[self.index[0]], 0) / 2))
+        return float(np.exp(np.max(self.first_shape(Tape(x)).value, initial=0) / 2))
 
     def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
-        return gamma_tails.gamma_curves(z, tape.scalar(self.index[0]))
+        return gamma_tails.gamma_curves(z, self.first_shape(tape))
 
 
 class GeneralisedGamma(LogNormal):

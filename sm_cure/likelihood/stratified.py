@@ -29,7 +29,7 @@ class Stratified(Baseline):
     def __init__(self, outcome: Outcome, parts: Sequence[Baseline], labels: Sequence[str]) -> None:
         super().__init__(outcome)
         self._parts, self.labels, self.intercepts = list(parts), list(labels), np.zeros(0, int)
-        for name in ("effect", "event_at_zero", "shapes", "feature", "may_level_off", "beyond"):
+        for name in ("effect", "anchored", "event_at_zero", "shapes", "feature", "may_level_off", "beyond"):
             setattr(self, name, getattr(parts[0], name))
         self.cuts = np.unique(np.concatenate([part.cuts for part in parts]))
 
@@ -39,7 +39,7 @@ class Stratified(Baseline):
 
     @property
     def label(self) -> str:
-        return getattr(self._parts[0], "name", "piecewise")
+        return self._parts[0].label.partition(" (")[0]
 
     def for_records(self, arrays: Arrays) -> Self:
         if STRATUM not in arrays:
@@ -101,8 +101,8 @@ class Stratified(Baseline):
                 own_eta = own_eta + own.scalar(self.intercepts[at])
             pieces.append((rows, own, self._parts[at].curves(own, times[rows], own_eta)))
         inputs = [eta]
-        for channel in range(1, len(pieces[0][1].slots)):
-            slots = [(rows, own.slots[channel][0]) for rows, own, _ in pieces]
+        for channel in range(1, max(len(own.slots) for _, own, _ in pieces)):
+            slots = [(rows, own.slots[channel][0]) for rows, own, _ in pieces if channel < len(own.slots)]
             inputs.append(tape.variable(0.0, [_joined_slot(slots, times.shape)]))
         cumulative, log_hazard = (
             _joined_jet([(rows, jets[which]) for rows, _, jets in pieces], inputs, shape) for which in (0, 1)

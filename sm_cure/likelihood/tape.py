@@ -25,7 +25,8 @@ class Slot:
     """A channel's derivative in `x[index]` is `design` times `multiplier`; None stands for ones.
 
     `curved` marks a sum of exponentials, whose second derivative is diagonal and equals its first. If the
-    design's columns are themselves parameters times `partners[1]`, then `partners[0]` has their positions.
+    design's columns are themselves parameters times `partners[1]`, then `partners[0]` has their positions. In a
+    prediction, a baseline's design has a row for each time, unless it is `by_record`.
     """
 
     index: Array
@@ -33,6 +34,7 @@ class Slot:
     multiplier: Array | None = None
     curved: bool = False
     partners: tuple[Array, Array] | None = None
+    by_record: bool = False
 
 
 class Tape:

@@ -37,7 +37,7 @@ def data_features(table: Table, outcome: Outcome) -> set[Feature]:
 
 
 def _baseline(
-    specification: Specification, study: Study, outcome: Outcome, structure: Structure, exponential_tail: bool
+    specification: Specification, study: Study, outcome: Outcome, structure: Structure, exponential_tail: bool, threshold: float
 ) -> Baseline:
     kind, request = specification.baseline_class, specification.baseline
     if not kind.event_at_zero:
@@ -53,6 +53,7 @@ def _baseline(
         exponential_tail=exponential_tail,
         mixture=isinstance(structure, Mixture),
         ties=specification.tie_rule,
+        threshold=threshold,
         n_strata=1 if strata is None else len(strata.levels),
     )
     if strata is None or not kind.has_density:
@@ -126,8 +127,10 @@ def assemble(
     classes = _classes(study, layout, n_classes) if n_classes else None
     sample = study.sample()
     refuse_misfits(specification, study, structure, sample)
-    baseline = _baseline(specification, study, sample.outcome, structure, exponential_tail)
+    baseline = _baseline(specification, study, sample.outcome, structure, exponential_tail, threshold)
+    baseline.shape_varies = study.predictors["latency"].shape is not None
     baseline.declare(layout, coefficients["latency"], matrices["latency"])
+    baseline.declare_regressions(layout, study.predictors["latency"])
     effects, marker = _effects(study, layout, study.spread if isinstance(study, JointStudy) else 1.0), None
     if isinstance(study, JointStudy):
         marker = Marker(

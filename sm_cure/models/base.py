@@ -28,6 +28,7 @@ from sm_cure.inference.chains import Chains, sample_posterior
 from sm_cure.inference.class_counts import Jumps
 from sm_cure.inference.state import AS_THE_FORMULA_SAYS, State, conclude, read_covariance, weighted_rows
 from sm_cure.likelihood.piecewise import Piecewise
+from sm_cure.likelihood.spline import Spline
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models import encoding
 from sm_cure.models.internals import Internals
@@ -40,7 +41,7 @@ from sm_cure.results.interface import Found
 from sm_cure.results.posterior import BayesResults
 
 encoding.register(
-    Piecewise, Logarithmic, BoxCox, Covariate, GeneralLocation, Table, OwnType, State, Chains, Jumps
+    Piecewise, Spline, Logarithmic, BoxCox, Covariate, GeneralLocation, Table, OwnType, State, Chains, Jumps
 )
 encoding.register(*Prior.__subclasses__())
 Results = TypeVar("Results", bound=CureResults, covariant=True)

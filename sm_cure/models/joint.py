@@ -15,6 +15,7 @@ from sm_cure._types import (
     TransformName,
 )
 from sm_cure.likelihood.piecewise import Piecewise
+from sm_cure.likelihood.spline import Spline
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 from sm_cure.models.base import CureModel
 from sm_cure.models.joint_specification import JointSpecification
@@ -58,7 +59,8 @@ class CureJoint(CureModel[JointResults, BayesResults]):
         time_varying: Data | None = None,
         cure: str | bool | None = None,
         latency: str | None = None,
-        baseline: BaselineName | Piecewise = "cox",
+        baseline: BaselineName | Piecewise | Spline = "cox",
+        shape: str | None = None,
         transform: TransformName | Logarithmic | BoxCox = "hazards",
         ties: TiesName = "breslow",
         weights: Column | None = None,
@@ -86,7 +88,7 @@ class CureJoint(CureModel[JointResults, BayesResults]):
         time_varying : DataFrame, optional
             External covariates: the subject, the time, and the values that hold from just after that time
             until the next row. Each subject needs a row at time 0.
-        subset, cure, latency, baseline, transform, ties, weights, missing, eval_env : optional
+        subset, cure, latency, baseline, shape, transform, ties, weights, missing, eval_env : optional
             As in `CurePromotionTime.from_formula`. `cure=False` gives the ordinary joint model.
 
         Returns
@@ -110,6 +112,7 @@ class CureJoint(CureModel[JointResults, BayesResults]):
             cure=cure,
             latency=latency,
             baseline=baseline,
+            shape=shape,
             transform=transform,
             ties=ties,
         )

@@ -27,6 +27,7 @@ from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import UnknownArgumentError, count, issue, refuse_unknown
 from sm_cure.inference.class_counts import Jumps, sample_class_counts
 from sm_cure.likelihood.piecewise import Piecewise
+from sm_cure.likelihood.spline import Spline
 from sm_cure.likelihood.structures import PromotionTime
 from sm_cure.models.assembly import assemble
 from sm_cure.models.base import CureModel
@@ -144,7 +145,8 @@ class CureLatentClass(CureModel[LatentClassResults, LatentClassBayesResults]):
         membership: str | None = None,
         latency: str | None = None,
         n_classes: int | Sequence[int] = 2,
-        baseline: BaselineName | Piecewise = _FIVE_INTERVALS,
+        baseline: BaselineName | Piecewise | Spline = _FIVE_INTERVALS,
+        shape: str | None = None,
         weights: Column | None = None,
         background_hazard: Column | None = None,
         missing: MissingRule = "drop",
@@ -161,8 +163,8 @@ class CureLatentClass(CureModel[LatentClassResults, LatentClassBayesResults]):
             A submodel's own right side; both default to the formula's.
         n_classes : int or range
             The number of classes. A range, such as `range(1, 6)`, leaves it to `fit_bayes`.
-        baseline : str or Piecewise
-            Piecewise or parametric.
+        baseline, shape : optional
+            As in `CureMixture.from_formula`, but not Cox.
 
         Returns
         -------

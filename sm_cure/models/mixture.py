@@ -26,6 +26,7 @@ from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import choose
 from sm_cure.likelihood.piecewise import Piecewise
+from sm_cure.likelihood.spline import Spline
 from sm_cure.likelihood.structures import LINKS, Mixture, Transformed
 from sm_cure.models.assembly import assemble
 from sm_cure.models.base import CureModel
@@ -165,7 +166,8 @@ class CureMixture(CureModel[CureResults, BayesResults]):
         *,
         cure: str | bool | None = None,
         latency: str | None = None,
-        baseline: BaselineName | Piecewise = "cox",
+        baseline: BaselineName | Piecewise | Spline = "cox",
+        shape: str | None = None,
         link: LinkName = "logit",
         tail: TailName | None = None,
         cure_threshold: float | None = None,
@@ -195,9 +197,13 @@ class CureMixture(CureModel[CureResults, BayesResults]):
         cure, latency : str, optional
             A submodel's own right side, such as `"~ trt + age"`; both default to the formula's.
             `cure=False` fits the latency model alone, with nobody cured.
-        baseline : str or Piecewise
+        baseline : str, Piecewise or Spline
+            `Spline(...)`, which takes `tvc(x, knots)` terms for effects that change with time; or
             "cox", `Piecewise(...)`, "exponential", "weibull" or "gompertz" (hazard ratios); or "weibull_aft",
             "lognormal", "loglogistic", "gamma" or "gengamma" (time ratios).
+        shape : str, optional
+            A regression for a parametric baseline's first shape parameter, such as `"~ trt"`, on the scale that
+            `params` has it.
         link : {"logit", "probit", "cloglog"}
             The link for the chance of being uncured.
         tail : {"zero", "exponential"}, optional
@@ -236,6 +242,7 @@ class CureMixture(CureModel[CureResults, BayesResults]):
             cure=cure,
             latency=latency,
             baseline=baseline,
+            shape=shape,
             link=link,
             tail=tail,
             cure_threshold=cure_threshold,

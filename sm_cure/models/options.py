@@ -19,13 +19,15 @@ from sm_cure._types import (
 )
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.likelihood.piecewise import Piecewise
+from sm_cure.likelihood.spline import Spline
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 
 
 class _Shared(TypedDict, total=False):
     subset: Column | None
     latency: str | None
-    baseline: BaselineName | Piecewise
+    baseline: BaselineName | Piecewise | Spline
+    shape: str | None
     weights: Column | None
     missing: MissingRule
 

@@ -22,6 +22,7 @@ from sm_cure.design.study import Study, Submodel
 from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
 from sm_cure.likelihood.piecewise import Piecewise
+from sm_cure.likelihood.spline import Spline
 from sm_cure.likelihood.structures import PromotionTime, Transformed
 from sm_cure.likelihood.transforms import HAZARDS, BoxCox, Logarithmic, as_transform
 from sm_cure.models.assembly import assemble
@@ -146,7 +147,8 @@ class CurePromotionTime(CureModel[CureResults, BayesResults]):
         *,
         cure: str | bool | None = None,
         latency: str | None = None,
-        baseline: BaselineName | Piecewise = "cox",
+        baseline: BaselineName | Piecewise | Spline = "cox",
+        shape: str | None = None,
         transform: TransformName | Logarithmic | BoxCox = "hazards",
         ties: TiesName = "breslow",
         id: str | None = None,
@@ -162,7 +164,7 @@ class CurePromotionTime(CureModel[CureResults, BayesResults]):
 
         Parameters
         ----------
-        formula, data, subset, baseline, weights, background_hazard, missing, eval_env : optional
+        formula, data, subset, baseline, shape, weights, background_hazard, missing, eval_env : optional
             As in `CureMixture.from_formula`.
         ties, id : optional
             As in `CureMixture.from_formula`. "efron" needs `transform="hazards"`. With `id`, the covariates of
@@ -187,6 +189,7 @@ class CurePromotionTime(CureModel[CureResults, BayesResults]):
             cure=cure,
             latency=latency,
             baseline=baseline,
+            shape=shape,
             transform=transform,
             ties=ties,
             id=id,

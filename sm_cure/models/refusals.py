@@ -7,12 +7,14 @@ import numpy as np
 from sm_cure.design.people import People
 from sm_cure.design.study import Sample, Study
 from sm_cure.exceptions import listing
+from sm_cure.likelihood.spline import FlatSpline
 from sm_cure.likelihood.structures import Mixture, PromotionTime, Structure, Transformed
 from sm_cure.likelihood.transforms import HAZARDS
 from sm_cure.models.specification import Specification
 
 _MOST_SMOOTH_STRATA = 200
-_HAZARD_SCALE = "Use 'cox', Piecewise(...), 'exponential', 'weibull' or 'gompertz'."
+_ACTS_ON = {"time": "time", "odds": "the odds", "probit": "the probit"}
+_HAZARD_SCALE = "Use 'cox', Piecewise(...), Spline(...), 'exponential', 'weibull' or 'gompertz'."
 
 
 def refuse_misfits(specification: Specification, study: Study, structure: Structure, sample: Sample) -> None:
@@ -22,22 +24,33 @@ def refuse_misfits(specification: Specification, study: Study, structure: Struct
             "ties='efron' corrects Cox's partial likelihood, so it needs proportional hazards: cure=False, or "
             "CurePromotionTime with transform='hazards'. For this model use ties='grouped', the exact likelihood."
         )
-    if baseline.effect == "time" and any(
+    _refuse_flexible(specification, study)
+    if baseline.effect != "hazard" and any(
         p.term.kind == "gamma" and p.submodel == "latency" for p in study.random
     ):
         raise ValueError(
-            f"frailty(...) multiplies a hazard, and baseline={specification.baseline!r} acts on time. {_HAZARD_SCALE} "
+            f"frailty(...) multiplies a hazard, and baseline={specification.baseline!r} acts on {_ACTS_ON[baseline.effect]}. {_HAZARD_SCALE} "
             "Or write (1 | id)."
         )
     if study.strata is not None:
         _refuse_strata(specification, study)
     if study.people is not None:
-        if baseline.effect == "time":
+        if baseline.effect != "hazard":
             raise ValueError(
-                f"Start-stop rows need proportional hazards, and baseline={specification.baseline!r} acts on time. "
+                f"Start-stop rows need proportional hazards, and baseline={specification.baseline!r} acts on {_ACTS_ON[baseline.effect]}. "
                 + _HAZARD_SCALE
             )
         _refuse_people(specification, study, study.people, structure, sample)
+
+
+def _refuse_flexible(specification: Specification, study: Study) -> None:
+    kind, latency = specification.baseline_class, study.predictors["latency"]
+    if specification.shape is not None and not kind.shapes:
+        raise ValueError(f"shape= is given, but baseline={specification.baseline!r} has no shape parameter.")
+    if latency.tvc and kind.effect == "time":
+        raise ValueError("tvc(...) needs a Spline on the hazard, odds or normal scale, not on that of time.")
+    if kind is FlatSpline and not {"incidence", "membership"} & {*study.predictors}:
+        raise ValueError("With flat_tail=True, everyone uncured has the event by the last knot. That needs a cure fraction.")
 
 
 def _refuse_strata(specification: Specification, study: Study) -> None:
@@ -90,8 +103,8 @@ def _changing(study: Study, people: People, sample: Sample, key: str) -> tuple[l
     in_table, matrix = np.argsort(sample.order), study.predictors[key].matrix
     columns = {term: sample.arrays[key][:, own] for term, own in matrix.terms.items()}
     for name, values in sample.arrays.items():
-        if name.startswith((f"{key}.offset", f"{key}|")):
-            term = "offset" if name.endswith(".offset") else "random slope"
+        if name.startswith((f"{key}.", f"{key}|")):
+            term = name.partition(".")[2] or "random slope"
             columns[term] = np.column_stack([columns.get(term, values), values])
     changes = {term: people.changes(values[in_table]) for term, values in columns.items() if values.size}
     return [term for term, rows in changes.items() if rows.any()], np.any(

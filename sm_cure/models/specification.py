@@ -26,6 +26,7 @@ from sm_cure.likelihood.baselines import BASELINES, Baseline
 from sm_cure.likelihood.cox import CoxBaseline
 from sm_cure.likelihood.families import FAMILIES
 from sm_cure.likelihood.piecewise import Piecewise, PiecewiseBaseline
+from sm_cure.likelihood.spline import Spline
 
 
 def caller_scope(eval_env: EvalEnv, depth: int) -> Scope:
@@ -42,9 +43,13 @@ def _ordinary_side(right: str) -> RightSide:
     return formula.right_side(specials.separate(right)[0])
 
 
-def baseline_class(baseline: str | Piecewise) -> type[Baseline]:
+def baseline_class(baseline: str | Piecewise | Spline) -> type[Baseline]:
     if isinstance(baseline, Piecewise):
         return PiecewiseBaseline
+    if isinstance(baseline, Spline):
+        return baseline.kind
+    if isinstance(baseline, str) and baseline.lower() == "spline":
+        raise ValueError("Write a spline baseline as Spline(3), imported from sm_cure.")
     if isinstance(baseline, str) and baseline.lower() == "piecewise":
         raise ValueError(
             "Write a piecewise baseline as Piecewise(5) or Piecewise([cuts]), imported from sm_cure."
@@ -79,7 +84,8 @@ class Specification:
 
     formula: str
     latency: str | None = None
-    baseline: str | Piecewise
+    baseline: str | Piecewise | Spline
+    shape: str | None = None
 
     def __post_init__(self) -> None:
         # The caller may go on to edit a list that was passed.
@@ -98,6 +104,8 @@ class Specification:
         present = {
             Feature.STRATA: asked.strata,
             Feature.CLUSTER: asked.clusters,
+            Feature.SHAPE: self.shape is not None,
+            Feature.TVC: asked.tvc,
             Feature.EFRON: self.tie_rule == "efron",
             Feature.GROUPED: self.tie_rule == "grouped",
         }
@@ -158,15 +166,25 @@ class Specification:
                 f"strata(...) gives each level a baseline, and {name}= has none. Put it in the main formula; for a "
                 "cure rate in each level too, make the column a factor here."
             )
+        if name != "latency" and specials.separate(right)[1].tvc:
+            raise ValueError(f"tvc(...) changes the baseline, and {name}= has none. Put it in the main formula.")
         return _ordinary_side(right)
 
     def latency_submodel(self, side: RightSide, with_frailties: bool = True) -> Submodel:
         """The latency, which takes the strata and frailties of the main formula as well as its own."""
-        own = self.specials("formula", "latency")
-        side = replace(
-            side, strata=own.strata, random=side.random + (own.frailties if with_frailties else ())
-        )
-        return Submodel(side, absorbed=bool(own.strata) or not self.baseline_class.has_intercept)
+        own, kind = self.specials("formula", "latency"), self.baseline_class
+        random = side.random + (own.frailties if with_frailties else ())
+        side = replace(side, strata=own.strata, random=random, tvc=own.tvc, shape=self._shape_terms())
+        return Submodel(side, absorbed=bool(own.strata) or not kind.has_intercept, anchored=kind.anchored)
+
+    def _shape_terms(self) -> str:
+        if self.shape is None:
+            return "1"
+        left, right = formula.sides(self.shape, "shape")
+        side = formula.right_side(right)
+        if left or side.offsets or side.random or () not in formula.terms(side.fixed):
+            raise ValueError(f"shape= takes fixed terms and an intercept, as in '~ trt', not {self.shape!r}.")
+        return side.fixed
 
     def refuse_unused_side(self, users: dict[str, str | bool | None], used: list[RightSide]) -> None:
         """If every one of its `users` has a formula of its own, a term that only the main formula has would be lost."""

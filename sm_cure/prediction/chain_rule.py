@@ -97,7 +97,7 @@ class TapeChannels:
     def _through(slot: Slot, timed: bool, values: Array, groups: Groups) -> Array:
         if slot.design is None:
             return groups.reduce(np.add, values)[..., None]
-        if not timed:
+        if slot.by_record or not timed:
             return groups.project(values, slot.design)
         design = slot.design.reshape(-1, values.shape[1], len(slot.index))
         if len(design) == 1:  # the records share their times

@@ -157,7 +157,7 @@ class MovingPatients(Patients):
         elif now is not None:
             own = Tape(tape.x, order=tape.order)
             xi, eta = model.predictors(own, now, _for_each(nodes, len(times)))
-            intensity = structure.intensity(xi, *model.baseline.curves(own, column(times), eta))[1]
+            intensity = structure.intensity(xi, *model.baseline.for_records(now).curves(own, column(times), eta))[1]
             channels.now = Term(intensity, own, len(times))
             log_hazard = (
                 _variable(channels.now.value[:, :, 0], _NOW, tape)

@@ -208,16 +208,16 @@ class Requests:
         return replace(task, question=question, posterior_mean=posterior_mean)
 
     def baseline_distribution(self, times: Times) -> Task:
-        matrix, strata = self.study.predictors["latency"].matrix, self.study.strata
+        latency, strata = self.study.predictors["latency"], self.study.strata
         question = Question("distribution", read_times(times, "times")[None])
         if strata is None:
             return Task(
-                question, pd.Index(["baseline"]), lambda rows: BaselinePatient(self.model, matrix, None)
+                question, pd.Index(["baseline"]), lambda rows: BaselinePatient(self.model, latency, None)
             )
         return Task(
             question,
             strata.index,
-            partial(BaselinePatient, self.model, matrix),
+            partial(BaselinePatient, self.model, latency),
             strata=np.arange(len(strata.levels)),
         )
 

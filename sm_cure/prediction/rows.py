@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse, special
 
 from sm_cure._types import Array, Arrays
-from sm_cure.design.matrices import Matrix
+from sm_cure.design.predictors import Predictor
 from sm_cure.design.strata import STRATUM
 from sm_cure.integration.leaves import take
 from sm_cure.integration.nodes import normal_rule, outermost, product_rule
@@ -103,7 +103,7 @@ class RowPatients(Patients):
 
     def _rules(self, x: Array) -> dict[str, Rule]:
         """For each predictor with averaged terms, a rule that is fine enough for its widest spread."""
-        steepness = {"incidence": 1.0, "latency": self.model.baseline.steepness(x)}
+        steepness = {"incidence": 1.0, "latency": self.model.baseline.for_records(self.arrays).steepness(x)}
         return {
             submodel: normal_rule(
                 np.max(self._spread(Tape(x), self.arrays, submodel).value) * slope, self.effort
@@ -267,10 +267,13 @@ class ClassPatients(RowPatients):
 class BaselinePatient(RowPatients):
     """The latency distribution by itself, at covariates 0; with `strata`, that of each."""
 
-    def __init__(self, model: RowModel, latency: Matrix, strata: Array | None) -> None:
+    def __init__(self, model: RowModel, predictor: Predictor, strata: Array | None) -> None:
+        latency, further = predictor.matrix, predictor.further
         origin = -latency.centre / latency.scale
         origin[: latency.intercept] = 1
         arrays = {"latency": np.tile(origin, (1 if strata is None else len(strata), 1))}
+        for key, own in further.items():
+            arrays[key] = -own.centre[None] / own.scale
         super().__init__(model, arrays if strata is None else arrays | {STRATUM: strata})
 
     def curve(

@@ -142,7 +142,8 @@ ADVICE = {
     "strata": "Add strata(x) to the survival formula by itself. For an effect in each stratum, add age:C(x) too.",
     "cluster": "Add cluster(id) to the survival formula by itself.",
     "frailty": "Add frailty(id) to the survival formula by itself.",
-    "tt": "For an effect that changes with time, split the rows, and pass id=.",
+    "tvc": "Add tvc(x, knots) to the survival formula by itself.",
+    "tt": "For an effect that changes with time, use tvc(x, knots) with a Spline baseline; or split the rows, and pass id=.",
     **dict.fromkeys(["pspline", "rcs", "s", "nsk"], "Use ns(x, df) or bs(x, df) for a spline."),
 }
 """What to write for functions of R's that are not here."""

@@ -61,6 +61,7 @@ class Standard:
                 absorbing = {}
             constants[key] = self._regression(study.predictors[key], index, absorbing)
         model.baseline.count_time_in(_median_event_time(problem), self.layout, constants["latency"])
+        model.baseline.scale_regressions(self.layout, model.layout)
         for index in model.classes.membership if model.classes else []:
             self._regression(study.predictors["membership"], index)
         spread = self._marker(study, model) if isinstance(study, JointStudy) else 1.0

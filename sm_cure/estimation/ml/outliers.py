@@ -84,7 +84,7 @@ def rescaled(problem: Problem) -> Problem:
         matrix = predictors[key].matrix = copy.copy(old)
         matrix.whole, matrix.centre, matrix.scale = matrix, old.centre.copy(), old.scale.copy()
         for at, (centre, spread) in columns.items():
-            matrix.centre[at] += centre * old.scale[at]
+            matrix.centre[at] += 0 if old.anchored else centre * old.scale[at]
             matrix.scale[at] *= spread
         outlying[key] = list(columns)
         for index in indices:

@@ -75,6 +75,6 @@ class PathIntegral(Integral):
             at_exit = xi + eta
         else:
             at_exit = self.structure.intensity(
-                xi, *model.baseline.curves(tape, column(block.outcome.time), eta)
+                xi, *model.baseline.for_records(block.arrays).curves(tape, column(block.outcome.time), eta)
             )[1]
         return added(survival, Term(at_exit * (event * 1.0), tape, size))
