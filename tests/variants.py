@@ -108,6 +108,52 @@ def tied(data):
     return data.assign(time=2.0 ** np.ceil(np.log2(data.time.clip(lower=0.2)) * 1.5).div(1.5))
 
 
+def staged(data):
+    """Three strata, whose times run at different speeds, and so end apart."""
+    code = np.arange(len(data)) % 3
+    times = {name: data[name] * np.array([1, 0.7, 1.3])[code] for name in ("entry", "time") if name in data}
+    return data.assign(stage=np.array(["a", "b", "c"])[code], **times)
+
+
+def entering(data, seed=8):
+    """Half of the patients enter late, and some of those just as others have events."""
+    rng = np.random.default_rng(seed)
+    entry = data.time * rng.uniform(0, 0.6, len(data)) * (rng.random(len(data)) < 0.5)
+    at_an_event = (np.arange(len(data)) % 9 == 0) & (data.time > data.time.min())
+    return data.assign(entry=entry.mask(at_an_event, data.time.min()))
+
+
+def start_stop(data, seed=9):
+    """Up to three rows for each person, with a dose that changes. Some rows start just as others have events."""
+    rng, rows = np.random.default_rng(seed), []
+    for person, own in enumerate(data.to_dict("records")):
+        moments = [rng.uniform(own["entry"], own["time"]), rng.choice(data.time[data.event == 1])]
+        inside = [t for t in moments if own["entry"] < t < own["time"] and rng.random() < 0.8]
+        edges = [own["entry"], *sorted(inside), own["time"]]
+        for start, stop in zip(edges, edges[1:]):
+            event = own["event"] * (stop == own["time"])
+            changes = {"entry": start, "time": stop, "event": event, "dose": rng.normal(0.5 * event)}
+            rows.append(own | changes | {"person": person})
+    return pd.DataFrame(rows)
+
+
+def counting_process(n=50, seed=10):
+    """Recurrent events in calendar months, with a gamma frailty. Some people enter late, or leave for a while."""
+    rng, rows = np.random.default_rng(seed), []
+    for person in range(n):
+        own = {"person": person, "id": person, "trt": person % 2, "x": rng.normal()}
+        frailty, start = rng.gamma(1.2, 1 / 1.2), float(rng.random() < 0.3)
+        for _ in range(4):
+            dose, end = rng.normal(), min(start + rng.integers(2, 6), 10)
+            stop = start + np.ceil(rng.exponential(5 / frailty / np.exp(0.4 * dose - 0.5 * own["trt"])))
+            rows.append(
+                own | {"entry": start, "time": min(stop, end), "event": 1 * (stop <= end), "dose": dose}
+            )
+            if (start := min(stop, end) + (rng.random() < 0.2)) >= 10:
+                break
+    return pd.DataFrame(rows)
+
+
 def hierarchy(n=48, seed=7, **options):
     effects = {"institution_cure": {"Intercept": 1.0}, "institution_latency": {"Intercept": 0.8}}
     return recurrent(n, seed, **{"institutions": 8, "frailty_variance": 0.5, **effects, **options})
@@ -268,6 +314,39 @@ FURTHER = {
 }
 VARIANTS = MODELS | BAYES | FURTHER
 
+# Strata, ties, delayed entry under Cox, start-stop rows and gamma frailty, which only the slow set runs over.
+STRATA, PATHS, FRAILTY = " + strata(stage)", ENTRY + " + dose", " + frailty(cluster)"
+LATE, GROUPS = entering(tied(PLAIN)), entering(clustered(120, 15, ties=True))
+DOUBLED = GROUPS.assign(w=1 + (GROUPS.index % 5 == 0))
+COHORTS = {
+    "strata cox": Mixture(SURV + STRATA + " + cluster(site)", staged(tied(PLAIN))),
+    "strata promotion, grouped": Promotion(ENTRY + STRATA, staged(LATE), transform="odds", ties="grouped"),
+    "strata weibull": Mixture(ENTRY + STRATA, staged(PLAIN), baseline="weibull"),
+    "strata piecewise": Promotion(SURV + STRATA, staged(PLAIN), baseline=Piecewise(2), weights="w"),
+    "efron": Mixture(
+        ENTRY + STRATA + " + cluster(cluster)", staged(DOUBLED), cure=False, ties="efron", weights="w"
+    ),
+    "efron promotion": Promotion(SURV + " + (1 | cluster)", DOUBLED[:75], ties="efron", weights="w"),
+    "grouped": Mixture(ENTRY, LATE, ties="grouped"),
+    "entry cox, clusters": Mixture(ENTRY + " + (1 | cluster)", GROUPS, cure="~ trt", spacing=0.35),
+    "entry cox, gaps": Mixture(ENTRY, entering(tied(GAPPY)), covariates=CHAIN),
+    "paths cox": Mixture(
+        PATHS, start_stop(LATE), {"cov_type": "HC0"}, cure="~ trt", id="person", weights="w"
+    ),
+    "paths promotion": Promotion(
+        PATHS, start_stop(PLAIN[:120]), latency="~ x", baseline="weibull", transform="odds", id="person"
+    ),
+    "paths frailty": Mixture(
+        PATHS + " + frailty(id)", counting_process(), cure=False, id="person", spacing=0.35
+    ),
+    "gamma cox": Mixture(SURV + FRAILTY, GROUPS, cure="~ trt", spacing=0.35),
+    "gamma weibull": Mixture(
+        ENTRY + FRAILTY, entering(clustered()), cure=False, baseline="weibull", spacing=0.35
+    ),
+    "gamma promotion": Promotion(SURV + FRAILTY, GROUPS, spacing=0.35),
+}
+EVERY = VARIANTS | COHORTS
+
 # Other spellings of some variants: the variant's name, and what to change.
 YEAR = "Surv(time, event) ~ trt + I(x + 2000)"
 SPELLINGS = {
@@ -287,4 +366,4 @@ SPELLINGS = {
 
 @functools.cache
 def fitted(name):
-    return VARIANTS[name].fit()
+    return EVERY[name].fit()

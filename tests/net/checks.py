@@ -228,6 +228,8 @@ class Case:
     def under_laws(self, laws, groups, share=slice(None)):
         """Apply these laws together, and compare that `share` of the groups' outputs with the new fit's."""
         outputs = [output for group in groups for output in self.outputs[group]]
+        if "split rows" in laws:  # the other residuals add up over a row's pieces
+            outputs = [output for output in outputs if "deviance" not in output.label]
         return self._against(restated(self.variant, self.fit, laws), outputs[share])
 
     def spelt(self, changes):

@@ -49,6 +49,7 @@ class Curve:
     def __init__(self, model, draws, options, parts=1):
         self.design, self.options, self.draws = model.design, options, draws
         self.patients, self.size, self.parts = draws.patients(model), model.size, parts
+        self.steps = self.design.steps_among(draws.columns)
         self.given = options.get("given", 0.0)
         self.at_given = (
             self._alive(np.array([[self.given]])) if self.given else self._total(np.ones((1, 1, 1)))
@@ -86,17 +87,15 @@ class Curve:
         return self._total(member * self.patients.survival(t[:, None])) / self._alive(t)
 
     def hazard(self, t):
-        if self.design.steps is not None:
+        if self.steps is not None:
             return self._smoothed_hazard(t[0]) * (t >= self.given)
         survival, density = self.patients.curves(t[:, None])
         return self._total(density) / self._total(survival) * (t >= self.given)
 
     def _smoothed_hazard(self, times):
         """As in docs/estimation.md: the steps of the cumulative hazard, under an Epanechnikov kernel."""
-        steps, end = self.design.steps, self.design.steps[-1]
-        rises = np.diff(
-            -np.log(self._alive(np.concatenate([[0], steps[:-1], [end * (1 + 1e-12)]])[None])), axis=1
-        )
+        steps, end = self.steps, self.steps[-1]
+        rises = np.diff(-np.log(self._alive(np.append(0, steps * (1 + 1e-12))[None])), axis=1)
         found = []
         for t in times:
             if t > end:
@@ -117,16 +116,18 @@ class Curve:
         return self.survival(t) * np.exp(-self.options["background_hazard"] * np.maximum(t - self.given, 0))
 
     def rmst(self, t):
-        steps, last = self.design.steps, max(t.max(), self.given)
+        steps, last = self.steps, max(t.max(), self.given)
         graded = (
             last * np.array([0.6, 0.35, 0.1, 1e-2, 1e-3, 1e-4])
             if steps is None
             else np.linspace(steps[-1], last, 4)
         )
-        edges = np.unique(np.clip(np.concatenate([[0], t[0], graded, self.design.breaks]), self.given, last))
+        changes = [start.ravel() for start, _, _ in self.patients.stretches]
+        edges = np.concatenate([[0], t[0], graded, self.design.breaks, *changes])
+        edges = np.unique(np.clip(edges, self.given, last))
         nodes, weights = [], []
         for start, stop in zip(edges[:-1], edges[1:]):
-            level = steps is not None and stop <= steps[-1]
+            level = steps is not None and stop <= min(own[-1] for own in self.design.own_steps)
             nodes.append((start + stop) / 2 + (stop - start) / 2 * (np.zeros(1) if level else _NODES))
             weights.append((stop - start) / 2 * (np.full(1, 2.0) if level else _WEIGHTS))
         nodes, weights = np.concatenate(nodes), np.concatenate(weights)

@@ -90,6 +90,12 @@ def uncured_chance(link, xi):
     return {"logit": special.expit, "probit": special.ndtr}[link](xi)
 
 
+def log_gamma_frailty(sd, z):
+    """The log of the quantile of a gamma variable of mean 1, at the level at which a standard normal one is z."""
+    shape = sd**-2
+    return np.log(special.gammaincinv(shape, special.ndtr(z)) / shape)
+
+
 def log_normal_density(x, mean, log_sd):
     return -(((x - mean) / np.exp(log_sd)) ** 2) / 2 - log_sd - np.log(2 * np.pi) / 2
 

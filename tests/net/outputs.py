@@ -30,7 +30,7 @@ BY_OUTPUT = {
     "effects": "random_effects get_random_effects variance_components variance_tests marker_trajectory",
     "baseline": "baseline baseline_distribution class_cure_rates cells",
     "estimates": "params bse tvalues pvalues cov_params conf_int ratios llf aic bic n_events wald_test_terms",
-    "reports": "table term_tests",
+    "reports": "table term_tests ph_test",
     "posterior": "draws by_n_classes dic p_dic lpml cpo",
     "studies": "profile_conf_int plateau follow_up_test cure_test compare_models likelihood_ratio_test",
     "plots": "plots.survival plots.baseline plots.risk_groups plots.marker plots.random_effects",

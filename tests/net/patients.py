@@ -10,13 +10,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import formulas
+from . import formulas, paths
 
 FOR_EVER = np.full((1, 1, 1), np.inf)
 
 
 def columns_of(frame):
     return {name: frame[name].to_numpy() for name in frame}
+
+
+def just_before(t):
+    return t * (1 - 1e-9)
+
+
+def _argument(function, formula):
+    found = re.search(rf"{function}\((\w+)", formula)
+    return found and found[1]
 
 
 @functools.cache
@@ -34,7 +43,7 @@ def term_value(term, columns):
 
 @dataclass(frozen=True)
 class Effect:
-    """One random effect. That of an AR(1) term has the `term` "ar1"."""
+    """One random effect. That of an AR(1) term has the `term` "ar1", and the log of a gamma frailty "gamma"."""
 
     submodel: str
     factor: str
@@ -60,15 +69,75 @@ class Design:
         self.changes = self.options.get("time_varying")
         self.trajectory = self.options.get("association") == "trajectory"
 
-        baseline = fit.baseline
-        self.steps = baseline["time"].to_numpy() if "jump" in baseline else None
-        self.cuts = baseline["start"].to_numpy()[1:] if "start" in baseline else None
+        self.ties = self.options.get("ties", "breslow")
+        self.groups = _argument("cluster", self.formula) or variant.fitting.get("cov_kwds", {}).get("groups")
+
+        self._read_baseline(fit.baseline)
         self._read_outcome()
+        self._read_people()
+        self._read_jumps(fit.baseline)
         self._read_effects(fit.params.index)
         self.modelled = [name for name in self.data if f"covariate_{name}_Intercept" in fit.params]
         self.has_cells = any(name.startswith("covariate_cell") for name in fit.params.index)
         if self.has_cells:
             self.modelled = ["trt", "x"]
+
+    def _read_baseline(self, baseline):
+        """`steps` are the times of any stratum's jumps. `own_steps` and `cuts` have an array for each stratum."""
+        self.strata = _argument("strata", self.formula)
+        self.levels = np.unique(self.rows[self.strata]) if self.strata else [None]
+        self.suffixes = [f"[{self.strata}={level}]" if self.strata else "" for level in self.levels]
+        tables = [own for _, own in baseline.groupby("stratum")] if "stratum" in baseline else [baseline]
+        self.steps = np.unique(baseline["time"]) if "jump" in baseline else None
+        self.own_steps = [own["time"].to_numpy() for own in tables] if "jump" in baseline else None
+        self.cuts = [own["start"].to_numpy()[1:] for own in tables] if "start" in baseline else None
+
+    def stratum_of(self, columns):
+        return np.searchsorted(self.levels, columns[self.strata]) if self.strata else 0
+
+    def steps_among(self, columns):
+        """The times at which a Cox baseline jumps for any of these patients."""
+        if self.steps is None:
+            return None
+        return np.unique(np.concatenate([self.own_steps[at] for at in np.unique(self.stratum_of(columns))]))
+
+    def _read_jumps(self, baseline):
+        """Each jump's row of the baseline's table, time and stratum. Efron's rule has one for each event."""
+        if self.steps is None:
+            return
+        strata = np.repeat(np.arange(len(self.levels)), [len(own) for own in self.own_steps])
+        self.jump_rows = np.arange(len(baseline))
+        if self.ties == "efron":
+            tied = (self.time == baseline[["time"]].to_numpy()) & (
+                self.stratum_of(self.rows) == strata[:, None]
+            )
+            self.jump_rows = self.jump_rows.repeat(((tied * self.event) @ self.weights).astype(int))
+        self.jump_times, self.jump_strata = (
+            baseline["time"].to_numpy()[self.jump_rows],
+            strata[self.jump_rows],
+        )
+
+    def _read_people(self):
+        """`first` and `last` are each person's rows. A row that `continues` is not a first one."""
+        self.person, self.first, self.last = self.options.get("id"), self.rows["row"], self.rows["row"]
+        if self.person:
+            self.first, self.last = paths.ends(self.data, self.person, self.entry_column)
+            self.rows |= paths.path_columns(self.data, self.person, self.entry_column)
+        self.continues = ~np.isin(self.rows["row"], self.first)
+
+    def patients_in(self, new):
+        """The columns of a table's patients, and the row of each: with an id and a start, a person's first."""
+        if not (self.person in new and self.entry_column in new):
+            return columns_of(new), np.arange(len(new))
+        first = paths.ends(new, self.person, self.entry_column)[0]
+        columns = columns_of(new) | paths.path_columns(new, self.person, self.entry_column)
+        return {name: values[first] for name, values in columns.items()}, first
+
+    def table_of(self, rows):
+        """These fitted rows; or with start-stop rows, all those of their people."""
+        if not self.person:
+            return self.data.iloc[rows]
+        return self.data[self.data[self.person].isin(self.rows[self.person][rows])]
 
     def _read_outcome(self):
         function, arguments = re.match(r"(\w+)\((.*?)\)", self.formula).groups()
@@ -89,7 +158,8 @@ class Design:
         effects = [Effect(*match.groups()) for match in found if match]
         self.effects = [effect for effect in effects if effect.term != "ar1"]
         self.ar1 = next((effect for effect in effects if effect.term == "ar1"), None)
-        self.order = re.search(r"ar1\((\w+)", self.formula)[1] if self.ar1 else None
+        self.order = _argument("ar1", self.formula)
+        self.has_gamma = any(effect.term == "gamma" for effect in effects)
         # From the outermost in.
         self.factors = sorted(
             {effect.factor for effect in effects}, key=lambda name: self.data[name].nunique()
@@ -103,7 +173,8 @@ class Design:
     @functools.cached_property
     def breaks(self):
         """The times at which a survival curve jumps or bends."""
-        parts = [self.steps, self.cuts, [self.threshold], None if self.changes is None else self.changes["t"]]
+        changes = None if self.changes is None else self.changes["t"]
+        parts = [self.steps, *(self.cuts or []), [self.threshold], changes]
         times = np.concatenate([np.asarray(part) for part in parts if part is not None])
         return np.unique(times[np.isfinite(times) & (times > 0)])
 
@@ -123,11 +194,35 @@ class Model:
         self.n_classes = sum(name.startswith("theta_log_") for name in names)
         self._blocks = {}
         if design.steps is not None:
-            jumps = np.exp(values[:, [name.startswith("log jump ") for name in names]])
-            if design.has_cure and not design.is_mixture:
-                jumps = jumps / jumps.sum(axis=1, keepdims=True)
-            self.jumps = np.pad(jumps, [(0, 0), (1, 0)])[:, None]
-            self.total = np.cumsum(self.jumps, axis=2)
+            self._add_up(np.exp(values[:, [name.startswith("log jump ") for name in names]]))
+
+    def _add_up(self, jumps):
+        """Tables with the axes (set, stratum, steps passed).
+
+        Under Efron's rule, an event has lived through a `share` of its time's jump: the mean of the tie's running
+        sums. Its own jump is the tie's geometric mean, which is a `fraction` of the whole.
+        """
+        design = self.design
+        self.jumps, self.share, self.fraction = np.zeros(
+            (3, self.size, len(design.levels), len(design.steps) + 1)
+        )
+        for own in np.split(np.arange(jumps.shape[1]), np.flatnonzero(np.diff(design.jump_rows)) + 1):
+            at = (
+                slice(None),
+                design.jump_strata[own[0]],
+                1 + np.searchsorted(design.steps, design.jump_times[own[0]]),
+            )
+            self.jumps[at] = jumps[:, own].sum(axis=1)
+            if design.ties == "efron":
+                self.share[at] = jumps[:, own].cumsum(axis=1).mean(axis=1) / self.jumps[at]
+                self.fraction[at] = np.exp(np.log(jumps[:, own]).mean(axis=1)) / self.jumps[at]
+        if design.has_cure and not design.is_mixture:
+            self.jumps = self.jumps / self.jumps.sum(axis=2, keepdims=True)
+        self.total = np.cumsum(self.jumps, axis=2)
+
+    def at_step(self, table, t, stratum):
+        passed = np.searchsorted(self.design.steps, t, side="right")
+        return table[np.arange(self.size)[:, None, None], stratum, passed]
 
     def linear(self, block, columns):
         if block not in self._blocks:
@@ -154,24 +249,30 @@ class Model:
         prefix = self.design.ar1.prefix
         return self.params[f"{prefix}_sd"][:, 0], np.sin(self.params[f"{prefix}_arcsin_rho"][:, 0])
 
-    def latency(self, t, eta):
+    def _smooth(self, t, eta, stratum):
+        design, params = self.design, self.params
+        if design.strata:
+            params = {name.removesuffix(design.suffixes[stratum]): values for name, values in params.items()}
+        if design.cuts is not None:
+            return formulas.piecewise(t, eta, params, design.cuts[stratum])
+        eta = eta + params.get("baseline_Intercept", 0.0)
+        return formulas.PARAMETRIC[design.options["baseline"]](t, eta, params)
+
+    def latency(self, t, eta, stratum):
         """The baseline's cumulative hazard and hazard. Under Cox, the latter is the latest jump."""
         design = self.design
-        if design.cuts is not None:
-            return formulas.piecewise(t, eta, self.params, design.cuts)
         if design.steps is None:
-            return formulas.PARAMETRIC[design.options["baseline"]](t, eta, self.params)
-        passed = np.searchsorted(design.steps, t, side="right")
-        total, jump = (np.take_along_axis(values, passed, axis=2) for values in (self.total, self.jumps))
+            each = [self._smooth(t, eta, at) for at in range(len(design.levels))]
+            return [np.choose(stratum, curves) for curves in zip(*each)] if design.strata else each[0]
+        total, jump = (self.at_step(table, t, stratum) for table in (self.total, self.jumps))
         if design.is_mixture:
-            end = design.steps[-1]
+            end = np.array([own[-1] for own in design.own_steps])[stratum]
             tail = total * t / end if design.options.get("tail") == "exponential" else np.inf
             total = np.where(t > end, tail, total)
         return np.exp(eta) * total, np.exp(eta) * jump
 
-    def promotion(self, t, eta):
-        """F and its density."""
-        cumulative, hazard = self.latency(t, eta)
+    def promotion(self, cumulative, hazard):
+        """F and its density, from the `latency`."""
         if self.design.steps is not None:
             return cumulative, hazard
         return -np.expm1(-cumulative), np.where(np.isinf(cumulative), 0, hazard * np.exp(-cumulative))
@@ -187,6 +288,7 @@ class Patients:
         self.model, self.design = model, model.design
         self.columns = {name: values[None, :, None] for name, values in columns.items()}
         self.effects = {effect: values[:, :, None] for effect, values in effects.items()}
+        self.stratum, self.stretches = self.design.stratum_of(self.columns), paths.stretches(self.columns)
         self.moves = self.design.trajectory or self.design.changes is not None
         self.exposed = "incidence" if self.design.has_cure else "latency"
         if not self.moves:
@@ -202,7 +304,9 @@ class Patients:
             value = value + term_value(offset, columns)
         for effect, own in self.effects.items():
             if effect.submodel == submodel:
-                value = value + own * (1.0 if effect.term == "ar1" else term_value(effect.term, columns))
+                value = value + own * term_value(
+                    "Intercept" if effect.term in ("ar1", "gamma") else effect.term, columns
+                )
             if effect.submodel == "longitudinal" and submodel == self.exposed:
                 weight = term_value(effect.term, columns) if self.design.trajectory else 1.0
                 value = value + params[f"association_{effect.term}"] * own * weight
@@ -225,8 +329,22 @@ class Patients:
                 )
         return columns
 
+    def _along_path(self, curves, submodel, t):
+        """What builds up as `curves(time, predictor)` says, while that predictor follows the path."""
+        parts = [
+            (start, stop, functools.partial(curves, predictor=self._predictor(submodel, columns)))
+            for start, stop, columns in self.stretches
+        ]
+        return paths.accrued(parts, t)
+
+    def _latency(self, t):
+        def curves(t, predictor):
+            return self.model.latency(t, predictor, self.stratum)
+
+        return self._along_path(curves, "latency", t) if self.stretches else curves(t, self.eta)
+
     def _clock(self, t):
-        return self.model.promotion(t, self.eta) if self.design.has_cure else self.model.latency(t, self.eta)
+        return self.model.promotion(*self._latency(t)) if self.design.has_cure else self._latency(t)
 
     def _rate(self, t):
         return np.exp(self._predictor(self.exposed, self._columns_at(t)))
@@ -259,15 +377,20 @@ class Patients:
             cell = np.searchsorted(self._edges, t, side="right") - 1
             whole = np.take_along_axis(self._accrued_to_edges, cell, axis=2)
             return whole + self._accrued(self._edges[cell], t), self._rate(t) * self._clock(t)[1]
-        clock, speed = self._clock(t)
-        return (np.exp(self.xi) * clock, np.exp(self.xi) * speed) if self.design.has_cure else (clock, speed)
+        if not self.design.has_cure:
+            return self._clock(t)
+
+        def curves(t, predictor):
+            return [np.exp(predictor) * each for each in self._clock(t)]
+
+        return self._along_path(curves, "incidence", t) if self.stretches else curves(t, self.xi)
 
     def curves(self, t):
         """Survival and the density at times of shape (set or 1, patient or 1, time)."""
         design = self.design
         if design.is_mixture:
             uncured = formulas.uncured_chance(design.options.get("link", "logit"), self.xi)
-            cumulative, hazard = self.model.latency(t, self.eta)
+            cumulative, hazard = self._latency(t)
             waiting = np.where(t >= design.threshold, 0, uncured * np.exp(-cumulative))
             return 1 - uncured + waiting, np.where(waiting > 0, waiting * hazard, 0)
         exposure, speed = self._exposure(t)
@@ -280,11 +403,26 @@ class Patients:
     def survival(self, t):
         return self.curves(t)[0]
 
+    def relative_risk(self):
+        """What multiplies a Cox baseline under proportional hazards: (set, patient)."""
+        return np.exp(self._predictor(self.exposed, self.columns))[:, :, 0]
+
     def marker(self, t):
         """The marker's level without its error."""
         columns = self.columns | {"t": t}
         level = self.model.linear("longitudinal", columns)
         return level + sum(own * term_value(effect.term, columns) for effect, own in self.effects.items())
+
+    def _tied_event(self, time):
+        """The likelihood of an event, under the rule for ties."""
+        before, after = self.survival(just_before(time)), self.survival(time)
+        if self.design.ties == "grouped":
+            return before - after
+        share, fraction = (
+            self.model.at_step(own, time, self.stratum) for own in (self.model.share, self.model.fraction)
+        )
+        rise = np.log(before / after)
+        return before * np.exp(-share * rise) * fraction * rise
 
     def outcome_likelihood(self, cured_only=False):
         """The likelihood of each patient's fitted row, or the part of it in which they are cured: (set, patient)."""
@@ -294,9 +432,13 @@ class Patients:
             survival, density = self.survival(FOR_EVER), 0.0
         else:
             survival, density = self.curves(time)
+            density = density if design.ties == "breslow" else self._tied_event(time)
         if design.background is not None:
             density = density + design.background[row] * survival
         if design.upper is not None and not cured_only:
             upper = np.nan_to_num(design.upper[row])
             density = np.where(upper > time, survival - self.survival(upper), density)
-        return np.where(event, density, survival)[:, :, 0]
+        likelihood = np.where(event, density, survival)
+        if design.person:  # the earlier rows account for the time before its start
+            likelihood = likelihood / self.survival(design.entry[row] * design.continues[row])
+        return np.nan_to_num(likelihood[:, :, 0]) if design.person else likelihood[:, :, 0]

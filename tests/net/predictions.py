@@ -36,7 +36,7 @@ def landmarks(design):
 
 
 def chosen_rows(design):
-    """Two fitted rows: with gaps if there are any, with several visits, or from clusters of several rows."""
+    """Two fitted rows: with gaps if there are any, with several visits or doses, or from clusters of several rows."""
     data = design.data
     if design.modelled:
         return [np.flatnonzero(data[name].isna())[at] for at, name in enumerate(design.modelled)]
@@ -46,6 +46,8 @@ def chosen_rows(design):
             visits["id"][visits["y"].isna()] if visits["y"].isna().any() else visits["id"][visits["t"] > 0.8]
         )
         return list(pd.Index(data["id"]).get_indexer(ids.unique()[[0, 2]]))
+    if design.person:
+        return list(np.flatnonzero(data.groupby(design.person).cumcount() == 2)[[1, -2]])
     if "enum" in data:
         return list(np.flatnonzero(data["enum"] == 2)[[1, -2]])
     return [7, 3]
@@ -64,7 +66,7 @@ def with_visits(design, new, given):
 
 
 def _patients(design):
-    new, name = design.data.iloc[chosen_rows(design)], treatment(design)
+    new, name = design.table_of(chosen_rows(design)), treatment(design)
     own = histories(design, new)
     yield Whom("a patient", "predict", new, own)
     for mode in EFFECTS if design.factors else []:
@@ -79,21 +81,29 @@ def _patients(design):
     if design.ar1:
         last = new["id"].map(design.data.groupby("id")[design.order].max())
         yield Whom("later gaps", "predict", new.assign(**{design.order: last + [1, 3]}), cluster)
+    if design.person:
+        yield Whom("a constant dose", "predict", new.drop(columns=design.person))
+        yield Whom("a path without stops", "predict", new.drop(columns="time").iloc[::-1])
     if design.is_joint:
         yield Whom("visits", "predict", new, own | with_visits(design, new, np.inf))
 
 
 def _populations(design):
-    at, some = {treatment(design): [0, 1]}, design.data.iloc[[*chosen_rows(design), -3, -2, -1]]
+    at, some = {treatment(design): [0, 1]}, design.table_of([*chosen_rows(design), -3, -2, -1])
     own = histories(design, some)
     yield Whom("the fitted rows", "standardize", None)
     yield Whom("the fitted rows", "contrast", None, at=at)
     yield Whom("new rows", "standardize", some, own, at)
-    yield Whom("weighted rows", "contrast", some, own, at, np.array([2, 0.5, 1, 0, 3]))
+    people = pd.factorize(some[design.person])[0] if design.person else slice(None)
+    yield Whom("weighted rows", "contrast", some, own, at, np.array([2, 0.5, 1, 0, 3])[people])
     if design.factors:
         yield Whom("effects=typical", "standardize", some, own | {"effects": "typical"})
     if design.entry_column:
         yield Whom("new rows without entry", "standardize", some.drop(columns=design.entry_column))
+    if design.person:
+        yield Whom("a set dose", "contrast", None, at={"dose": [0, 1]})
+    if design.strata:
+        yield Whom("a set stratum", "contrast", None, at={design.strata: ["a", "b"]})
 
 
 def _classes(design, fit):
@@ -156,10 +166,14 @@ def prediction(design, whom, which, conditioned):
         arguments["times"] = None if times is None else times * wording.unit
         if whom.method == "predict":
             found = fit.get_prediction(**arguments)
-            assert found.predicted.index.equals(arguments["new"].index), "the output is not on new's index"
+            assert found.predicted.index.equals(wording.index_of(arguments["new"])), (
+                "the output has another index"
+            )
             return found.summary_frame()
-        at = whom.at and wording.levels(whom.at)
-        return getattr(fit, whom.method)(at=at, weights=whom.weights, **arguments).summary_frame()
+        at, weights = whom.at and wording.levels(whom.at), whom.weights
+        if weights is not None:
+            weights = wording.table(new.assign(count=weights))["count"].to_numpy()
+        return getattr(fit, whom.method)(at=at, weights=weights, **arguments).summary_frame()
 
     def truth(twin):
         if whom.method == "predict":

@@ -8,7 +8,9 @@ from .patients import Patients, columns_of
 def draw_unseen(twin, frame, rng):
     """The rows as `Patients`, each with a class and its clusters' effects; and those effects, by cluster."""
     design, model = twin.design, twin.model
-    assert design.ar1 is None and not design.modelled, "only classes and plain random effects are drawn"
+    assert not (design.ar1 or design.modelled or design.has_gamma), (
+        "only classes and normal effects are drawn"
+    )
     columns, effects, by_cluster = columns_of(frame), {}, {}
     if model.n_classes:
         chances = twin.unseen.completed(columns).weight.reshape(len(frame), -1)

@@ -34,11 +34,11 @@ def _params(twin, *names):
 
 def _time_power(name, design):
     """The power of the time unit in a parameter, or None if the unit shifts it."""
-    if re.fullmatch(r"latency_Intercept|baseline_log_hazard_\d+|missingness_.*Intercept", name):
+    if re.fullmatch(r"latency_Intercept|baseline_(log_hazard_|Intercept).*|missingness_.*Intercept", name):
         return None
     if name == "association_t":
         return 0 if design.trajectory else 1
-    return -1 if name == "baseline_shape" or re.search(r"_t(_|$)", name) else 0
+    return -1 if name.startswith("baseline_shape") or re.search(r"_t(_|$)", name) else 0
 
 
 def _on_boundary(fit, name):
@@ -102,7 +102,7 @@ def _likelihood(design, fit):
         return np.array([-2 * fit.llf, fit.aic, fit.bic]) - 2 * densities(wording)
 
     def truth(twin):
-        penalties = np.array([0, 2, np.log(design.weights.sum())]) * len(fit.params)
+        penalties = np.array([0, 2, np.log(design.weights[design.first].sum())]) * len(fit.params)
         return Values(_summed(twin, -2).by_set + penalties)
 
     yield _value("llf, aic and bic", criteria, truth, floor=-10.0)
@@ -135,17 +135,19 @@ def _baseline(design, fit):
             lambda fit, _: fit.baseline.rename(columns={"F": "estimate", "cumulative_hazard": "estimate"})[
                 COLUMNS
             ],
-            lambda twin: Values(twin.model.total[:, 0, 1:]),
+            lambda twin: twin.cox_baseline(),
             scale="logit" if "F" in fit.baseline else "log",
         )
     elif len(fit.baseline):
         names = [name for name in fit.params.index if name.startswith("baseline_")]
+        kept = [at for at, name in enumerate(names) if "Intercept" not in name]  # the unit shifts those
+        names = [names[at] for at in kept]
         is_log = np.array(["_log_" in name for name in names])
         yield Output(
             "baseline",
-            lambda fit, _: fit.baseline[COLUMNS],
+            lambda fit, _: fit.baseline[COLUMNS].iloc[kept],
             lambda twin: Values(np.where(is_log, np.exp(_params(twin, *names)), _params(twin, *names))),
-            power=np.array([-1 if "hazard" in name or name == "baseline_shape" else 0 for name in names]),
+            power=np.array([-1 if "hazard" in name or "baseline_shape" in name else 0 for name in names]),
         )
     if design.kind == "CureLatentClass":
         thetas = [name for name in fit.params.index if name.startswith("theta_log_")]
@@ -303,8 +305,11 @@ def _fitted_rows(design, fit, twins):
 
         return mixed
 
-    yield _per_row(
-        "cured_probability", lambda fit: fit.cured_probability(), over_counts(lambda t: t.cured_probability())
+    yield _value(
+        "cured_probability",
+        lambda fit, wording: wording.original_people(fit.cured_probability()),
+        over_counts(lambda twin: twin.cured_probability()),
+        floor=0.01,
     )
     if design.upper is None and design.background is None:
         yield _residuals(design, "cox_snell", None)
@@ -362,6 +367,14 @@ def _studies(design, fit):
         )
 
 
+def _proportionality(design, fit):
+    """These have their truths in test_proportionality.py. A fit that has no such test refuses in every wording."""
+    if hasattr(fit, "draws"):
+        return
+    for transform in ("km", "rank", "identity", "log"):
+        yield _value(f"ph_test: {transform}", lambda fit, _, own=transform: fit.ph_test(own), floor=0.1)
+
+
 def _refits(design, fit):
     """These fit the model again, once or many times."""
     if hasattr(fit, "draws") or design.is_reml or fit.cov_type != "nonrobust":
@@ -409,7 +422,7 @@ def _at(table, times):
 
 def _plots(design, fit, twin):
     until = landmarks(design)[1][2]
-    times, group = until * np.array([0.5, 1]), design.rows["row"] % 3 > 0
+    times, group = until * np.array([0.5, 1]), design.rows[design.person or "row"] % 3 > 0
 
     def survival(fit, wording):
         by = group[wording.origin]
@@ -425,7 +438,10 @@ def _plots(design, fit, twin):
         return Values.joined(parts)
 
     def baseline(fit, wording):
-        return _at(drawn(plots.baseline, fit, until=until * wording.unit)[0][0], times * wording.unit)
+        return [
+            _at(own, times * wording.unit)
+            for own in drawn(plots.baseline, fit, until=until * wording.unit)[0]
+        ]
 
     def at_risk(fit, wording):
         options = {"until": until * wording.unit, "kaplan_meier": False, "at_risk": times * wording.unit}
@@ -504,6 +520,7 @@ def tables(twins):
         "effects": [*_effects(design, fit, twin), *_marker(design)],
         "fitted rows": list(_fitted_rows(design, fit, twins)),
         "tests": list(_studies(design, fit)),
+        "proportionality": list(_proportionality(design, fit)),
         "refits": list(_refits(design, fit)),
         "plots": list(_plots(design, fit, twin)),
     }

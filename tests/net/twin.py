@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .curve import QUANTITIES, Curve
-from .patients import Design, Model, columns_of
+from .patients import Design, Model, columns_of, just_before
 from .unseen import Draws, Unseen, effect_label
 
 STEP = 1e-5
@@ -39,7 +39,8 @@ def point_estimate(fit, design):
     """All that the fit estimated, as one Series."""
     parts = [fit.params]
     if design.steps is not None:
-        parts.append(np.log(fit.baseline["jump"]).rename(lambda k: f"log jump {k}"))
+        equal_parts = fit.baseline["jump"].to_numpy() / np.bincount(design.jump_rows)
+        parts.append(pd.Series(np.log(equal_parts[design.jump_rows])).rename(lambda k: f"log jump {k}"))
     if design.is_reml:
         effects = fit.random_effects["estimate"]
         design.effect_positions = {label: at for at, label in enumerate(effects.index)}
@@ -81,8 +82,8 @@ class Twin:
     # Predictions
 
     def predict(self, new, which, times, options):
-        columns = columns_of(new)
-        rows = ({name: values[[at]] for name, values in columns.items()} for at in range(len(new)))
+        columns, first = self.design.patients_in(new)
+        rows = ({name: values[[at]] for name, values in columns.items()} for at in range(len(first)))
         return Values.joined([self._predict_row(row, which, times, options) for row in rows])
 
     def _predict_row(self, row, which, times, options):
@@ -184,15 +185,26 @@ class Twin:
         """`new` is None for the fitted rows, or an array of their positions for some of them."""
         design, fitted = self.design, not isinstance(new, pd.DataFrame)
         rows = design.rows["row"] if new is None else new
-        columns = {name: values[rows] for name, values in design.rows.items()} if fitted else columns_of(new)
-        if weights is None:
-            weights = design.weights[rows] if fitted else np.ones(len(new))
-            if design.entry_column in columns:
-                weights = weights / self._survival_of_each(columns, columns[design.entry_column])
+        if fitted:
+            rows = rows[~design.continues[rows]]
+            columns = {name: values[rows] for name, values in design.rows.items()}
+        else:
+            columns, rows = design.patients_in(new)
+        # Without an id, the start of a start-stop row is no delayed entry.
+        entered = weights is None and design.entry_column in columns and design.person in (None, *columns)
+        if weights is not None:
+            weights = weights[rows]
+        else:
+            weights = design.weights[rows] if fitted else np.ones(len(rows))
+        if entered and not (fitted and design.modelled):
+            weights = weights / self._survival_of_each(columns, columns[design.entry_column])
         # A setting moves the chances of the classes, but not the gaps.
         if fitted and design.modelled:
             draws = self._gaps_given_all_data
             draws = draws.take(np.flatnonzero(np.isin(draws.columns["row"], rows)))
+            if entered:  # each way to fill the gaps had its own chance to enter
+                alive = self._survival_of_each(draws.columns, draws.columns[design.entry_column])
+                draws = replace(draws, weight=draws.weight / alive)
         else:
             draws = self._completed(columns if design.modelled else _set(columns, setting), which, options)
         draws = Draws(_set(draws.columns, setting), draws.weight * draws.spread(np.atleast_2d(weights)))
@@ -218,9 +230,20 @@ class Twin:
     def baseline_distribution(self, times):
         design, t = self.design, np.asarray(times)[None, None]
         eta = self.model.params.get("latency_Intercept", 0.0)
+        latency = self.model.latency(t, eta, np.arange(len(design.levels))[None, :, None])
         if design.has_cure and not design.is_mixture:
-            return Values(self.model.promotion(t, eta)[0][:, 0])
-        return Values(np.where(t >= design.threshold, 1, -np.expm1(-self.model.latency(t, eta)[0]))[:, 0])
+            found = self.model.promotion(*latency)[0]
+        else:
+            found = np.where(t >= design.threshold, 1, -np.expm1(-latency[0]))
+        return Values(found.reshape(len(found), -1))
+
+    def cox_baseline(self):
+        """The running sum at each stratum's own steps."""
+        each = [
+            self.model.at_step(self.model.total, t[None, None], at)
+            for at, t in enumerate(self.design.own_steps)
+        ]
+        return Values(np.concatenate(each, axis=2)[:, 0])
 
     def marker_trajectory(self, new, times, options):
         parts = []
@@ -251,7 +274,7 @@ class Twin:
             patients = draws.patients(self.model)
             return patients.outcome_likelihood(cured_only=True) / patients.outcome_likelihood()
 
-        return Values(self._posterior_means(cured))
+        return Values(self._posterior_means(cured)[:, self.design.last])
 
     def posterior_class_probability(self, k):
         return Values(self._posterior_means(lambda draws: draws.columns["class"] == k))
@@ -260,20 +283,52 @@ class Twin:
         return Values(self._posterior_means(lambda draws: draws.columns[name]))
 
     def cumulative_hazards(self, effects):
-        """Each fitted row's, from its entry to its exit."""
+        """Each fitted row's, from its entry to its exit. A tied event may have lived through part of its jump."""
         design = self.design
-        if effects == "cluster":
-            return Values(self._posterior_means(self._own_cumulative_hazard))
-        alive = self._survival_of_each(design.rows, design.time, with_missingness=True)
-        if design.entry is not None:
-            alive = alive / self._survival_of_each(design.rows, design.entry)
-        return Values(-np.log(alive))
 
-    def _own_cumulative_hazard(self, draws):
+        def up_to(times):
+            if effects == "cluster":
+                return self._posterior_means(lambda draws: self._own_cumulative_hazard(draws, times))
+            return -np.log(self._survival_of_each(design.rows, times, with_missingness=True))
+
+        found = up_to(design.time)
+        if design.ties != "breslow":
+            before = up_to(just_before(design.time))
+            found = np.where(design.event, before + self._within_jump(found - before), found)
+        return Values(found if design.entry is None else found - up_to(design.entry))
+
+    def _within_jump(self, rise):
+        design = self.design
+        if design.ties == "grouped":  # the mean of a unit exponential variable that is below the rise
+            return 1 - np.nan_to_num(rise / np.expm1(rise))
+        columns = {name: values[None, :, None] for name, values in design.rows.items()}
+        return (
+            rise
+            * self.model.at_step(self.model.share, design.time[None, :, None], design.stratum_of(columns))[
+                :, :, 0
+            ]
+        )
+
+    def efron_jumps(self):
+        """The logs of the jumps that solve their score equations, scaled so that each tie keeps its sum.
+
+        Jump j of a tie of d is one over the risks of those at risk, less j / d of the tie's own.
+        """
+        design, model = self.design, self.model
+        risk = design.weights * self._posterior_means(lambda draws: draws.patients(model).relative_risk())[0]
+        times, own = design.jump_times[:, None], design.jump_strata[:, None] == design.stratum_of(design.rows)
+        at_risk = own & (times <= design.time) & (design.entry is None or design.entry < times)
+        tied, ties = at_risk & design.event & (times == design.time), design.jump_rows
+        gone = (np.arange(len(ties)) - np.searchsorted(ties, ties)) / np.bincount(ties)[ties]
+        jumps = 1 / (at_risk @ risk - gone * (tied @ risk))
+        sums = model.at_step(model.jumps, times[None], design.jump_strata[None, :, None]).ravel()
+        return np.log(sums * jumps / np.bincount(ties, jumps)[ties])
+
+    def _own_cumulative_hazard(self, draws, times):
         """Given the effects. Gaps follow the covariate and missingness models, whatever the outcome."""
         design = self.design
         if not design.modelled:
-            time = design.time[draws.columns["row"]][None, :, None]
+            time = times[draws.columns["row"]][None, :, None]
             return -np.log(draws.patients(self.model).survival(time)[:, :, 0])
         keys = ["owner", *(f"draw of {name}" for name in design.factors)]
         code = np.ravel_multi_index(
@@ -285,7 +340,7 @@ class Twin:
         effects = {
             effect: values[:, first[filled.columns["owner"]]] for effect, values in draws.effects.items()
         }
-        time = design.time[filled.columns["row"]][None, :, None]
+        time = times[filled.columns["row"]][None, :, None]
         alive = replace(filled, effects=effects).patients(self.model).survival(time)[:, :, 0]
         return -np.log(filled.sums(filled.weight * alive))[:, alike]
 
@@ -299,7 +354,8 @@ class Twin:
         parts = []
         for effect, row in self.effects_of(rows).values():
             draws = self.unseen.posterior_of_row(row)
-            fixed = self.model.params.get(f"{effect.submodel}_{effect.term}", 0.0) if add_fixed else 0.0
+            term = "Intercept" if effect.term == "gamma" else effect.term
+            fixed = self.model.params.get(f"{effect.submodel}_{term}", 0.0) if add_fixed else 0.0
             parts.append(_moments(draws.effects[effect][:, :, None] + fixed, draws.weight[:, :, None]))
         return Values.joined(parts)
 
@@ -321,7 +377,13 @@ class Twin:
 
 
 def _set(columns, setting):
-    return columns | {name: np.full(len(columns[name]), value) for name, value in setting.items()}
+    """A value that is set holds along the whole of a path."""
+    return columns | {
+        key: np.full(len(columns[key]), value)
+        for name, value in setting.items()
+        for key in columns
+        if key.split()[0] == name
+    }
 
 
 def _moments(values, weight):
@@ -343,6 +405,10 @@ class Twins:
         self.is_bayes = hasattr(fit, "draws")
         self.sets = posterior_draws(fit) if self.is_bayes else point_estimate(fit, self.design).to_frame().T
         self.is_exact = not (self.design.factors or self.design.modelled)
+        for _ in range(5 if self.design.ties == "efron" else 0):  # the fit reports only each tie's sum
+            self.sets.loc[:, self.sets.columns.str.startswith("log jump")] = self.twin(
+                self.sets
+            ).efron_jumps()
         self.first = self.twin(self.sets)
         self.second = self.first if self.is_exact else self.twin(self.sets, offset=0.5)
 
@@ -366,9 +432,10 @@ class Twins:
     @functools.cached_property
     def own_covariance(self):
         """From second differences of the twin's log-likelihood, or for REML of the penalised one."""
-        design, names = self.design, list(self.sets.columns)
+        design, names = self.design, list(self.sets.columns[np.isfinite(self.sets.iloc[0])])
         if design.steps is not None and design.has_cure and not design.is_mixture:
-            names.remove("log jump 0")  # the jumps are scaled to sum to 1
+            for at in np.unique(design.jump_strata, return_index=True)[1]:
+                names.remove(f"log jump {at}")  # each stratum's jumps are scaled to sum to 1
         variances = [name for name in names if name.startswith("random_")] if design.is_reml else []
         names = [name for name in names if name not in variances]
         size, h = len(names), 1e-3
@@ -383,11 +450,11 @@ class Twins:
         covariance = np.linalg.inv(-hessian)
         if self.fit.cov_type != "nonrobust":
             scores = (up - down)[:size].T / (2 * h)
-            if self.fit.cov_type == "cluster":
-                groups = design.rows[self.variant.fitting["cov_kwds"]["groups"]]
-                scores = pd.DataFrame(scores).groupby(groups).sum().to_numpy()
-            elif not design.factors:
+            if self.fit.cov_type != "cluster" and not design.factors:
                 scores = scores / np.sqrt(design.weights)[:, None]
+            if together := design.groups or design.person:
+                rows = [unit[0] for unit in self.first.unseen.units] if design.factors else slice(None)
+                scores = pd.DataFrame(scores).groupby(design.rows[together][rows]).sum().to_numpy()
             covariance = covariance @ scores.T @ scores @ covariance
         every = [*names, *variances]
         covariance = pd.DataFrame(covariance, names, names).reindex(

@@ -95,6 +95,8 @@ class Unseen:
         effects = [effect for effect in self.design.effects if effect.factor == name]
         z, weight = lattice(len(effects), spacing, self.shift)
         values = self.model.root(effects) @ z.T
+        if self.design.has_gamma and effects:
+            values = formulas.log_gamma_frailty(self.model.root(effects), z.T)
         drawn = {effect: values[:, at] for at, effect in enumerate(effects)}
         return Draws({f"draw of {name}": np.arange(len(z))}, weight[None], drawn)
 
@@ -106,6 +108,8 @@ class Unseen:
         design = self.design
         if design.is_joint:
             return draws.cross(self.factor(design.factors[0], PRIOR_SPACING))
+        if design.has_gamma and factors:
+            return draws.cross(self.factor(factors[0], self.spacing))
         for submodel in ("incidence", "latency"):
             effects = [
                 each for each in design.effects if each.submodel == submodel and each.factor in factors
@@ -264,10 +268,7 @@ class Unseen:
                 np.log(total) * design.weights[rows, None, None],
             )
         if not design.factors:
-            by_row = by_row[:, :, 0, 0]
-            if design.entry is not None:
-                alive = draws.patients(model).survival(design.entry[draws.columns["row"]][None, :, None])
-                by_row = by_row - np.log(draws.sums(draws.weight * alive[:, :, 0])) * design.weights
+            by_row = (by_row - self._log_entering(rows, outer))[:, :, 0, 0]
             return replace(draws, weight=within.reshape(model.size, -1)), by_row
         members = Draws(
             {"owner": np.unique(design.rows[design.factors[-1]][rows], return_inverse=True)[1]}, None
@@ -277,10 +278,29 @@ class Unseen:
         log_outer = by_member.sum(axis=1, keepdims=True) + np.log(outer.weight[0])[:, None]
         log_likelihood = _log_sum(log_outer, axis=2)
         if not weigh:
-            return None, log_likelihood[:, :, 0, 0]
+            entering = self._log_entering(rows, outer).sum(axis=1, keepdims=True)
+            entering = _log_sum(entering + np.log(outer.weight[0])[:, None], axis=2)
+            return None, (log_likelihood - entering)[:, :, 0, 0]
         effects = np.exp(log_outer - log_likelihood + members.spread(log_inner - by_member))
         weight = within * records.spread(effects)
-        return replace(draws, weight=weight.reshape(model.size, -1)).likely(), log_likelihood[:, :, 0, 0]
+        return replace(draws, weight=weight.reshape(model.size, -1)).likely(), None
+
+    def _log_entering(self, rows, effects):
+        """Each row's log chance of being event-free at a delayed entry: (set, row, draw of the effects, 1).
+
+        The covariate model is that of the population, so every modelled covariate is averaged over, seen or not.
+        """
+        design = self.design
+        if design.entry is None:
+            return np.zeros((1, 1, 1, 1))
+        assert len(design.factors) < 2 and not design.ar1, "entry is for one factor"
+        columns = {name: values[rows] for name, values in design.rows.items()}
+        records = self.completed(columns | {name: np.full(len(rows), np.nan) for name in design.modelled})
+        draws = records.normalised().cross(replace(effects, weight=np.ones((1, len(effects)))))
+        entry = (design.entry * ~design.continues)[draws.columns["row"]]
+        alive = draws.weight * draws.patients(self.model).survival(entry[None, :, None])[:, :, 0]
+        alive = records.sums(alive.reshape(self.model.size, len(records), len(effects), 1))
+        return np.log(np.maximum(alive, 1e-300)) * design.weights[rows, None, None]
 
     def _along_chains(self, likelihood, rows):
         """Each row's AR(1) effect given the patient's rows; and its log-likelihood given the earlier ones."""

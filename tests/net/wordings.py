@@ -12,6 +12,9 @@ import sm_cure
 TIME_COLUMNS = ["time", "gap", "entry", "lower", "upper", "t"]
 FORMULA_OPTIONS = ["cure", "latency", "membership", "longitudinal"]
 LONG_TABLES = ["visits", "time_varying"]
+COPY = 10_000
+"""What each further copy of a person adds to their id."""
+HAZARD_SCALE = ["cox", "exponential", "weibull", "gompertz"]
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,8 @@ class Wording:
     """The variant `source` restated as `variant`, with what is needed to put the same questions to it.
 
     `origin` is the position of each of its rows among the original ones, and `unit` the length of the original
-    time unit in its own. The columns in `logged` hold the exponentials of their original values.
+    time unit in its own. The columns in `logged` hold the exponentials of their original values. If `split`, rows are
+    cut in two.
     """
 
     source: object
@@ -29,6 +33,7 @@ class Wording:
     logged: tuple = ()
     relabelled: bool = False
     saved: bool = False
+    split: bool = False
 
     @classmethod
     def plain(cls, variant, **changes):
@@ -47,10 +52,18 @@ class Wording:
         """An original table of patients, visits or changes, in this wording."""
         if frame is None:
             return None
+        if self.split:
+            frame = _cut_in_two(frame, self.source)[0]
         frame = _logs_undone(_in_unit(frame, self.unit), self.logged)
         if self.relabelled:
             frame = frame[frame.columns[::-1]].set_axis([f"row {at // 2}" for at in range(len(frame))][::-1])
         return frame
+
+    def index_of(self, new):
+        """That of a prediction: the table's own, or its people if it has their paths."""
+        if self.variant.options.get("id") in new and "entry" in new:
+            return pd.Index(np.unique(new["person"]))
+        return new.index
 
     def levels(self, at):
         return {name: list(np.exp(values)) if name in self.logged else values for name, values in at.items()}
@@ -65,7 +78,16 @@ class Wording:
     def original_rows(self, values):
         """An output that has a value per fitted row, for each of the original rows."""
         assert values.index.equals(self.variant.data.index), "the output is not on the data's index"
+        if self.split:  # it adds up over the pieces
+            return values.groupby(self.origin).sum()
         return values.iloc[np.unique(self.origin, return_index=True)[1]]
+
+    def original_people(self, values):
+        """The same for an output that has a value per person. A copy's id is above every original one."""
+        if "id" not in self.variant.options:
+            return self.original_rows(values)
+        assert values.index.equals(self.index_of(self.variant.data)), "the output is not on the ids"
+        return values[values.index < COPY]
 
 
 def _in_unit(frame, unit):
@@ -130,13 +152,15 @@ def as_expressions(wording):
 
 
 def _repeated(wording, counts, weights):
-    """Each row `counts` times. A joint model's copies are new subjects, with the same visits."""
+    """Each row `counts` times. Copies are new people, with the same visits or start-stop rows."""
     variant = wording.variant
     rows = np.repeat(np.arange(len(counts)), counts)
     data, long = variant.data.iloc[rows].reset_index(drop=True), {}
+    if "id" in variant.options:
+        data["person"] += COPY * data.groupby(rows).cumcount()
     if "visits" in variant.options:
         own = data["id"].to_numpy()
-        data["id"] = own + 10_000 * data.groupby("id").cumcount()
+        data["id"] = own + COPY * data.groupby("id").cumcount()
         links = pd.DataFrame({"id": own, "copy": data["id"]})
         for name in set(LONG_TABLES) & set(variant.options):
             long[name] = variant.options[name].merge(links).drop(columns="id").rename(columns={"copy": "id"})
@@ -154,7 +178,53 @@ def reweighted(wording):
     if column is not None:
         return _repeated(wording, data[column].to_numpy(), 1.0)
     counts = np.random.default_rng(0).choice([1, 1, 1, 2, 4], len(data))
+    if "id" in wording.variant.options:
+        counts = counts[pd.factorize(data["person"])[0]]
     return _repeated(wording, counts, np.repeat(1 / counts, counts))
+
+
+def _outcome_names(variant):
+    return re.match(r"Surv\((.*?)\)", variant.formula)[1].split(", ")
+
+
+def _cut_in_two(frame, variant):
+    """The table with most rows cut in two, some just as others have events; and where each piece comes from."""
+    *entry, time, event = _outcome_names(variant)
+    if time not in frame or ("id" in variant.options and not {"person", "entry"} <= {*frame}):
+        return frame, None  # these rows are no paths
+    if "id" not in variant.options:
+        frame = frame.assign(person=np.arange(len(frame)), entry=frame.get("entry", 0.0) if entry else 0.0)
+    rng, events = np.random.default_rng(len(frame)), variant.data[time][variant.data[event] == 1]
+    start, stop = frame["entry"].to_numpy(), frame[time].to_numpy()
+    cut = np.where(rng.random(len(frame)) < 0.5, rng.uniform(start, stop), rng.choice(events, len(frame)))
+    inside = (start < cut) & (cut < stop)
+    early = frame.assign(**{time: cut, event: 0})[inside]
+    late = frame.assign(entry=np.where(inside, cut, start))
+    return pd.concat([late, early], ignore_index=True), np.append(
+        np.arange(len(frame)), np.flatnonzero(inside)
+    )
+
+
+def can_be_split(variant):
+    """Start-stop rows need a hazard-scale baseline and exact times. Two runs of a sampler differ by chance."""
+    baseline = variant.options.get("baseline", "cox")
+    return (
+        variant.model in (sm_cure.CureMixture, sm_cure.CurePromotionTime)
+        and (baseline in HAZARD_SCALE or isinstance(baseline, sm_cure.Piecewise))
+        and not re.search("Interval|ar1", variant.formula)
+        and "covariates" not in variant.options
+        and not {"draws", "method"} & {*variant.fitting}
+    )
+
+
+def split_rows(wording):
+    """A row is its two halves, as the start-stop rows of one person. This law is applied by itself."""
+    variant = wording.variant
+    data, origin = _cut_in_two(variant.data, variant)
+    formula = re.sub(r"Surv\((entry, )?", "Surv(entry, ", variant.formula)
+    return replace(
+        wording, variant=variant.but(formula=formula, data=data, id="person"), origin=origin, split=True
+    )
 
 
 def saved(wording):
@@ -168,12 +238,14 @@ LAWS = {
     "expressions": as_expressions,
     "row order": shuffled,
     "saved copy": saved,
+    "split rows": split_rows,
 }
 
 
 def restated(variant, fit, laws):
     changes = {}
-    if "weights" in laws and isinstance(variant.options.get("baseline"), sm_cure.Piecewise):
+    is_piecewise = isinstance(variant.options.get("baseline"), sm_cure.Piecewise)
+    if "weights" in laws and is_piecewise and "stratum" not in fit.baseline:
         # Quantiles of fractions of rows are not those of whole rows, so keep the fit's cuts.
         changes["baseline"] = sm_cure.Piecewise(fit.baseline["start"].iloc[1:])
     wording = Wording.plain(variant, **changes)
@@ -183,7 +255,7 @@ def restated(variant, fit, laws):
 
 
 def laws_for(variant):
-    """Two runs of a sampler differ by chance, so only its saved copy is bound to be the same."""
+    """Those that apply together. Two runs of a sampler differ by chance, so only its saved copy is the same."""
     if "draws" in variant.fitting:
         return ["saved copy"]
-    return [name for name in LAWS if name != "weights" or takes_weights(variant)]
+    return [name for name in LAWS if name != "split rows" and (name != "weights" or takes_weights(variant))]
