@@ -223,7 +223,9 @@ class PathPatients(RowPatients):
         if kind == "cured" and not isinstance(structure, PromotionTime):
             return structure.log_cure(xi), None
         if isinstance(structure, PromotionTime) and kind in ("cured", "waiting"):
-            for_ever = np.full((1, 1, 1), self.model.baseline.unit * _FOR_EVER)
+            for_ever = np.full(
+                time.shape, self.model.baseline.unit * _FOR_EVER
+            )  # a gradient has a column per time
             in_all = self._accumulated(tape, structure, xi, eta, for_ever, known.stretches)[1]
             if kind == "cured":
                 return structure.given_total(in_all, np.False_), None
