@@ -35,6 +35,8 @@ def baseline(
 ) -> Figure:
     """The baseline distribution F(t) with its band, as `baseline_distribution` gives it: at covariates 0.
 
+    Each stratum has a curve of its own.
+
     Parameters
     ----------
     results : CureResults or BayesResults
@@ -55,13 +57,17 @@ def baseline(
     """
     canvas.require_fit(results, "baseline", stamp)
     grid = canvas.time_grid(results, until, beyond=1.1)
+    strata = results.internals.problem.study.strata
+    names = [""] if strata is None else [strata.label(at) for at in range(len(strata.levels))]
     task = results.internals.requests.baseline_distribution(grid)
     table = for_tasks(results.internals.estimates([task], warn=until is not None), [task]).summary_frame(
         alpha
     )
     ax = canvas.axes(ax)
     overlay = Overlay(ax, label)
-    overlay.band(grid, table, "", "F(t)", not results.internals.problem.model.baseline.has_density)
+    for at, name in enumerate(names):
+        own = table.iloc[at * len(grid) : (at + 1) * len(grid)]
+        overlay.band(grid, own, name, "F(t)", not results.internals.problem.model.baseline.has_density)
     overlay.mark_follow_up(results, grid)
     ax.autoscale(axis="y")
     ax.set_ylim(bottom=0)
