@@ -57,9 +57,9 @@ class FittedEstimate(Estimate, Fitted):
         """Kass and Steffey's approximation: the posterior variance, plus the effect of estimating the rest."""
         problem, estimates, errors = self.problem, [], []
         jacobian, covariance = problem.model.layout.jacobian(self.point.x), self.covariance
-        if problem.model.baseline.normalised:
+        if problem.model.baseline.normalised and problem.model.effects[0].kind != "gamma":
             # The effects trade off against the baseline's level, which here is the intercept. Its shape adds
-            # a few percent at most, and is left out, so that saved fits keep the errors that they reported.
+            # a few percent at most, and is left out, so that saved fits of normal effects keep their errors.
             covariance = ThroughParameters(covariance)
         for effect, (mean, variance) in zip(problem.model.effects, self._effect_posteriors):
             found = mean.map(mean.value * effect.scale, effect.scale)
