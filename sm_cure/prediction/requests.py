@@ -363,17 +363,18 @@ class Requests:
             patients, entrants = self._patients(rows, mode, risk_class, completion), None
             by_record = completion if entry is not None and gaps and fitted else None
             if by_record is not None:
-                entrants = self._patients(by_record.frame, mode)
+                entrants = self._entrants(by_record.frame)
             elif entry is not None:
-                entrants = self._entrants(self._set(observed, {}, predictors, fitted), mode)
+                entrants = self._entrants(self._set(observed, {}, study.all_predictors(), fitted))
             populations.append(Population(patients, Shares(weights, entrants, entry, by_record)))
         return populations
 
-    def _entrants(self, frame: pd.DataFrame, mode: str) -> Patients:
+    def _entrants(self, frame: pd.DataFrame) -> Patients:
+        """Whatever `effects` is asked for, the chance of having entered is averaged over the random effects."""
         if not has_gaps(self.study, frame):
-            return self._patients(frame, mode)
+            return self._patients(frame, "population")
         completion = given_covariates(self.study, self.model, frame, self.centre)
-        return self._patients(completion.frame, mode, completion=completion)
+        return self._patients(completion.frame, "population", completion=completion)
 
     def _along_paths(
         self,
@@ -390,7 +391,9 @@ class Requests:
         predictors, paths, entrants = self._predictors(mode), paths.take(counted), None
         self._require_designs(len(settings), len(frame))
         if entry is not None:
-            entrants = self._patients(self._set(frame, {}, predictors, fitted).iloc[paths.first], mode)
+            entrants = self._entrants(
+                self._set(frame, {}, self.study.all_predictors(), fitted).iloc[paths.first]
+            )
         shares = Shares(weights[counted], entrants, None if entry is None else entry[counted])
         return [
             Population(
