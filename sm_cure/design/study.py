@@ -178,9 +178,14 @@ class Study:
 
     @property
     def outcome_by_person(self) -> Outcome:
-        """The outcome, with a person's start-stop rows made one."""
-        people = self.people
-        return self.outcome if people is None else whole_follow_up(self.outcome, people.first, people.last)
+        """The outcome, with a person's start-stop rows made one. It ends with their first event, if those recur."""
+        people, outcome = self.people, self.outcome
+        if people is None:
+            return outcome
+        events = np.flatnonzero(outcome.event)[np.argsort(outcome.time[outcome.event])]
+        (who, earliest), last = np.unique(people.codes[events], return_index=True), people.last.copy()
+        last[who] = events[earliest]
+        return whole_follow_up(outcome, people.first, last)
 
     def _learning_frame(self, key: str) -> pd.DataFrame:
         return self.frame
