@@ -21,15 +21,16 @@ from sm_cure.integration.leaves import take
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.jet import Jet, where
-from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.rows import Nodes, RowModel
 from sm_cure.likelihood.structures import Mixture, PromotionTime, Structure, Transformed
 from sm_cure.likelihood.tape import Slot, Tape, column
 from sm_cure.likelihood.transforms import transformed
 from sm_cure.prediction.averaging import Kind
-from sm_cure.prediction.effects import Effects
-from sm_cure.prediction.rows import Predictors, RowPatients
+from sm_cure.prediction.effects import Effects, NormalEffects
+from sm_cure.prediction.rows import Predictors, RowPatients, on_grid
 
 _MOST_BREAKS = 60
+_MOST_DIMENSIONS = 3
 _FOR_EVER = 1e100
 
 
@@ -134,29 +135,33 @@ class PathPatients(RowPatients):
     def __init__(
         self, model: RowModel, arrays: Arrays, paths: Paths, effects: Effects, averaged: Sequence[Effect]
     ) -> None:
-        super().__init__(model, take(arrays, paths.first), None, effects, averaged)
+        first = take(arrays, paths.first)
+        self.moving = {
+            key
+            for key, values in arrays.items()
+            if not np.allclose(values, np.repeat(first[key], paths.length, axis=0), 1e-9, 1e-9)
+        }
+        if isinstance(model.structure, Mixture):
+            self._refuse_other_cure_status()
+        # A term whose covariate changes is no single shift of the predictor, so it needs nodes of its own.
+        if sloped := [effect for effect in averaged if effect.key in self.moving]:
+            if effects.has_nodes or sum(effect.size for effect in sloped) > _MOST_DIMENSIONS:
+                raise ValueError(
+                    "A random slope's covariate changes along a path, and too many effects are unknown to average "
+                    "over. Use effects='typical', or effects='cluster' with the column of every grouping factor."
+                )
+            effects = NormalEffects(sloped, model.effects, arrays)
+            averaged = [effect for effect in averaged if effect not in sloped]
+        super().__init__(model, first, None, effects, averaged)
         self.model, self.rows, self.paths = model.among(arrays), arrays, paths
         self.touches_one_step, self._most_records = False, int(paths.length.max())
         changes = np.unique(np.delete(paths.start, paths.begin))
         # Among many patients, each change bends the average too little to need a panel of its own.
         self.breaks = changes if len(changes) <= _MOST_BREAKS else np.zeros(0)
-        moving = {
-            key
-            for key, values in arrays.items()
-            if (values != np.repeat(self.arrays[key], paths.length, axis=0)).any()
-        }
-        if any("|" in key for key in moving):
-            raise ValueError(
-                "A random slope's covariate changes along a path. Predict with effects='typical'."
-            )
-        if isinstance(model.structure, Mixture) and any(
-            key.startswith("incidence") or key == STRATUM for key in moving
-        ):
-            self._refuse_other_cure_status(arrays, paths)
 
-    def _refuse_other_cure_status(self, arrays: Arrays, paths: Paths) -> None:
-        for key in (key for key in arrays if key.startswith("incidence") or key == STRATUM):
-            if not np.allclose(arrays[key], np.repeat(self.arrays[key], paths.length, axis=0), 1e-9, 1e-9):
+    def _refuse_other_cure_status(self) -> None:
+        for key in sorted(self.moving):
+            if key.startswith("incidence") or key == STRATUM:
                 what = "stratum" if key == STRATUM else "incidence"
                 raise ValueError(
                     f"A person has one cure status and one baseline, but a path changes their {what}."
@@ -165,19 +170,21 @@ class PathPatients(RowPatients):
     def _cells_per_node(self) -> int:
         return 1 + self._most_records // 8
 
-    def _shift(self, tape: Tape, submodel: str, now: Arrays, first: Arrays) -> Jet:
+    def _shift(self, tape: Tape, submodel: str, now: Arrays, first: Arrays, nodes: Nodes) -> Jet:
         if submodel not in self.model.coefficients:
             return Jet(0.0)
-        key, slot = (
-            f"{submodel}.offset",
-            Slot(self.model.coefficients[submodel], now[submodel] - first[submodel]),
-        )
-        return tape.linear([slot], column(now[key] - first[key]) if key in now else None)
+        key, change = f"{submodel}.offset", {name: now[name] - first[name] for name in now}
+        slots = [Slot(self.model.coefficients[submodel], change[submodel])]
+        for effect in self.model.effects:
+            if effect.submodel == submodel and effect.key in self.moving and effect.axis in nodes:
+                slots += effect.slots(change, nodes[effect.axis])
+        return tape.linear(slots, column(change[key]) if key in change else None)
 
     def _predictors(
         self, point: Point, tape: Tape, arrays: Arrays, patients: slice, owner: Array
     ) -> Predictors:
-        known, paths = super()._predictors(point, tape, arrays, patients, owner), self.paths
+        nodes, paths = self.effects.nodes(point, patients, bool(tape.order)), self.paths
+        xi, eta = self.model.predictors(tape, arrays, nodes.values)
         begin, length, stretches = paths.begin[patients], paths.length[patients], []
 
         def start(j: int) -> Array:
@@ -187,9 +194,12 @@ class PathPatients(RowPatients):
 
         for j in range(length.max()):
             now = take(self.rows, paths.order[begin + np.minimum(j, length - 1)])
-            shifts = [self._shift(tape, submodel, now, arrays) for submodel in ("incidence", "latency")]
+            shifts = [
+                self._shift(tape, submodel, now, arrays, nodes.values)
+                for submodel in ("incidence", "latency")
+            ]
             stretches.append(_Stretch(start(j), start(j + 1), now, *shifts))
-        return _PathPredictors(**vars(known), stretches=stretches)
+        return _PathPredictors(xi, eta, nodes.weights, nodes.edge, stretches=stretches)
 
     def _accumulated(
         self, tape: Tape, structure: Structure, xi: Jet, eta: Jet, time: Array, stretches: Sequence[_Stretch]
@@ -222,14 +232,21 @@ class PathPatients(RowPatients):
         assert isinstance(known, _PathPredictors)
         if kind == "cured" and not isinstance(structure, PromotionTime):
             return structure.log_cure(xi), None
+        # Any averaged terms have put each node on a grid of theirs.
+        grid = max(
+            1, np.broadcast_shapes(np.shape(xi.value), np.shape(eta.value), time.shape)[1] // len(known.edge)
+        )
+        stretches = [
+            replace(row, xi=on_grid(row.xi, grid), eta=on_grid(row.eta, grid)) for row in known.stretches
+        ]
         if isinstance(structure, PromotionTime) and kind in ("cured", "waiting"):
             for_ever = np.full(
                 time.shape, self.model.baseline.unit * _FOR_EVER
             )  # a gradient has a column per time
-            in_all = self._accumulated(tape, structure, xi, eta, for_ever, known.stretches)[1]
+            in_all = self._accumulated(tape, structure, xi, eta, for_ever, stretches)[1]
             if kind == "cured":
                 return structure.given_total(in_all, np.False_), None
-        hazard, total, log_rate = self._accumulated(tape, structure, xi, eta, time, known.stretches)
+        hazard, total, log_rate = self._accumulated(tape, structure, xi, eta, time, stretches)
         if isinstance(structure, Mixture):
             if kind == "waiting":
                 return structure.log_waiting(xi, hazard, time), None

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Arrays
 from sm_cure.integration.integrals.base import EffectsIntegral
 from sm_cure.integration.likelihood import Likelihood
-from sm_cure.integration.nodes import outermost
+from sm_cure.integration.nodes import normal_rule, outermost, product_rule
 from sm_cure.integration.objective import Point
 from sm_cure.integration.posterior import EffectNodes, node_count, posterior_effects
 from sm_cure.integration.weights import Weights
@@ -60,6 +60,36 @@ class KnownEffects(Effects):
         return EffectNodes(
             {axis: own[patients] for axis, own in self.values.items()}, plain.weights, plain.edge
         )
+
+
+class NormalEffects(Effects):
+    """Normal `terms` of which nothing is known, among all those of a model. `arrays` has their designs."""
+
+    has_nodes = True
+
+    def __init__(self, terms: Sequence[Effect], among: Sequence[Effect], arrays: Arrays) -> None:
+        self.terms, self.arrays, self.effort = terms, arrays, 0
+        self.sizes = {term.axis: sum(own.size for own in among if own.axis == term.axis) for term in terms}
+
+    def _rule(self, point: Point) -> tuple[Array, Array]:
+        spreads = [abs(self.arrays[term.key] @ term.root(point.x)).max(axis=0) for term in self.terms]
+        return product_rule([normal_rule(spread, self.effort) for spread in np.concatenate(spreads)])
+
+    def count(self, point: Point) -> int:
+        return len(self._rule(point)[1])
+
+    def nodes(self, point: Point, patients: slice, gradient: bool) -> EffectNodes:
+        (grid, log), size, used = self._rule(point), patients.stop - patients.start, 0
+        values = {axis: np.zeros((size, len(grid), 1, dimensions)) for axis, dimensions in self.sizes.items()}
+        for term in self.terms:
+            values[term.axis][:, :, 0, term.first : term.first + term.size] = grid[:, used : used + term.size]
+            used += term.size
+        return EffectNodes(values, Weights(np.tile(log, (size, 1))), outermost(grid))
+
+    def refine(self) -> bool:
+        """Only once, as each dimension multiplies the nodes by four."""
+        self.effort += (further := self.effort < 1)
+        return further
 
 
 class GammaEffects(Effects):

@@ -161,7 +161,7 @@ class RowPatients(Patients):
             structure, linear["incidence"] = replace(structure, link="logit"), uncured - cured
         grid, log_weight = product_rule([rules[submodel] for submodel in spreads])
         if spreads:
-            linear = {submodel: _on_grid(jet, len(grid)) for submodel, jet in linear.items()}
+            linear = {submodel: on_grid(jet, len(grid)) for submodel, jet in linear.items()}
             _repeat_multipliers(tape, len(grid))
         for nodes, (submodel, spread) in zip(grid.T, spreads.items()):
             linear[submodel] = linear[submodel] + spread * np.tile(nodes, len(known.edge))[:, None]
@@ -213,7 +213,7 @@ def _repeated(values: Array, times: int) -> Array:
     return np.repeat(values, times, axis=1) if np.ndim(values) == 3 and values.shape[1] > 1 else values
 
 
-def _on_grid(jet: Jet, size: int) -> Jet:
+def on_grid(jet: Jet, size: int) -> Jet:
     return Jet(
         _repeated(jet.value, size), {channel: _repeated(slope, size) for channel, slope in jet.first.items()}
     )
