@@ -13,6 +13,7 @@ from sm_cure.design.joint_study import MARKER
 from sm_cure.design.response import Outcome
 from sm_cure.design.strata import STRATUM
 from sm_cure.likelihood.baselines import Baseline
+from sm_cure.likelihood.cox import CoxBaseline
 from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.families import Family, normal_log_density
 from sm_cure.likelihood.jet import Jet, logaddexp, where
@@ -98,6 +99,12 @@ class RowModel:
         """The same model for other rows: a Cox baseline jumps at their event times."""
         model = replace(self, baseline=self.baseline.for_rows(outcome))
         return model._with_horizon(float(np.max(model.horizons(None))))
+
+    def with_grouped_ties(self, outcome: Outcome, **changes: bool) -> RowModel:
+        """The same Cox model with its exact likelihood, and any other `changes` to its `StepRules`."""
+        assert isinstance(self.baseline, CoxBaseline)
+        rules = replace(self.baseline.rules, ties="grouped", **changes)  # type: ignore[arg-type]
+        return replace(self, baseline=CoxBaseline(outcome, rules)).bound_to(outcome)
 
     def horizons(self, stratum: Array | None) -> Array | float:
         """The time from which someone event-free in each `stratum` is cured; for None, that of every stratum."""

@@ -33,9 +33,7 @@ def baseline(
     label: str | None = None,
     stamp: bool = True,
 ) -> Figure:
-    """The baseline distribution F(t) with its band, as `baseline_distribution` gives it: at covariates 0.
-
-    Each stratum has a curve of its own.
+    """The baseline distribution F(t) with its band, as `baseline_distribution` gives it: at covariates 0, by stratum.
 
     Parameters
     ----------
@@ -58,6 +56,10 @@ def baseline(
     canvas.require_fit(results, "baseline", stamp)
     grid = canvas.time_grid(results, until, beyond=1.1)
     strata = results.internals.problem.study.strata
+    if strata is not None and len(strata.levels) > canvas.MOST_GROUPS:
+        raise ValueError(
+            f"{strata.name} has more than {canvas.MOST_GROUPS} levels. Use baseline_distribution."
+        )
     names = [""] if strata is None else [strata.label(at) for at in range(len(strata.levels))]
     task = results.internals.requests.baseline_distribution(grid)
     table = for_tasks(results.internals.estimates([task], warn=until is not None), [task]).summary_frame(
