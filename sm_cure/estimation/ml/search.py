@@ -71,7 +71,8 @@ def _variance_is_loose(fit: Fit) -> bool:
 
 
 def _affordable(fit: Fit) -> bool:
-    likelihood, weights = fit.likelihood, fit.likelihood.sample.outcome.weights
+    """People are counted, and not their start-stop rows, so that splitting a row does not end the search."""
+    likelihood, weights = fit.likelihood, fit.likelihood.sample.by_person()[0].weights
     dimensions = sum(integral.rule.shape[1] for integral in likelihood.every(EffectsIntegral))
     # Several effects are counted alike whether or not they are split, so that the method does not decide.
     few = bool(weights.sum() * _NODES_EACH**dimensions <= _AFFORDABLE)
@@ -79,7 +80,8 @@ def _affordable(fit: Fit) -> bool:
         few and dimensions > 1 and not (likelihood.model.covariates or likelihood.model.marker)
     ):
         return few
-    return not likelihood.levels or likelihood.points * weights.mean() <= _AFFORDABLE
+    per_row = weights.sum() / len(likelihood.sample.outcome)
+    return not likelihood.levels or likelihood.points * per_row <= _AFFORDABLE
 
 
 def _search_classes(restarts: Restarts) -> None:
