@@ -119,6 +119,11 @@ EXCLUSIONS = (
     ),
     Exclusion(F.EFRON, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
     Exclusion(F.GROUPED, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
+    Exclusion(
+        F.EFRON,
+        (F.LATENCY, F.THRESHOLD),
+        "{feature} needs proportional hazards, which a model with {other} lacks. Use ties='grouped'.",
+    ),
     Exclusion(F.EFRON, (F.GROUPED,), "{feature} and {other} are alternatives."),
     Exclusion(
         F.GAMMA,
