@@ -20,6 +20,12 @@ LABELS = {
     Feature.AR1: "`ar1(...)`",
     Feature.COVARIATES: "`covariates=`",
     Feature.TIME_VARYING: "`time_varying=`",
+    Feature.STRATA: "`strata(...)`",
+    Feature.CLUSTER: "`cluster(...)`",
+    Feature.GAMMA: "`frailty(...)`",
+    Feature.START_STOP: "Start-stop rows with `id=`",
+    Feature.EFRON: '`ties="efron"`',
+    Feature.GROUPED: '`ties="grouped"`',
     Feature.FIXED: "`fixed=`",
     Feature.ROBUST: "Robust covariances",
     Feature.REML: '`method="reml"`',
@@ -33,6 +39,16 @@ WORDS = {
     (Feature.COX,): "Cox",
     (Feature.PIECEWISE, Feature.PARAMETRIC): "not Cox",
 }
+CONDITIONS = {
+    Feature.GAMMA: {"all": "hazard scale"},
+    Feature.START_STOP: {"all": "hazard scale"},
+    Feature.EFRON: {"Cox": "Cox, if hazards are proportional"},
+}
+"""What sm_cure/models/refusals.py narrows further."""
+LEGEND = (
+    '"Hazard scale" means Cox, piecewise, exponential, Weibull and Gompertz baselines. Hazards are proportional with\n'
+    '`cure=False` in `CureMixture`, and with `transform="hazards"` in the other classes.\n'
+)
 
 
 def baselines_for(*features: Feature) -> tuple[Feature, ...]:
@@ -47,8 +63,9 @@ def by_model() -> str:
     text = row("", *(f"`{model.value}`" for model in MODELS)) + "|---" * (len(MODELS) + 1) + "|\n"
     text += row("Right censoring, `offset(...)`", *(WORDS[baselines_for(model)] for model in MODELS))
     for feature, label in LABELS.items():
-        text += row(label, *(WORDS[baselines_for(model, feature)] for model in MODELS))
-    return text
+        words = [WORDS[baselines_for(model, feature)] for model in MODELS]
+        text += row(label, *(CONDITIONS.get(feature, {}).get(word, word) for word in words))
+    return f"{text}\n{LEGEND}"
 
 
 def exclude_each_other(one: Feature, other: Feature) -> bool:

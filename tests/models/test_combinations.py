@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 import pytest
-from variants import PLAIN, joint_variant, quietly
+from variants import PLAIN, joint_variant, quietly, start_stop
 
 from sm_cure import CureJoint, CureLatentClass, CureMixture, CurePromotionTime, Piecewise
 from sm_cure.combinations import BASELINES, MODELS, refusal, with_implied
@@ -17,9 +17,12 @@ CLASSES = dict(zip(MODELS, (CureMixture, CurePromotionTime, CureLatentClass, Cur
 BASELINE = dict(zip(BASELINES, ("cox", Piecewise(2), "weibull")))
 FEATURES = [feature for feature in F if feature not in (*MODELS, *BASELINES)]
 FITTING = {F.REML, F.SAMPLER, F.BAYES, F.PRIORS, F.FIXED, F.ROBUST}
+TIES = {F.EFRON, F.GROUPED}
+SLOW = {F.STRATA, F.CLUSTER, F.GAMMA, F.START_STOP, *TIES}
+"""The features whose refusals are left to the slow set."""
 JOINT, AT = joint_variant(48, changing=True), np.arange(48)
 ROWS = PLAIN.iloc[:48].assign(
-    id=AT // 2, enum=AT % 2 + 1, site=AT // 12, gappy=PLAIN.x[:48].mask(AT % 8 == 0)
+    id=AT // 2, enum=AT % 2 + 1, site=AT // 12, stage=AT % 2, gappy=PLAIN.x[:48].mask(AT % 8 == 0)
 )
 
 
@@ -32,10 +35,16 @@ def build(used):
         data = data.assign(entry=data.time / 2, lower=data.time / 2, upper=data.time.where(data.event == 1))
         options |= {"longitudinal": "y ~ t + (1 | id)", "visits": JOINT.options["visits"], "time": "t"}
         right += " + dose" if F.TIME_VARYING in used else ""
-    left = "Surv(entry, time, event)" if F.ENTRY in used else "Surv(time, event)"
+    if used & TIES:
+        data = data.assign(time=np.ceil(data.time * 8) / 8)
+    if F.START_STOP in used:
+        data = start_stop(data if F.ENTRY in used else data.assign(entry=0.0)).drop(columns="dose")
+        data["enum"] = data.groupby("id").cumcount()
+    left = "Surv(entry, time, event)" if used & {F.ENTRY, F.START_STOP} else "Surv(time, event)"
     left = "Interval(lower, upper)" if F.INTERVAL in used else left
     terms = {F.NESTED: "(1 | site)", F.AR1: "ar1(enum | id)", F.RANDOM: "(1 | id)"}
-    if F.AR1 in used:
+    terms |= {F.GAMMA: "frailty(id)", F.STRATA: "strata(stage)", F.CLUSTER: "cluster(site)"}
+    if used & {F.AR1, F.GAMMA}:
         del terms[F.RANDOM]
     right = " + ".join([right, *(term for feature, term in terms.items() if feature in used)])
     if model is F.MIXTURE and F.RANDOM in used and F.LATENCY not in used:
@@ -48,6 +57,9 @@ def build(used):
         F.THRESHOLD: {"cure_threshold": data.time[data.event == 1].max() + 0.1},
         F.COVARIATES: {"covariates": ["gappy ~ 1"]},
         F.TIME_VARYING: {"time_varying": JOINT.options["time_varying"]},
+        F.START_STOP: {"id": "person"},
+        F.EFRON: {"ties": "efron"},
+        F.GROUPED: {"ties": "grouped"},
     }
     for feature in used & keywords.keys():
         options |= keywords[feature]
@@ -67,18 +79,22 @@ def fit(model, used):
         options["priors"] = "default"
     if F.FIXED in used:
         options["fixed"] = {model.exog_names[0]: 0.1}
-    return quietly(model.fit, maxiter=1, cov_type="HC0" if F.ROBUST in used else "nonrobust", **options)
+    if F.ROBUST in used:
+        options["cov_type"] = "cluster" if F.CLUSTER in used else "HC0"
+    return quietly(model.fit, maxiter=1, **options)
 
 
 def combinations():
     singles = itertools.product(MODELS, BASELINES, FEATURES)
     found = [with_implied({*features}) for features in singles]
     for pair in itertools.combinations(FEATURES, 2):
-        baseline = F.COX if F.REML in pair else F.PARAMETRIC
+        baseline = F.COX if {F.REML, *TIES} & {*pair} else F.PARAMETRIC
         found.append(with_implied({F.MIXTURE, baseline, *pair}))
     for used in found:
         if F.SAMPLER in used and not used & {F.COVARIATES, F.RANDOM}:  # it needs something to sample
             used.add(F.RANDOM)
+        if used >= {F.MIXTURE, F.EFRON} and not used & {F.LATENCY, F.THRESHOLD}:  # it needs Cox's own model
+            used.add(F.NO_CURE)
     return {
         " ".join(sorted(feature.name for feature in used)): used for used in found if can_be_written(used)
     }
@@ -88,7 +104,7 @@ def can_be_written(used):
     one_outcome, one_method = not used >= {F.ENTRY, F.INTERVAL}, len(used & {F.REML, F.SAMPLER, F.BAYES}) < 2
     if F.BAYES in used and used & {F.FIXED, F.ROBUST, F.PRIORS}:
         return False
-    return one_outcome and one_method and not used >= {F.LATENCY, F.NO_CURE}
+    return one_outcome and one_method and not (used >= {F.LATENCY, F.NO_CURE} or used >= TIES)
 
 
 ALL = combinations()
@@ -96,9 +112,11 @@ EXCLUDED = [name for name, used in ALL.items() if refusal(used)]
 ALLOWED = [name for name in ALL if name not in EXCLUDED]
 
 
-@pytest.mark.parametrize("name", EXCLUDED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow) if ALL[name] & SLOW else name for name in EXCLUDED]
+)
 def test_excluded(name):
-    words = "not support|cannot|needs|no meaning|takes no argument|supports one|takes random|covers"
+    words = "not support|cannot|needs|no meaning|takes no argument|supports one|takes random|covers|only random term|does not give"
     with pytest.raises(ValueError, match=words):
         fit(build(ALL[name]), ALL[name])
 
