@@ -137,6 +137,12 @@ def start_stop(data, seed=9):
     return pd.DataFrame(rows)
 
 
+def dose_by_cluster(data, seed=3):
+    """The dose matters more in some clusters than in others."""
+    slopes = np.random.default_rng(seed).normal(0, 1.5, data.cluster.max() + 1)
+    return data.assign(dose=0.5 * (data.dose + slopes[data.cluster] * data.event))
+
+
 def counting_process(n=50, seed=10):
     """Recurrent events in calendar months, with a gamma frailty. Some people enter late, or leave for a while."""
     rng, rows = np.random.default_rng(seed), []
@@ -335,6 +341,9 @@ COHORTS = {
     ),
     "paths promotion": Promotion(
         PATHS, start_stop(PLAIN[:120]), latency="~ x", baseline="weibull", transform="odds", id="person"
+    ),
+    "paths slopes": Promotion(
+        PATHS + " + (0 + dose | cluster)", dose_by_cluster(start_stop(GROUPS[:75])), id="person", spacing=0.35
     ),
     "paths frailty": Mixture(
         PATHS + " + frailty(id)", counting_process(), cure=False, id="person", spacing=0.35

@@ -26,6 +26,8 @@ COVERAGE = 0.03
 """How far from 95% the posterior chance may be that a cluster's own value is within its approximate interval."""
 EFFORT = {False: 5e5, True: 3e7}
 """What the twin may spend on an information matrix, in the quick form and the full one."""
+OF_THE_ROWS = ("residuals: deviance", "ph_test: rank")
+"""What splitting a row changes. The other residuals add up over its pieces. As in cox.zph, every row has a rank."""
 
 SCALES = {
     "own": (lambda v: v, lambda z: z),
@@ -228,8 +230,8 @@ class Case:
     def under_laws(self, laws, groups, share=slice(None)):
         """Apply these laws together, and compare that `share` of the groups' outputs with the new fit's."""
         outputs = [output for group in groups for output in self.outputs[group]]
-        if "split rows" in laws:  # the other residuals add up over a row's pieces
-            outputs = [output for output in outputs if "deviance" not in output.label]
+        if "split rows" in laws:
+            outputs = [output for output in outputs if not output.label.startswith(OF_THE_ROWS)]
         return self._against(restated(self.variant, self.fit, laws), outputs[share])
 
     def spelt(self, changes):

@@ -49,7 +49,7 @@ class Curve:
     def __init__(self, model, draws, options, parts=1):
         self.design, self.options, self.draws = model.design, options, draws
         self.patients, self.size, self.parts = draws.patients(model), model.size, parts
-        self.steps = self.design.steps_among(draws.columns)
+        self.steps = self.design.steps_among(draws.take(np.flatnonzero(draws.weight[0] != 0)).columns)
         self.given = options.get("given", 0.0)
         self.at_given = (
             self._alive(np.array([[self.given]])) if self.given else self._total(np.ones((1, 1, 1)))

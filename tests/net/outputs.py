@@ -45,6 +45,7 @@ ELSEWHERE = {
     "test_promotion_and_classes.py": "compare_transforms",
     "test_statsmodels.py": "t_test_pairwise llnull llr llr_pvalue prsquared resid fittedvalues df_resid_inference",
     "test_margins.py": "get_margeff",
+    "test_trial_terms.py": "plots.schoenfeld",
     "test_gap_times.py": "gap_times",
     "test_journal_plots.py": "plots.forest",
     "test_plots.py": "plots.coefficients plots.sensitivity plots.recurrences plots.residuals",

@@ -345,10 +345,20 @@ def _risk_groups(design, count):
 
 
 def _kaplan_meier_plateau(design):
-    entry, survival = np.zeros(len(design.time)) if design.entry is None else design.entry, 1.0
-    for t in np.unique(design.time[design.event]):
-        at_risk = design.weights[(entry < t) & (design.time >= t)].sum()
-        survival *= 1 - design.weights[design.event & (design.time == t)].sum() / at_risk
+    """Of each person's time from their first start to their first event."""
+    events = (
+        pd.Series(np.where(design.event, design.time, np.inf))
+        .groupby(design.rows[design.person or "row"])
+        .min()
+    )
+    time, event = np.minimum(events.to_numpy(), design.time[design.last]), np.isfinite(events.to_numpy())
+    entry, weights = (
+        0 * time if design.entry is None else design.entry[design.first],
+        design.weights[design.first],
+    )
+    survival = 1.0
+    for t in np.unique(time[event]):
+        survival *= 1 - weights[event & (time == t)].sum() / weights[(entry < t) & (time >= t)].sum()
     return survival
 
 

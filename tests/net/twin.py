@@ -354,8 +354,7 @@ class Twin:
         parts = []
         for effect, row in self.effects_of(rows).values():
             draws = self.unseen.posterior_of_row(row)
-            term = "Intercept" if effect.term == "gamma" else effect.term
-            fixed = self.model.params.get(f"{effect.submodel}_{term}", 0.0) if add_fixed else 0.0
+            fixed = self.model.params.get(f"{effect.submodel}_{effect.term}", 0.0) if add_fixed else 0.0
             parts.append(_moments(draws.effects[effect][:, :, None] + fixed, draws.weight[:, :, None]))
         return Values.joined(parts)
 

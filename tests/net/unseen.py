@@ -104,12 +104,13 @@ class Unseen:
         """Add these factors' effects, from their prior.
 
         Those of a survival submodel add up to one normal variable, so one is drawn for each submodel.
+        That is not so of a gamma frailty, or of a slope in a dose that changes.
         """
         design = self.design
         if design.is_joint:
             return draws.cross(self.factor(design.factors[0], PRIOR_SPACING))
-        if design.has_gamma and factors:
-            return draws.cross(self.factor(factors[0], self.spacing))
+        if factors and (design.has_gamma or any(effect.term == "dose" for effect in design.effects)):
+            return draws.cross(self.factor(factors[0], self.spacing if design.has_gamma else PRIOR_SPACING))
         for submodel in ("incidence", "latency"):
             effects = [
                 each for each in design.effects if each.submodel == submodel and each.factor in factors
