@@ -195,7 +195,18 @@ class Requests:
         if study.people is None:
             task = self.each_row(None, "cumulative_hazard", [0], options, bool(self.model.missingness))
         else:
-            paths = Paths.of(study.people, study.outcome.starts(), study.outcome.time)
+            people, outcome = study.people, study.outcome
+            people.require(
+                (mode == "population")
+                & (
+                    people.gaps(outcome.starts(), outcome.time)
+                    | (people.continues & outcome.event[people.earlier])
+                ),
+                study.frame.index,
+                "effects='population' needs people to be event-free up to each row, but an event or a gap comes first",
+                "Use effects='cluster'.",
+            )
+            paths = Paths.of(people, outcome.starts(), outcome.time)
             task = self._each(
                 None, "cumulative_hazard", [0], options, False, paths.up_to_each_row(study.frame.index)
             )
