@@ -116,7 +116,7 @@ ALLOWED = [name for name in ALL if name not in EXCLUDED]
     "name", [pytest.param(name, marks=pytest.mark.slow) if ALL[name] & SLOW else name for name in EXCLUDED]
 )
 def test_excluded(name):
-    words = "not support|cannot|needs|no meaning|takes no argument|supports one|takes random|covers|only random term|does not give"
+    words = "not support|cannot|needs|no meaning|takes no argument|supports one|takes random|covers|not give"
     with pytest.raises(ValueError, match=words):
         fit(build(ALL[name]), ALL[name])
 

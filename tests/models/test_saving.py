@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from variants import VARIANTS, fitted, gappy, mixture, plain
+from variants import COHORTS, VARIANTS, fitted, gappy, mixture, plain
 
 import sm_cure
 from sm_cure.models import encoding, record
@@ -38,6 +38,23 @@ NEWER = {
     "split integrals": VARIANTS["patient in cure, within institutions"],
 }
 """What format 1 could not hold."""
+NEWER |= {
+    name: COHORTS[name]
+    for name in [
+        "strata weibull",
+        "strata piecewise",
+        "efron",
+        "grouped",
+        "entry cox, gaps",
+        "paths cox",
+        "paths frailty",
+        "gamma promotion",
+    ]
+}
+
+
+def file_name(name):
+    return name.replace(",", "").replace(" ", "_") + ".fit"
 
 
 def fingerprint(fit):
@@ -61,7 +78,7 @@ def fingerprint(fit):
 )
 def test_the_files_of_every_format_still_open(version, name):
     folder = FIXTURES / f"format{version}"
-    found = fingerprint(sm_cure.load(folder / f"{name.replace(' ', '_')}.fit"))
+    found = fingerprint(sm_cure.load(folder / file_name(name)))
     for key, expected in json.loads((folder / "expected.json").read_text())[name].items():
         assert np.allclose(found[key], expected, rtol=1e-5, atol=1e-7), key
 
@@ -83,6 +100,35 @@ def test_a_file_keeps_the_meaning_that_its_formula_had(name):
         assert np.allclose(fit.predict(None, "survival", [1]).iloc[:12, 0], expected["fitted"])
         if "new" in expected:
             assert np.allclose(fit.predict(new, "survival", [1]).iloc[:, 0], expected["new"])
+
+
+OWN_TERMS = "Surv(time, event) ~ cluster(x) + strata(site) + frailty(x)"
+"""own_functions.fit is version 0.1.0's Weibull mixture of `plain()` with this formula and cure="~ frailty(site)"."""
+
+
+@pytest.mark.parametrize("source", ["file", "program"])
+def test_a_function_of_the_users_that_has_a_special_name_makes_a_covariate(source):
+    data = plain()
+    columns = data.assign(a=np.sign(data.x), b=np.tanh(data.site), c=np.cos(data.x), d=np.cos(data.site))
+    truth = mixture("Surv(time, event) ~ a + b + c", columns, cure="~ d", baseline="weibull").fit()
+    if source == "file":
+        first = sm_cure.load(Path(__file__).parent / "own_functions.fit")
+    else:
+        cluster, strata, frailty = np.sign, np.tanh, np.cos  # noqa: F841
+        first = mixture(OWN_TERMS, data, cure="~ frailty(site)", baseline="weibull").fit()
+    for fit in (first, pickle.loads(pickle.dumps(first))):
+        names = [
+            "incidence_frailty(site)",
+            "latency_cluster(x)",
+            "latency_strata(site)",
+            "latency_frailty(x)",
+        ]
+        own = ["incidence_d", "latency_a", "latency_b", "latency_c"]
+        assert np.allclose(fit.params[names], truth.params[own], atol=1e-4)
+        assert fit.cov_type == "nonrobust" and np.allclose(fit.bse[names], truth.bse[own], rtol=1e-4)
+        assert fit.model.loglike(fit.params) == pytest.approx(truth.llf)
+        found, expected = fit.predict(data[:5], "survival", [1]), truth.predict(columns[:5], "survival", [1])
+        assert np.allclose(found, expected, atol=1e-5)
 
 
 ZONED = pd.date_range("2020-03-27", periods=4, tz="Europe/Berlin")
@@ -196,6 +242,6 @@ if __name__ == "__main__":
     folder.mkdir(parents=True)
     fits = {name: fitted(name) for name in KEPT} | {name: variant.fit() for name, variant in NEWER.items()}
     for name, fit in fits.items():
-        fit.save(folder / f"{name.replace(' ', '_')}.fit")
+        fit.save(folder / file_name(name))
     expected = {name: fingerprint(fit) for name, fit in fits.items()}
     (folder / "expected.json").write_text(json.dumps(expected, indent=1))
