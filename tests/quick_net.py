@@ -2,10 +2,11 @@
 
 import functools
 
-from net.checks import Case
-from variants import VARIANTS, fitted
+from net.checks import EFFORT, Case
+from variants import COHORTS, EVERY, fitted
 
 
 @functools.cache
 def case(name):
-    return Case(VARIANTS[name], fitted(name), turn=list(VARIANTS).index(name))
+    """Only the slow set asks for the `COHORTS`, and it can afford the twin's own information matrix."""
+    return Case(EVERY[name], fitted(name), list(EVERY).index(name), effort=EFFORT[name in COHORTS])

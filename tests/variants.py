@@ -342,8 +342,12 @@ COHORTS = {
     "paths promotion": Promotion(
         PATHS, start_stop(PLAIN[:120]), latency="~ x", baseline="weibull", transform="odds", id="person"
     ),
-    "paths slopes": Promotion(
-        PATHS + " + (0 + dose | cluster)", dose_by_cluster(start_stop(GROUPS[:75])), id="person", spacing=0.35
+    "paths slopes": Mixture(
+        PATHS + " + (0 + dose | cluster)",
+        dose_by_cluster(start_stop(GROUPS[:75])),
+        cure=False,
+        id="person",
+        spacing=0.35,
     ),
     "paths frailty": Mixture(
         PATHS + " + frailty(id)", counting_process(), cure=False, id="person", spacing=0.35

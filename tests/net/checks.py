@@ -133,10 +133,10 @@ def error_of_simulated_sd(values, weight):
 class Case:
     """One fitted variant, with its twin and its outputs by group. `full` and `turn` are as in `predictions`."""
 
-    def __init__(self, variant, fit, turn, full=False):
+    def __init__(self, variant, fit, turn, full=False, effort=None):
         self.variant, self.fit, self._answers = variant, fit, {}
         with silence(), np.errstate(all="ignore"):
-            self.twins = Twins(variant, fit, EFFORT[full])
+            self.twins = Twins(variant, fit, effort or EFFORT[full])
             self.outputs = {
                 "predictions": predictions(self.twins.design, fit, full, turn),
                 **tables(self.twins),

@@ -315,7 +315,8 @@ def _fitted_rows(design, fit, twins):
         yield _residuals(design, "cox_snell", None)
         if design.factors:
             yield _residuals(design, "martingale", "cluster")
-        yield _residuals(design, "deviance", "population" if design.factors else None)
+        recurs = design.event.sum() > design.event[design.last].sum()  # which effects="population" refuses
+        yield _residuals(design, "deviance", "population" if design.factors and not recurs else None)
     if design.kind == "CureLatentClass":
         yield _per_row(
             "posterior_class_probabilities",
@@ -378,7 +379,7 @@ def _studies(design, fit):
 
 
 def _proportionality(design, fit):
-    """These have their truths in test_proportionality.py. A fit that has no such test refuses in every wording."""
+    """These have their truths in test_trial_terms.py. A fit that has no such test refuses in every wording."""
     if hasattr(fit, "draws"):
         return
     for transform in ("km", "rank", "identity", "log"):

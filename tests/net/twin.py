@@ -192,10 +192,9 @@ class Twin:
             columns, rows = design.patients_in(new)
         # Without an id, the start of a start-stop row is no delayed entry.
         entered = weights is None and design.entry_column in columns and design.person in (None, *columns)
-        if weights is not None:
-            weights = weights[rows]
-        else:
-            weights = design.weights[rows] if fitted else np.ones(len(rows))
+        if weights is None:
+            weights = design.weights if fitted else np.ones(len(new))
+        weights = weights[rows]
         if entered and not (fitted and design.modelled):
             weights = weights / self._survival_of_each(columns, columns[design.entry_column])
         # A setting moves the chances of the classes, but not the gaps.

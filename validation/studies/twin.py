@@ -7,8 +7,8 @@ import pandas as pd
 from sm_cure import workers
 from tests.net import checks
 from tests.net.predictions import is_slow
-from tests.net.wordings import laws_for
-from tests.variants import SPELLINGS, VARIANTS
+from tests.net.wordings import can_be_split, laws_for
+from tests.variants import EVERY, SPELLINGS
 from validation.report import Check, Section
 
 QUICK = ["mixture entry", "few large clusters", "joint lognormal"]
@@ -16,7 +16,7 @@ QUICK = ["mixture entry", "few large clusters", "joint lognormal"]
 
 def examine(full: bool, name: str) -> pd.DataFrame:
     """A row for each comparison made on one variant."""
-    variant, turn = VARIANTS[name], 100 + list(VARIANTS).index(name)
+    variant, turn = EVERY[name], 100 + list(EVERY).index(name)
     fit = variant.fit()
     few = checks.Case(variant, fit, turn)
     every = checks.Case(variant, fit, turn, full=True) if full else few
@@ -26,6 +26,8 @@ def examine(full: bool, name: str) -> pd.DataFrame:
     if full and not is_slow(few.twins.design, fit):
         groups = [group for group in few.outputs if group not in ("refits", "plots")]
         found |= {law: few.under_laws([law], groups) for law in laws}
+    if can_be_split(variant):
+        found["split rows"] = few.under_laws(["split rows"], list(few.outputs))
     spellings = [changes for own, changes in SPELLINGS.values() if own == name]
     found["two spellings"] = [finding for changes in spellings for finding in few.spelt(changes)]
     rows = [
@@ -49,7 +51,7 @@ def _summary(findings: pd.DataFrame, by: pd.Series) -> pd.DataFrame:
 
 
 def run(full: bool, n_jobs: int) -> Section:
-    names = list(VARIANTS) if full else QUICK
+    names = list(EVERY) if full else QUICK
     findings = pd.concat(workers.run(examine, full, names, n_jobs, "Variants", None), ignore_index=True)
     twin, laws = findings[findings["kind"] == "twin"], findings[findings["kind"] != "twin"]
     section = Section("Every output against an independent twin, and under the laws")
@@ -65,7 +67,7 @@ def run(full: bool, n_jobs: int) -> Section:
         _summary(twin, twin["what"]),
         "The laws refit each model in other words, and compare every estimate, standard error and limit. They ask "
         "one quantity for each kind of patient. All laws together also take the tests, profile limits and plots. "
-        "Bayesian fits take only the saved copy.",
+        "Bayesian fits take only the saved copy. Rows are split in two wherever the model takes start-stop rows.",
         _summary(laws, laws["kind"]),
         *(f"Failed: `{text}`" for text in findings["text"][~findings["passed"]].head(20)),
     ]
