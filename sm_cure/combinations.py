@@ -73,6 +73,10 @@ _DATA_FORMS = (F.ENTRY, F.INTERVAL, F.BACKGROUND)
 _TIES_NEED_COX = (
     "{feature} needs baseline='cox'. With {other}, write grouped times as Interval(lower, upper)."
 )
+EFRON_NEEDS = (
+    "ties='efron' corrects Cox's partial likelihood, so it needs proportional hazards: cure=False, or "
+    "CurePromotionTime with transform='hazards'. For this model use ties='grouped', the exact likelihood."
+)
 REML_NEEDS = (
     "method='reml' needs CureMixture with baseline='cox' and a random term, and no covariates=. "
     "Use the default, exact maximum likelihood."
@@ -119,11 +123,7 @@ EXCLUSIONS = (
     ),
     Exclusion(F.EFRON, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
     Exclusion(F.GROUPED, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
-    Exclusion(
-        F.EFRON,
-        (F.LATENCY, F.THRESHOLD),
-        "{feature} needs proportional hazards, which a model with {other} lacks. Use ties='grouped'.",
-    ),
+    Exclusion(F.EFRON, (F.LATENCY, F.THRESHOLD), EFRON_NEEDS),
     Exclusion(F.EFRON, (F.GROUPED,), "{feature} and {other} are alternatives."),
     Exclusion(
         F.GAMMA,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from sm_cure.combinations import EFRON_NEEDS
 from sm_cure.design.people import People
 from sm_cure.design.study import Sample, Study
 from sm_cure.exceptions import listing
@@ -18,10 +19,7 @@ _HAZARD_SCALE = "Use 'cox', Piecewise(...), 'exponential', 'weibull' or 'gompert
 def refuse_misfits(specification: Specification, study: Study, structure: Structure, sample: Sample) -> None:
     baseline = specification.baseline_class
     if specification.tie_rule == "efron" and getattr(structure, "transform", None) != HAZARDS:
-        raise ValueError(
-            "ties='efron' corrects Cox's partial likelihood, so it needs proportional hazards: cure=False, or "
-            "CurePromotionTime with transform='hazards'. For this model use ties='grouped', the exact likelihood."
-        )
+        raise ValueError(EFRON_NEEDS)
     if baseline.effect == "time" and any(
         p.term.kind == "gamma" and p.submodel == "latency" for p in study.random
     ):
