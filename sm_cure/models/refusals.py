@@ -8,6 +8,7 @@ from sm_cure.combinations import EFRON_NEEDS
 from sm_cure.design.people import People
 from sm_cure.design.study import Sample, Study
 from sm_cure.exceptions import listing
+from sm_cure.likelihood.jumps import Steps
 from sm_cure.likelihood.structures import Mixture, PromotionTime, Structure, Transformed
 from sm_cure.likelihood.transforms import HAZARDS
 from sm_cure.models.specification import Specification
@@ -27,6 +28,8 @@ def refuse_misfits(specification: Specification, study: Study, structure: Struct
             f"frailty(...) multiplies a hazard, and baseline={specification.baseline!r} acts on time. {_HAZARD_SCALE} "
             "Or write (1 | id)."
         )
+    if specification.tie_rule == "grouped" and not isinstance(structure, Mixture):
+        _refuse_emptied_risk_sets(study)
     if study.strata is not None:
         _refuse_strata(specification, study)
     if study.people is not None:
@@ -36,6 +39,21 @@ def refuse_misfits(specification: Specification, study: Study, structure: Struct
                 + _HAZARD_SCALE
             )
         _refuse_people(specification, study, study.people, structure, sample)
+
+
+def _refuse_emptied_risk_sets(study: Study) -> None:
+    outcome = study.outcome
+    if outcome.entry is None:
+        return
+    steps = Steps(outcome, False, False, n_strata=1 if study.strata is None else len(study.strata.levels))
+    emptied = (steps.at_risk(outcome, outcome.weights) <= steps.counts * (1 + 1e-9)) & ~steps.last
+    if emptied.any():
+        time = steps.times[emptied].max()
+        raise ValueError(
+            f"ties='grouped' has no finite estimate: everyone at risk at time {time:.4g} has the event, so survival "
+            f"falls to 0 before others enter. Start follow-up at {time:.4g}, by raising earlier entries to it and "
+            "dropping the rows that end by then, or use ties='breslow'."
+        )
 
 
 def _refuse_strata(specification: Specification, study: Study) -> None:

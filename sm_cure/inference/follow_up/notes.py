@@ -7,19 +7,19 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
 from sm_cure.design.strata import STRATUM
-from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.estimation.starts import row_arrays
 from sm_cure.exceptions import Note
 from sm_cure.inference.follow_up import windows
 from sm_cure.inference.follow_up.background_check import Shortfall, shortfall
 from sm_cure.inference.follow_up.levelling import Levelling
-from sm_cure.inference.follow_up.short_groups import short_group
+from sm_cure.inference.follow_up.short_groups import falling_stratum, short_group, unseen_start
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.jet import Jet
+from sm_cure.likelihood.jumps import Steps
 from sm_cure.likelihood.tape import Tape
 
-_MISSED_SHARE = 0.1
+_FEW_AT_RISK, _PLENTY_AT_RISK = 5, 20
 _NO_CURE_GAIN = 1.35
 """The gain in log-likelihood at which the boundary test of a cure fraction has p = 0.05."""
 
@@ -85,15 +85,34 @@ def _reasons_in_data(likelihood: Likelihood, levelling: Levelling) -> list[str]:
 
 
 def _reasons_before_entry(outcome: Outcome) -> list[str]:
-    """A step function has no events where nobody is seen. Ask how many the next stretch of that length has."""
-    if outcome.entry is None or (start := float(outcome.entry.min())) == 0:
-        return []
-    survival = KaplanMeier.of(outcome).survival(np.array([2 * start, np.inf]))
-    if 1 - survival[0] < _MISSED_SHARE * (1 - survival[1]):
+    if (start := unseen_start(outcome)) is None:
         return []
     return [
-        f"Nobody is followed before time {start:.4g}, and a Cox baseline takes it that nobody has the event by then."
+        f"Hardly anybody is followed before time {start:.4g}{'' if outcome.stratum is None else ' in one stratum'}, "
+        "and a Cox baseline has no events where it sees none."
     ]
+
+
+def thin_risk_notes(likelihood: Likelihood) -> list[Note]:
+    """With delayed entry, an event among the first few at risk makes a large step, which all later times inherit."""
+    baseline, outcome = likelihood.model.baseline, likelihood.sample.outcome
+    if baseline.has_density or outcome.entry is None:
+        return []
+    steps = Steps(outcome, False, False, n_strata=baseline.steps.n_strata)
+    at_risk = steps.at_risk(outcome, outcome.weights)
+    # A step's variance is about d / n**2. Those of a stratum add up to the variance of its cumulative hazard.
+    variance, plenty = steps.counts / at_risk**2, at_risk >= _PLENTY_AT_RISK
+    later = steps.running(variance * plenty, backward=True)
+    thin = np.flatnonzero((at_risk < _FEW_AT_RISK) & (later > 0) & (variance > later))
+    if not len(thin):
+        return []
+    at = thin[np.argmax(variance[thin])]
+    text = (
+        f"At time {steps.times[at]:.4g}, with only {at_risk[at]:.0f} at risk, an event makes a large step in the Cox "
+        "baseline. Survival at every later time, and any cure rate, rests on that step. Predict with given= a later "
+        "time, or use a parametric baseline."
+    )
+    return [("FollowUpWarning", text)]
 
 
 def _reasons_in_strata(likelihood: Likelihood) -> list[str]:
@@ -113,8 +132,8 @@ def _reasons_in_groups(likelihood: Likelihood) -> list[str]:
     if "incidence" not in model.coefficients or np.isfinite(model.threshold):
         return []
     first, terms, (outcome, last) = model.coefficients["incidence"][:1], {}, likelihood.sample.by_person()
-    if outcome.stratum is not None:
-        terms["the strata"] = outcome.stratum[:, None]
+    if (end := falling_stratum(outcome)) is not None:
+        return [f"One stratum is followed only until time {end:.4g}, before its curve has levelled off."]
     for name, index in model.layout.terms.items():
         term = name.removeprefix("incidence_")
         if term not in (name, "Intercept") and f"latency_{term}" in model.layout.terms and len(index):
@@ -150,7 +169,7 @@ def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[st
 def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False) -> list[Note]:
     """The notes on a fit's follow-up and background. `vanishes` says that everyone's cure fraction has run to 0."""
     outcome = likelihood.sample.by_person()[0]
-    notes = background_notes(outcome)
+    notes = background_notes(outcome) + thin_risk_notes(likelihood)
     if not likelihood.model.has_cure:
         return notes
     levelling = Levelling.of(outcome)

@@ -1,6 +1,8 @@
-"""Groups whose own follow-up ends too soon, which the pooled curve hides."""
+"""Groups whose own follow-up ends too soon or starts too late, which the pooled curve hides."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,8 +10,10 @@ from sm_cure._types import Array
 from sm_cure.design.response import Outcome
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.inference.follow_up.levelling import Levelling
+from sm_cure.inference.follow_up.risk_set import RiskSet, after
 
 _LONGEST_ROWS, _MOST_LEVELS, _LEAST_CENSORED = 200, 20, 10
+_CLEARLY_FALLING, _FEW_AT_RISK, _MISSED_SHARE = 0.05, 5, 0.1
 
 
 def short_group(outcome: Outcome, terms: dict[str, Array]) -> tuple[str, float] | None:
@@ -18,7 +22,8 @@ def short_group(outcome: Outcome, terms: dict[str, Array]) -> tuple[str, float] 
     `terms` holds each term's columns. A level counts if its curve has not levelled off, and if a quarter of the
     fall in everyone's curve comes after its longest time.
     """
-    late = np.argpartition(-outcome.time, min(_LONGEST_ROWS, len(outcome) - 1))[:_LONGEST_ROWS]
+    longest = min(_LONGEST_ROWS, len(outcome) // 10)
+    late = np.argpartition(-outcome.time, longest)[:longest]
     for term, columns in terms.items():
         weights = np.random.default_rng(0).random(
             columns.shape[1]
@@ -37,8 +42,46 @@ def short_group(outcome: Outcome, terms: dict[str, Array]) -> tuple[str, float] 
     return None
 
 
+def _strata(outcome: Outcome) -> Iterator[Outcome]:
+    """The largest strata. Each has a baseline of its own, and so cannot borrow follow-up from the others."""
+    if outcome.stratum is not None:
+        for stratum in np.argsort(-np.bincount(outcome.stratum))[:_MOST_LEVELS]:
+            yield outcome.take(np.flatnonzero(outcome.stratum == stratum))
+
+
+def falling_stratum(outcome: Outcome) -> float | None:
+    """When follow-up ends in a stratum whose curve is clearly still falling then, or which ends early."""
+    for group in _strata(outcome):
+        if _can_be_judged(group) and (
+            Levelling.of(group).chance < _CLEARLY_FALLING or _ends_early(group, outcome)
+        ):
+            return float(group.time.max())
+    return None
+
+
+def unseen_start(outcome: Outcome) -> float | None:
+    """The time before which hardly anybody is followed, in all or in a stratum, if many events are missed by that.
+
+    A step function has no events where nobody is seen. Ask how many the next stretch of that length has.
+    """
+    if outcome.entry is None:
+        return None
+    for group in [outcome] if outcome.stratum is None else _strata(outcome):
+        risk = RiskSet.of(group)
+        start = risk.reaches(min(_FEW_AT_RISK, risk.sizes.max() / 4))[0]
+        if start > 0 and (later := after(group, start)).n_events:
+            survival = KaplanMeier.of(later).survival(np.array([2 * start, np.inf]))
+            if 1 - survival[0] >= _MISSED_SHARE * (1 - survival[1]):
+                return start
+    return None
+
+
+def _can_be_judged(group: Outcome) -> bool:
+    return bool(group.weights @ ~group.exact()[1] >= _LEAST_CENSORED and group.n_events)
+
+
 def _ends_early(group: Outcome, everyone: Outcome) -> bool:
-    if group.weights @ ~group.exact()[1] < _LEAST_CENSORED or not group.n_events:
+    if not _can_be_judged(group):
         return False
     then, at_end = KaplanMeier.of(everyone).survival(np.array([group.time.max(), np.inf]))
     return bool(then - at_end > (1 - at_end) / 4) and Levelling.of(group).chance <= 0.5
