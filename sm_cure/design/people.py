@@ -22,6 +22,8 @@ class People:
 
     Attributes
     ----------
+    parts : tuple of str
+        The expressions that say whose a row is.
     codes : ndarray
         Each row's position among `levels`.
     earlier : ndarray
@@ -31,6 +33,7 @@ class People:
     """
 
     name: str
+    parts: tuple[str, ...]
     levels: pd.Index
     codes: Array
     earlier: Array
@@ -43,7 +46,8 @@ class People:
         opens = np.diff(factor.codes[order], prepend=-1) != 0
         earlier = np.empty(len(order), int)
         earlier[order] = np.where(opens, -1, np.roll(order, 1))
-        return cls(factor.name, factor.levels, factor.codes, earlier, order[opens], order[np.roll(opens, -1)])
+        first, last = order[opens], order[np.roll(opens, -1)]
+        return cls(factor.name, factor.parts, factor.levels, factor.codes, earlier, first, last)
 
     @property
     def continues(self) -> Array:

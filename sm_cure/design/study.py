@@ -147,7 +147,7 @@ class Study:
             for at, (key, term) in enumerate(terms)
         ]
         self.position = self._chain_position()
-        self.person, self.people = person, self._people(person)
+        self.people = self._people(person)
         self.outcome = replace(
             self.outcome,
             stratum=None if self.strata is None else self.strata.codes,

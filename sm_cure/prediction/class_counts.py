@@ -17,7 +17,8 @@ from sm_cure.prediction.effects import FittedLikelihood
 from sm_cure.prediction.fitted_posterior import FittedPosterior
 from sm_cure.prediction.linearised import Linearised
 from sm_cure.prediction.patients import Patients
-from sm_cure.prediction.requests import Options, Requests
+from sm_cure.prediction.requests import Requests
+from sm_cure.prediction.row_requests import Options
 from sm_cure.prediction.tasks import Task
 
 

@@ -65,6 +65,11 @@ class Paths:
     def last(self) -> Array:
         return self.order[self.begin + self.length - 1]
 
+    @property
+    def owner(self) -> Array:
+        """Each row's path, if every row of the table is in just one."""
+        return np.repeat(np.arange(len(self.length)), self.length)[np.argsort(self.order)]
+
     def take(self, some: Array) -> Paths:
         return replace(self, index=self.index[some], begin=self.begin[some], length=self.length[some])
 
@@ -84,24 +89,21 @@ class Paths:
 
 def read_paths(study: Study, new: pd.DataFrame | None) -> Paths | None:
     """The paths of the fitted people, or of new rows that have the columns of the id and the start."""
-    if study.people is None or study.person is None:
+    if study.people is None:
         return None
     if new is None:
         return Paths.of(study.people, study.outcome.starts(), study.outcome.time)
-    code = study.response[1][0]
-    has_id, has_start = (
-        all(name in new for name in columns_in(own, study.frame.columns)) for own in (study.person, code)
-    )
-    if not (has_id and has_start):
+    code, parts = study.response[1][0], study.people.parts
+    if not all(name in new for own in (*parts, code) for name in columns_in(own, study.frame.columns)):
         return None
     start = frames.numbers(study.on_new_rows(code, new), code, new.index)
     frames.require(~((start >= 0) & (start < np.inf)), new.index, f"The start {code!r} is not a time")
-    labels = grouping.labels([study.on_new_rows(study.person, new)])
+    labels = grouping.labels([study.on_new_rows(part, new) for part in parts])
     frames.require(labels.codes < 0, new.index, f"{study.people.name} is missing")
     stop, needed = start, columns_in(study.response[1][1], study.frame.columns)
     if all(name in new for name in needed):
         stop = np.fmax(frames.numbers(study.on_new_rows(study.response[1][1], new), "stop", new.index), start)
-    factor = grouping.Factor(study.people.name, (study.person,), labels.categories, labels.codes.astype(int))
+    factor = grouping.Factor(study.people.name, parts, labels.categories, labels.codes.astype(int))
     people = People.of(factor, start, stop)
     twice = people.continues & (start == start[people.earlier]) & (stop == stop[people.earlier])
     people.require(

@@ -22,7 +22,8 @@ from sm_cure.prediction.moving import MovingPatients
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.population import Population, Shares
 from sm_cure.prediction.questions import read_given
-from sm_cure.prediction.requests import Options, Requests, distinct
+from sm_cure.prediction.requests import Requests, distinct
+from sm_cure.prediction.row_requests import Options
 from sm_cure.prediction.rows import RowPatients
 from sm_cure.prediction.tasks import Task
 

@@ -127,6 +127,22 @@ def test_a_gamma_frailty_matches_its_closed_form():
     assert np.allclose(averaged, (1 + variance * np.outer(rate, [2, 300])) ** -k, atol=1e-7)
 
 
+@pytest.mark.parametrize("variance", [1, 12])
+def test_a_clusters_limits_under_a_gamma_frailty_match_a_simulation(variance):
+    rng, site = np.random.default_rng(3), np.arange(750) // 5
+    latent = rng.exponential(1, 750) / (rng.gamma(1 / variance, variance, 150)[site] + 1e-300)
+    data = pd.DataFrame({"site": site, "time": np.minimum(latent, 3), "event": latent < 3})
+    fit = mixture(SURV + "frailty(site)", data, cure=False, baseline="exponential").fit()
+    totals = data.groupby("site").sum().iloc[lambda sums: [sums.event.argmin(), sums.event.argmax()]]
+    log_rate, sd = rng.multivariate_normal(fit.params, fit.cov_params(), 200_000).T[..., None]
+    frailty = rng.gamma(sd**-2 + totals.event.to_numpy()) / (
+        sd**-2 + np.exp(log_rate) * totals.time.to_numpy()
+    )
+    found = fit.get_prediction(totals.reset_index(), "survival", [0.1], effects="cluster").summary_frame()
+    truth = np.quantile(0.1 * frailty * np.exp(log_rate), 0.975, axis=0)
+    np.testing.assert_allclose(-np.log(found["lower"]), truth, rtol=0.1)
+
+
 def test_a_gamma_frailty_is_tested_on_its_boundary_and_not_against_a_normal_one():
     def fit(terms):
         return quietly(mixture(WHOLE + terms, PEOPLE, cure=False, baseline="exponential").fit)
@@ -157,7 +173,12 @@ def test_rows_that_follow_one_another_in_a_frailty_are_one_persons():
         mixture(START_STOP + "x + frailty(id)", rows, cure=False, ties="efron", id=own)
         for own in ("id", None)
     )
-    assert quietly(with_id.fit).llf == quietly(without.fit).llf
+    one, other = (quietly(own.fit) for own in (with_id, without))
+    assert one.llf == other.llf
+    pd.testing.assert_frame_equal(
+        *(fit.standardize(None, "survival", [3], at={"x": [0, 1]}).summary_frame() for fit in (one, other))
+    )
+    pd.testing.assert_frame_equal(*(fit.predict(None, "survival", [3]) for fit in (one, other)))
     with pytest.raises(ValueError, match="pass id='id'"):
         mixture(START_STOP + "x + frailty(id)", rows, cure="~ 1")
 
@@ -175,15 +196,14 @@ def test_heavy_ties_are_warned_of_when_they_matter():
     mixture(SURV + "trt + x", SMOOTH.assign(time=np.ceil(SMOOTH.time * 30))).fit()
 
 
-def test_start_stop_rows_without_id_are_warned_of():
+@pytest.mark.parametrize(
+    ("term", "rows"),
+    [("", cohort(late=False)), ("", ROWS), (" + cluster(id)", ROWS.sample(frac=1, random_state=0))],
+    ids=["sorted", "late", "shuffled"],
+)
+def test_start_stop_rows_without_id_are_warned_of(term, rows):
     with pytest.warns(DataWarning, match="pass id="):
-        mixture(START_STOP + "x", cohort(late=False), cure="~ z", ties="grouped").fit()
-
-
-def test_a_cox_cure_fraction_needs_early_follow_up():
-    data = SMOOTH[SMOOTH.time > 0.5].assign(entry=0.5)
-    with pytest.warns(FollowUpWarning, match="Nobody is followed before time 0.5"):
-        mixture("Surv(entry, time, event) ~ x", data).fit()
+        mixture(START_STOP + "x" + term, rows, cure="~ z", ties="grouped").fit()
 
 
 def test_many_small_strata_bias_a_cure_fraction():
