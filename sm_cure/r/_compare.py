@@ -5,10 +5,21 @@ from __future__ import annotations
 import pandas as pd
 
 from sm_cure.exceptions import choose, issue, listing
-from sm_cure.r import _session
-from sm_cure.r._peers import PEERS
+from sm_cure.r import _cure, _frailty, _session, _survival
 from sm_cure.r._rows import Rows
 from sm_cure.results.fitted import CureResults
+
+PEERS = {
+    "smcure": _cure.smcure,
+    "flexsurvcure": _cure.flexsurvcure,
+    "penPHcure": _cure.penphcure,
+    "curephEM": _cure.curephem,
+    "survival": _survival.survival,
+    "coxme": _frailty.coxme,
+    "frailtypack": _frailty.frailtypack,
+    "frailtyEM": _frailty.frailtyem,
+    "parfm": _frailty.parfm,
+}
 
 
 def compare(results: CureResults, package: str) -> pd.DataFrame:

@@ -6,11 +6,15 @@ optimisers can start from neutral values whatever the data's own units.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Arrays
+from sm_cure._types import Array, Arrays
+from sm_cure.combinations import Feature
 from sm_cure.design.joint_study import MARKER
+from sm_cure.likelihood.stratified import Stratified
 from sm_cure.r._scales import Values
 from sm_cure.results.fitted import CureResults
 
@@ -24,7 +28,12 @@ class Rows:
         problem = results.internals.problem
         self.study, self.model, self.sample = problem.study, problem.model, problem.sample
         self.outcome = outcome = self.sample.outcome
-        self.baseline = getattr(self.model.baseline, "name", "Piecewise")
+        self.features = problem.features
+        self.ties = "efron" if Feature.EFRON in self.features else "breslow"
+        baseline = self.model.baseline
+        self.baseline = getattr(
+            baseline.parts[0] if isinstance(baseline, Stratified) else baseline, "name", "Piecewise"
+        )
         self.cov_type, self.cluster_factor = results.cov_type, results.internals.state.cluster_factor
         self.matrices = {key: part.matrix for key, part in self.study.predictors.items() if key in _PREFIXES}
         self.columns = {
@@ -55,10 +64,32 @@ class Rows:
             np.zeros(len(time)) if outcome.background is None else outcome.background * self.unit
         )
         columns["shift"] = sum(sample.arrays[f"{key}.offset"] for key in self.offsets) + np.zeros(len(time))
-        columns["unit"] = np.arange(len(time)) + 1 if self._clusters is None else self._clusters[sample.order]
+        columns["unit"] = sample.people() + 1 if self._clusters is None else self._clusters[sample.order]
+        columns["id"] = sample.units() + 1
+        columns["stratum"] = np.ones(len(time)) if outcome.stratum is None else outcome.stratum + 1
         for key in self.matrices.keys() - {MARKER}:
             columns |= self.design(key, sample.arrays)
         return pd.DataFrame(columns)
+
+    @property
+    def at_risk(self) -> Array:
+        """All but the rows that stop where they start, which say nothing, and which R would complain of."""
+        outcome = self.outcome
+        counted = outcome.event | (outcome.time > outcome.starts())
+        if not self.model.baseline.has_density:  # someone censored at time 0 has outlasted any event then
+            last = self.sample.by_person()[1]
+            counted[last] |= outcome.time[last] == 0
+        return counted
+
+    @property
+    def ranked(self) -> pd.DataFrame:
+        """The rows at risk, with the ranks of their times, which are all that a Cox baseline needs.
+
+        R then cannot merge times that are close, or drop an event at time 0: only an entry at 0 has the rank 0.
+        """
+        starts, size = self.outcome.starts(), len(self.outcome)
+        ranks = np.unique(np.append(starts, self.outcome.time), return_inverse=True)[1] + 1.0
+        return self.frame.assign(entry=ranks[:size] * (starts > 0), time=ranks[size:])[self.at_risk]
 
     def restore(self, values: Values) -> Values:
         """Undo the generated names, the standardising and the unit of time."""
@@ -71,9 +102,9 @@ class Rows:
             own = slice(int(matrix.intercept), None)
             slope = slopes[key] / matrix.scale[own]
             found.update({f"{key}_{name}": value for name, value in zip(matrix.names[own], slope)})
-            if matrix.intercept:
+            if f"{key}_Intercept" in found:
                 found[f"{key}_Intercept"] -= float(matrix.centre[own] @ slope)
-        if self.matrices["latency"].intercept:
+        if "latency_Intercept" in found:
             power = np.exp(found["baseline_log_shape"]) if self.baseline == "weibull" else 1.0
             found["latency_Intercept"] += np.log(self.unit) * (
                 1 if self.model.baseline.effect == "time" else -power
@@ -81,6 +112,24 @@ class Rows:
         if self.baseline == "gompertz":
             found["baseline_shape"] /= self.unit
         return found
+
+    def restore_strata(self, coef: Values, convert: Callable[[Values], Values]) -> Values:
+        """`restore` of `convert(coef)`, stratum by stratum. A coefficient of stratum 2 alone is named "name@2"."""
+        strata, found = self.study.strata, {}
+        for at in range(1 if strata is None else len(strata.levels)):
+            own = {name.removesuffix(f"@{at + 1}"): value for name, value in coef.items()}
+            restored = self.restore(convert({name: value for name, value in own.items() if "@" not in name}))
+            if strata is None:
+                return restored
+            restored["baseline_Intercept"] = restored.pop("latency_Intercept")
+            for name, value in restored.items():
+                found[f"{name}[{strata.label(at)}]" if name.startswith("baseline_") else name] = value
+        return found
+
+    def from_partial(self, llf: float) -> float:
+        """The full log-likelihood of a Cox baseline: each jump with d events adds d (log d - 1) to the partial one."""
+        events = self.model.baseline.steps.counts
+        return llf + float(events @ (np.log(events) - 1))
 
     def restore_llf(self, llf: float) -> float:
         """A parametric log-likelihood, with its densities per unit of the user's time."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.numdiff import approx_fprime
 
-from sm_cure._types import Array, Numbers
+from sm_cure._types import Array
 
 Values = dict[str, float]
 
@@ -95,9 +95,3 @@ def from_survreg(coef: Values, baseline: str) -> Values:
     if baseline == "lognormal":
         return found | {"baseline_log_sigma": log_scale}
     return found if baseline == "exponential" else found | {"baseline_log_shape": -log_scale}
-
-
-def breslow_constant(time: Array, event: Array, weights: Numbers = 1.0) -> float:
-    """What turns a Breslow partial log-likelihood into the full one."""
-    deaths = pd.Series(np.asarray(event) * weights).groupby(np.asarray(time)).sum()
-    return float(np.sum(deaths[deaths > 0] * (np.log(deaths[deaths > 0]) - 1)))

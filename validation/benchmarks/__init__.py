@@ -11,13 +11,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from validation.benchmarks import growth, hard, peers, predictions
+from validation.benchmarks import cohorts, growth, hard, peers, predictions
 from validation.benchmarks.measure import REPEATS, Line, isolated
 from validation.report import RESULTS, Check, Section, Unavailable
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
-    for benchmark in (*peers.ALL, *predictions.ALL, *growth.ALL, *hard.ALL, peers.jags_classes)
+    for benchmark in (*peers.ALL, *predictions.ALL, *growth.ALL, *hard.ALL, peers.jags_classes, *cohorts.ALL)
 }
 METHOD = f"""\
 Times are CPU seconds on one thread, from one run. Each benchmark has a fresh process, in which both \
@@ -34,9 +34,16 @@ Command: `python -m validation.benchmarks --store benchmarks_averages`."""
 HARD_METHOD = """\
 Times are CPU seconds on one thread, from one run, and each fit has a fresh process, whose peak memory is shown. \
 A fit must converge, or say why it has not. Command: `python -m validation.benchmarks --store benchmarks_hard`."""
+COHORTS_METHOD = f"""\
+Times are CPU seconds on one thread, from one run; one under a second is the best of {REPEATS}, on either side. \
+sm_cure's include formula parsing and standard errors. The peers have their default tolerances, and frailtyEM's \
+extra test and profile interval are turned off. Answers agree if no coefficient differs by more than a tenth of a \
+standard error, and a target counts as met only if they do. Simulated data have five covariates in each part. Memory \
+is the peak of the fit's own allocations. Command: `python -m validation.benchmarks --store benchmarks_cohorts`."""
 SECTIONS = {
     "benchmarks": ("Benchmarks", METHOD, (*peers.ALL, *growth.ALL)),
     "benchmarks_averages": ("The cost of population averages", AVERAGES_METHOD, predictions.ALL),
+    "benchmarks_cohorts": ("Start-stop rows, delayed entry, frailty and strata", COHORTS_METHOD, cohorts.ALL),
     "benchmarks_hard": ("The hardest ordinary fits", HARD_METHOD, (*hard.ALL, peers.jags_classes)),
 }
 
@@ -58,7 +65,9 @@ def machine() -> str:
 def measured(name: str, small: bool) -> list[Line]:
     benchmark = BENCHMARKS[name]
     # The growth benchmarks start a process for each size themselves.
-    return benchmark(small) if benchmark in growth.ALL else isolated(benchmark, small)
+    if benchmark in (*growth.ALL, cohorts.cohort_growth):
+        return benchmark(small)
+    return isolated(benchmark, small)
 
 
 def run(
