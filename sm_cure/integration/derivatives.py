@@ -209,16 +209,35 @@ class Derivatives:
                 square[:used, :used] = (full * weight.ravel()) @ full.T
             self._add_dense(square)
             return
-        matrix = scores.step_matrix(columns)
-        self.step_cross += matrix.T @ weighted
+        # A record without weight, such as someone who is known to be uncured, adds nothing.
+        kept = weight.any(axis=(1, 2))[owner]
+        if not kept.all():
+            scores = Scores(scores.dense, steps[kept], owner[kept], index[kept])
+        self._add_sparse_square(scores.step_matrix(columns), weight.ravel(), weighted)
+
+    def _add_sparse_square(self, matrix: sparse.csr_array, weight: Array, weighted: Array) -> None:
+        """`matrix` has the scores in the steps, and `weighted` those in the parameters times `weight`."""
         rows, columns = matrix.shape
+        # Work in only the steps that this block touches, or each block would cost as much as the whole baseline.
+        touched = np.zeros(columns, bool)
+        touched[matrix.indices] = True
+        used, places = np.flatnonzero(touched), np.empty(columns, matrix.indices.dtype)
+        places[used] = np.arange(len(used))
+        narrow = sparse.csr_array((matrix.data, places[matrix.indices], matrix.indptr), (rows, len(used)))
+        self.step_cross[used] += narrow.T @ weighted
+        lengths = np.diff(matrix.indptr)
         if matrix.nnz > 0.05 * rows * columns and columns <= 3001:
             full = matrix.toarray()
-            self._add_dense((full.T * weight.ravel()) @ full)
-        elif np.sum(np.diff(matrix.indptr).astype(float) ** 2) <= 40 * matrix.nnz:
-            self.coupling.append((matrix.T @ (matrix * weight.reshape(-1, 1))).tocoo())
+            self._add_dense((full.T * weight) @ full)
+        elif np.sum(lengths.astype(float) ** 2) <= 40 * matrix.nnz:
+            scaled = narrow.copy()
+            scaled.data *= np.repeat(weight, lengths)
+            square = (narrow.T @ scaled).tocoo()
+            self.coupling.append(
+                sparse.coo_array((square.data, (used[square.row], used[square.col])), (columns, columns))
+            )
         else:  # large clusters: the product would be far larger than its factor
-            self.factors.append((matrix, weight.ravel()))
+            self.factors.append((matrix, weight))
 
     def _add_dense(self, matrix: Array) -> None:
         if self.coupling and isinstance(self.coupling[0], np.ndarray):
