@@ -30,6 +30,10 @@ from sm_cure.likelihood.jumps import Steps
 
 DENSE_STEPS = 500
 """Up to this many event times, clustered data are solved directly; beyond it, by conjugate gradients."""
+_TIGHT, _ROUGH = 1e-22, 1e-6
+"""The squared residuals, relative to the first, at which conjugate gradients stop."""
+_FAR = 0.01
+"""A baseline whose squared distance from its best values is more than this, in standard errors, has steps to come."""
 _PINNED = 1e150
 """The curvature that keeps a value where it is."""
 
@@ -117,30 +121,35 @@ class StepInformation:
         pieces = np.array_split(columns, -(-len(columns) // 32))
         return np.hstack([self.solve(1.0 * (np.arange(self.size)[:, None] == piece)) for piece in pieces])
 
-    def solve(self, right: Array) -> Array:
+    def is_far(self, score: Array) -> bool:
+        """Whether a baseline with this score is so far from its best values that a rough step will do."""
+        return self.iterative and float(score @ self.tridiagonal.solve(score[:, None])[:, 0]) > _FAR
+
+    def solve(self, right: Array, tolerance: float = _TIGHT) -> Array:
         if self.dense is not None:
             return linalg.cho_solve(self.dense, right, check_finite=False)
-        return self.tridiagonal.solve(right) if self.banded else self._conjugate_gradients(right)
+        return self.tridiagonal.solve(right) if self.banded else self._conjugate_gradients(right, tolerance)
 
-    def _conjugate_gradients(self, right: Array) -> Array:
+    def _conjugate_gradients(self, right: Array, tolerance: float) -> Array:
         """All columns at once. Unlike SciPy's, it reports a direction of negative curvature."""
-        solution, residual = np.zeros_like(right), right.copy()
+        solution, residual = np.zeros_like(right), right.copy(order="K")
         direction = self.tridiagonal.solve(residual)
-        first = size = np.sum(residual * direction, axis=0)
+        first = size = np.einsum("kc,kc->c", residual, direction)
         for _ in range(1000):
-            active = size > 1e-22 * first
+            active = size > tolerance * first
             if not active.any():
                 return solution
             product = self._times(direction)
-            curvature = np.sum(direction * product, axis=0)
+            curvature = np.einsum("kc,kc->c", direction, product)
             if not (curvature[active] > 0).all():
                 break
             length = active * size / np.where(active, curvature, 1)
             solution += length * direction
             residual -= length * product
             smoothed = self.tridiagonal.solve(residual)
-            previous, size = size, np.sum(residual * smoothed, axis=0)
-            direction = smoothed + active * size / np.where(active, previous, 1) * direction
+            previous, size = size, np.einsum("kc,kc->c", residual, smoothed)
+            direction *= active * size / np.where(active, previous, 1)
+            direction += smoothed
         raise LinAlgError("not positive definite")
 
 
@@ -191,7 +200,7 @@ def reduce(out: Derivatives, baseline: Baseline, jumps: Array | None, exact: boo
     for damping in (0, *(0.05 * 4.0 ** np.arange(16))):
         try:
             steps = StepInformation(out, counts / jumps**2 * (1 + damping), layout)
-            solved = steps.solve(right)
+            solved = steps.solve(right, _ROUGH if not exact and steps.is_far(right[:, -1]) else _TIGHT)
         except LinAlgError:
             continue
         removed = right.T @ solved
