@@ -265,7 +265,10 @@ class Study:
         if self.position is not None:
             keys.append(self.position[rows])
         if self.people is not None:
-            keys += [self.people.codes[rows], self.outcome.starts()[rows], self.outcome.time[rows]]
+            person = self.people.codes[rows]
+            if not codes:  # people in order of their exits, for the same reason as rows below
+                keys.append(self.outcome.time[self.people.last][person])
+            keys += [person, self.outcome.starts()[rows], self.outcome.time[rows]]
         if codes or self.people is not None:
             sort = np.lexsort(keys[::-1])
         else:  # sorting by time keeps each block of rows within a short stretch of a Cox baseline
