@@ -82,6 +82,6 @@ def curephem(rows: Rows) -> Refit:
     params, bse = delta(rows.restore, fit["coef"], fit["vcov"])
     remarks = [
         "curephEM's `end` is set just after the last event, which gives it sm_cure's zero tail.",
-        "With delayed entry its EM stops short of the maximum, by up to half a standard error: see the llf row.",
+        "With delayed entry or ties it stops short of the maximum, often by half a standard error: see llf.",
     ]
     return Refit("cureph", params, bse, fit["loglik"], trouble, remarks)

@@ -62,6 +62,8 @@ def frailtypack(rows: Rows) -> Refit:
         return _longi_penal(rows)
     _refuse_late_start(rows, "frailtypack")
     gamma = rows.model.effects[0].kind == "gamma"
+    if not gamma:
+        refuse_entry_with_effects(rows, "frailtypack")
     fit, trouble = call(
         "fit_frailty",
         "frailtypack",
@@ -103,8 +105,10 @@ def frailtyem(rows: Rows) -> Refit:
     # Its parameter is the log of 1 / variance.
     params[sd_name(rows)] = sd = np.exp(-fit["log_precision"] / 2)
     bse[sd_name(rows)] = sd * fit["log_precision_se"] / 2
-    remark = "frailtyEM's standard errors are its adjusted ones, which allow for the estimated variance."
-    return Refit("emfrail", params, bse, rows.from_partial(fit["loglik"]), trouble, [remark])
+    remarks = ["frailtyEM's standard errors are its adjusted ones, which allow for the estimated variance."]
+    if rows.outcome.delays() is not None:
+        remarks.append("With delayed entry it stops a little short of the maximum: see llf.")
+    return Refit("emfrail", params, bse, rows.from_partial(fit["loglik"]), trouble, remarks)
 
 
 def parfm(rows: Rows) -> Refit:

@@ -99,8 +99,8 @@ def accept(rows: Rows, package: str, baselines: Collection[str], *allowed: str) 
 def refuse_entry_with_effects(rows: Rows, package: str) -> None:
     if rows.outcome.delays() is not None:
         raise ValueError(
-            f"Cannot compare delayed entry and a random term with {package}: it does not allow for the selection "
-            "of the less frail before entry. For a gamma frailty and a Weibull baseline, parfm does."
+            f"Cannot compare delayed entry and this random term with {package}, which would not divide by each "
+            "cluster's chance of entering. For a gamma frailty, frailtyEM, frailtypack and parfm do."
         )
 
 

@@ -1,7 +1,9 @@
 """Comparisons with R packages and with exact values. Each module lists its `CASES`."""
 
-from validation.parity import flexsurvcure, frailty, joint, simulated, smcure, survival
+from validation.parity import flexsurvcure, frailty, gamma_frailty, joint, simulated, smcure, survival, trials
 
 CASES = [
-    case for module in (smcure, flexsurvcure, survival, frailty, joint, simulated) for case in module.CASES
+    case
+    for module in (smcure, flexsurvcure, survival, trials, frailty, gamma_frailty, joint, simulated)
+    for case in module.CASES
 ]

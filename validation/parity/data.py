@@ -50,6 +50,12 @@ def colon() -> Tables:
     return {"d": d.drop(columns=["nodes", "differ"])}
 
 
+def colon_monthly() -> Tables:
+    """Times rounded up to months of 30 days, which ties most of the events."""
+    d = colon()["d"]
+    return {"d": d.assign(start=0, month=np.ceil(d.time / 30), entry_month=d.time * (d.id % 5) // 300)}
+
+
 def colon_graded() -> Tables:
     d = datasets.load_colon().dropna(subset="differ").drop(columns="nodes")
     return {"d": d.assign(years=d.time / 365.25, grade=pd.Categorical(d.differ.astype(int), ordered=True))}
@@ -91,6 +97,11 @@ def readmission() -> Tables:
     return {"d": d.select_dtypes("number")}
 
 
+def readmission_years() -> Tables:
+    d = readmission()["d"]
+    return {"d": d.assign(years=d.time / 365.25, start=d["t.start"] / 365.25, stop=d["t.stop"] / 365.25)}
+
+
 def readmission_first() -> Tables:
     return {"d": readmission()["d"].query("enum == 1")}
 
@@ -99,6 +110,30 @@ def readmission_first_stable() -> Tables:
     """The longest gap is an event, which leaves nobody surely cured. Here it is censored."""
     d = readmission_first()["d"]
     return {"d": d.assign(event=d.event.where(d.time != 2175, 0))}
+
+
+def heart() -> Tables:
+    return {"d": _owned("heart", "survival").astype(float)}
+
+
+def cgd() -> Tables:
+    d = _owned("cgd", "survival")
+    return {"d": d[["id", "tstart", "tstop", "status", "age"]].assign(treat=d.treat.isin([1, "rIFN-g"]) * 1)}
+
+
+def kidney() -> Tables:
+    d = _owned("kidney", "survival")
+    female = d.sex - 1 if "sex" in d else d.female
+    d = d[["id", "time", "status", "age"]]
+    return {"d": d.assign(female=female, months=d.time / 30, decades=(d.age - 45) / 10)}
+
+
+def changing_covariates() -> Tables:
+    return {"d": reference("data/penphcure_sim").rename(columns=lambda name: name.replace(".", ""))}
+
+
+def truncated() -> Tables:
+    return {"d": reference("data/cureph_sim")}
 
 
 def bc(variant: str = "") -> Tables:
