@@ -210,7 +210,7 @@ class Derivatives:
             self._add_dense(square)
             return
         # A record without weight, such as someone who is known to be uncured, adds nothing.
-        kept = weight.any(axis=(1, 2))[owner]
+        kept = (np.count_nonzero(weight, axis=(1, 2)) > 0)[owner]
         if not kept.all():
             scores = Scores(scores.dense, steps[kept], owner[kept], index[kept])
         self._add_sparse_square(scores.step_matrix(columns), weight.ravel(), weighted)

@@ -34,11 +34,19 @@ def compare(results: CureResults, package: str) -> pd.DataFrame:
     "smcure"        `CureMixture` with a Cox baseline, the zero tail and the logit link.
     "flexsurvcure"  `CureMixture` and `CurePromotionTime` with a parametric baseline; delayed entry,
                     intervals, `background_hazard` and weights.
+    "penPHcure"     As smcure, with start-stop rows.
+    "curephEM"      As smcure, with delayed entry and `cure_threshold`.
     "survival"      ``cure=False`` (coxph, survreg), and `CurePromotionTime` with a Cox baseline;
-                    weights, offsets and robust covariances.
-    "coxme"         ``cure=False`` with a Cox baseline and random intercepts or slopes.
-    "frailtypack"   ``cure=False`` with a Weibull baseline and one random intercept, as a frailty model
-                    or as a `CureJoint`.
+                    weights, offsets and robust covariances. With a Cox baseline, Efron's rule, delayed
+                    entry and start-stop rows. With ``cure=False``, strata and a Cox gamma frailty.
+    "coxme"         ``cure=False`` with a Cox baseline and random intercepts or slopes; strata, Efron's
+                    rule and start-stop rows.
+    "frailtypack"   ``cure=False`` with a Weibull baseline and a gamma frailty or one random intercept;
+                    start-stop rows, delayed entry with the gamma, or a `CureJoint`.
+    "frailtyEM"     ``cure=False`` with a Cox baseline and a gamma frailty; strata, and start-stop rows
+                    or delayed entry.
+    "parfm"         ``cure=False`` with a Weibull or exponential baseline and a gamma frailty; delayed
+                    entry.
     ==============  ==================================================================================
 
     Parameters

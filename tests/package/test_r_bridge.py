@@ -76,7 +76,7 @@ def test_a_missing_package_and_an_r_error_are_named():
         ("promotion cox", "survival", "transform"),
         ("promotion no intercept", "survival", "without an intercept"),
         ("classes", "flexsurvcure", "latent classes"),
-        ("frailty cox", "smcure", "random terms"),
+        ("frailty cox", "smcure", "normal random terms"),
         ("nested", "frailtypack", "baseline='cox'"),
         ("gaps cox", "smcure", "covariates="),
         ("joint", "survival", "a joint model"),

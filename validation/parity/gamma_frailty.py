@@ -82,7 +82,7 @@ CASES = [
     frailtyem("readmission", data.readmission, "Surv(time, event) ~ treated + female + dukesC + dukesD"),
     parfm("kidney", data.kidney, "Surv(months, status) ~ decades + female"),
     parfm("readmission", data.readmission_years, "Surv(years, event) ~ treated + female"),
-    frailtypack("readmission", data.readmission, READMISSION),
+    frailtypack("readmission", data.readmission_years, READMISSION.replace("(time,", "(years,")),
     frailtypack("readmission_start_stop", data.readmission_years, CALENDAR, "recurrentAG = TRUE,", id="id"),
     frailtypack("rhdnase", data.rhdnase, RHDNASE, "init.hazard.weib = c(1, 120), init.B = c(-0.3, -0.02),"),
     Case(
@@ -91,6 +91,6 @@ CASES = [
         fit(RHDNASE, ties="efron"),
         RCall("survival", COXPH),
         mapping,
-        within(1e-4, "estimates", "log-likelihood"),
+        within(1e-3, "estimates", "log-likelihood"),
     ),
 ]

@@ -26,7 +26,12 @@ has its own cure rate, as here. Its numerical Hessian is taken with steps of 2e-
 truncation errors balance. Predictions are \
 survival and hazard at five times. The entry times, intervals, weights and background hazards are \
 constructed.
-- **coxph** gives a partial log-likelihood, to which the terms of the Breslow jumps are added.
+- **coxph** gives a partial log-likelihood, to which the terms of the Breslow jumps are added. \
+`cox.zph` is compared in its statistics, for each term and overall, under all four transforms of time.
+- **penPHcure** has no standard errors but a bootstrap's, and **curephEM** stops 0.47 short of the maximum \
+log-likelihood. So the three `exact_..._mixture` cases hold their models' exact maxima, with survival curves.
+- **frailtyEM**'s standard errors are its adjusted ones. **frailtypack**'s gamma fits of readmission are in \
+years: in days, its numerical Hessian puts standard errors up to 18% too high.
 - **coxme** maximises a Laplace approximation, so its coefficients are compared in its standard errors. \
 On rhDNase, where most patients have one gap and the variance is large, the approximation understates the \
 variance and shrinks the coefficients. `em_rhdnase_cox_frailty` fits the same model without it.
