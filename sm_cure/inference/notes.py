@@ -60,7 +60,7 @@ def _class_notes(likelihood: Likelihood, x: Array) -> tuple[list[Note], set[int]
     chances = special.softmax(classes.logits(Tape(x), likelihood.sample.arrays).value[..., 0], axis=1)
     members = likelihood.sample.outcome.weights @ chances
     problems = [
-        f"classes {k + 1} and {k + 2} have merged" for k in np.flatnonzero(np.diff(np.log(theta)) < 0.02)
+        f"classes {k + 1} and {k + 2} have merged" for k in np.flatnonzero(abs(np.diff(np.log(theta))) < 0.02)
     ]
     problems += [f"class {k + 1} is empty" for k in np.flatnonzero(members < 1)]
     problems += [f"the cure rate of class {k + 1} has reached 1" for k in np.flatnonzero(theta < 1e-4)]
