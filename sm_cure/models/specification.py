@@ -283,7 +283,9 @@ def random_features(sides: Sequence[RightSide]) -> set[Feature]:
         Feature.GAMMA: any(term.kind == "gamma" for term in terms),
     }
     if present[Feature.GAMMA] and len(terms) > 1:
-        raise ValueError("frailty(...) must be the only random term. Beside others, write it as (1 | id).")
+        raise ValueError(
+            "frailty(...) cannot go with another random term. Beside others, write it as (1 | id)."
+        )
     return {feature for feature, is_present in present.items() if is_present}
 
 

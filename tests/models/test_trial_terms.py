@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from cohorts import cohort
 from matplotlib import pyplot
-from scipy import special
+from scipy import optimize, special
 from variants import PARAMETRIC, mixture, plain, promotion, quietly
 
 from sm_cure import (
@@ -125,6 +125,22 @@ def test_a_gamma_frailty_matches_its_closed_form():
     )
     averaged = fit.predict(None, "survival", [2, 300], effects="population")
     assert np.allclose(averaged, (1 + variance * np.outer(rate, [2, 300])) ** -k, atol=1e-7)
+
+
+def test_a_large_gamma_variance_maximises_the_closed_form():
+    rng, site = np.random.default_rng(5), np.arange(600) // 3
+    latent = rng.exponential(1, 600) / (rng.gamma(1 / 8, 8, 200)[site] + 1e-300)
+    data = pd.DataFrame({"site": site, "time": np.minimum(latent, 3), "event": latent < 3})
+    totals = data.groupby("site").sum()
+
+    def cost(x):
+        k, events = x[1] ** -2, totals.event
+        shapes = special.gammaln(k + events) - special.gammaln(k) + k * np.log(k)
+        return -np.sum(events * x[0] + shapes - (k + events) * np.log(k + np.exp(x[0]) * totals.time))
+
+    truth = optimize.minimize(cost, [0, 2], method="Nelder-Mead", tol=1e-10).x
+    fit = mixture(SURV + "frailty(site)", data, cure=False, baseline="exponential").fit()
+    np.testing.assert_allclose(fit.params, truth, atol=3e-5)
 
 
 @pytest.mark.parametrize("variance", [1, 12])
@@ -248,7 +264,7 @@ REFUSED = {
     ),
     "one cluster": lambda: mixture(WHOLE + "x + cluster(s) + cluster(site)", PEOPLE),
     "cannot give groups too": lambda: mixture(WHOLE + "cluster(site)", PEOPLE).fit(cov_kwds={"groups": "s"}),
-    "only random term": lambda: mixture(WHOLE + "frailty(site)", PEOPLE, cure="~ (1 | site)"),
+    "another random term": lambda: mixture(WHOLE + "frailty(site)", PEOPLE, cure="~ (1 | site)"),
     "cure= cannot have it": lambda: mixture(WHOLE + "x", PEOPLE, cure="~ frailty(site)"),
     "acts on time": lambda: mixture(WHOLE + "frailty(site)", PEOPLE, baseline="lognormal"),
     "does not take theta=": lambda: mixture(WHOLE + "frailty(site, theta=1)", PEOPLE),

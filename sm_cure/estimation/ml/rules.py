@@ -10,6 +10,7 @@ from sm_cure._types import Array
 from sm_cure.estimation.ml import runaway
 from sm_cure.estimation.ml.unbounded import out_of_range
 from sm_cure.estimation.newton import Constraint, Local, Newton, Stop, Tick
+from sm_cure.integration.integrals.factor import GammaIntegral
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 
@@ -35,6 +36,15 @@ def _strictness(likelihood: Likelihood) -> int:
     return 10  # predictions from a split likelihood pay for the product of all its rules
 
 
+def _frailty_score_change(likelihood: Likelihood, finer: Likelihood, axis: str, point: Point) -> float:
+    """A gamma frailty's nodes can give the exact value and yet a poor score. This is that error, over 2% of its SD."""
+    integral = likelihood.integral(axis)
+    if not isinstance(integral, GammaIntegral):
+        return 0.0
+    coarse, fine = (own.evaluate(point, 1).score[integral.sd] for own in (likelihood, finer))
+    return float(abs((fine - coarse) * 0.02 * point.x[integral.sd]))
+
+
 def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[Likelihood, float]:
     """Add nodes, one integral at a time, until more would not matter. Also returns the remaining error."""
     error, units = 0.0, None
@@ -55,6 +65,7 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
                 finer.adapt(point, 0.5)
             better = finer.evaluate(point, 0).units
             change = float(max(abs(np.sum(better - units)), np.linalg.norm(better - units)))
+            change = max(change, _frailty_score_change(likelihood, finer, axis, point))
             # The estimates can still move when the value no longer does, so be stricter where that is cheap.
             if change < tolerance / (strictness if finer.points < _CHEAP and not rough else 1):
                 break
