@@ -162,7 +162,12 @@ class Newton:
     def _moved(self, local: Local, step: Array, length: float, drift: float = 1.0) -> Point:
         jumps = local.point.jumps
         if jumps is not None:
-            jumps = jumps * np.exp(np.clip(length * local.reduced.log_jump_step(step, jumps, drift), -5, 5))
+            # Far from the maximum, the last jumps of a mixture can overshoot, and they are slow to come back.
+            change, most = (
+                local.reduced.log_jump_step(step, jumps, drift),
+                0.7 if local.decrement > 1000 else 5,
+            )
+            jumps = jumps * np.exp(np.clip(length * change, -5, most))
             jumps = self.objective.model.baseline.steps.allowed(jumps)
         return Point(local.constraint.restore(local.point.x + length * step), jumps)
 
