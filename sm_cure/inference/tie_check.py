@@ -31,7 +31,8 @@ def _tied_share(likelihood: Likelihood, point: Point) -> float:
     assert point.jumps is not None
     event = outcome.event
     jump, weights = steps.position(outcome.time, outcome.stratum)[event] - 1, outcome.weights[event]
-    others = 1 - weights / steps.counts[jump]
+    # Whole weights are repeated rows, which are tied with one another.
+    others = 1 - (weights if (weights % 1).any() else 1) / steps.counts[jump]
     if not others.any():
         return 0.0
     xi, eta = model.predictors(Tape(point.x), starts.row_arrays(likelihood), {})
