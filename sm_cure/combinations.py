@@ -76,6 +76,10 @@ _DATA_FORMS = (F.ENTRY, F.INTERVAL, F.BACKGROUND)
 _TIES_NEED_COX = (
     "{feature} needs baseline='cox'. With {other}, write grouped times as Interval(lower, upper)."
 )
+EFRON_NEEDS = (
+    "ties='efron' corrects Cox's partial likelihood, so it needs proportional hazards: cure=False, or "
+    "CurePromotionTime with transform='hazards'. For this model use ties='grouped', the exact likelihood."
+)
 REML_NEEDS = (
     "method='reml' needs CureMixture with baseline='cox' and a random term, and no covariates=. "
     "Use the default, exact maximum likelihood."
@@ -127,8 +131,14 @@ EXCLUSIONS = (
     Exclusion(
         F.START_STOP, (F.AR1,), "{feature} cannot be combined with {other}. Convert the rows with gap_times."
     ),
+<<<<<<< HEAD
     Exclusion(F.EFRON, (F.PIECEWISE, F.PARAMETRIC, F.SPLINE), _TIES_NEED_COX),
     Exclusion(F.GROUPED, (F.PIECEWISE, F.PARAMETRIC, F.SPLINE), _TIES_NEED_COX),
+=======
+    Exclusion(F.EFRON, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
+    Exclusion(F.GROUPED, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
+    Exclusion(F.EFRON, (F.LATENCY, F.THRESHOLD), EFRON_NEEDS),
+>>>>>>> main
     Exclusion(F.EFRON, (F.GROUPED,), "{feature} and {other} are alternatives."),
     Exclusion(
         F.GAMMA,

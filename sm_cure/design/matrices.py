@@ -153,10 +153,15 @@ class Matrix:
 
     def anchored_at(self, weights: Array) -> Matrix:
         """This matrix, centred at its mean under the rows' `weights`. That centre is then part of the model."""
-        weights = weights * self.frame[self.namespace.modelled_in(self.codes, self.frame)].notna().all(axis=1).to_numpy()
+        weights = (
+            weights
+            * self.frame[self.namespace.modelled_in(self.codes, self.frame)].notna().all(axis=1).to_numpy()
+        )
         matrix = copy.copy(self)
         matrix.whole, matrix.anchored = matrix, True
-        matrix.centre = self.centre + self.scale * (weights @ matrix.build(self.filled(self.frame))) / weights.sum()
+        matrix.centre = (
+            self.centre + self.scale * (weights @ matrix.build(self.filled(self.frame))) / weights.sum()
+        )
         return matrix
 
     def levels(self, code: str) -> list[object] | None:

@@ -42,7 +42,9 @@ class Predictor:
     ) -> None:
         self.key, self.matrix, self.strata, self.shape, self.tvc = key, matrix, strata, shape, tvc
         self.offsets = [Expression(code, matrix.frame, matrix.namespace) for code in offsets]
-        self.further = {tvc_key(at): own for at, (_, own) in enumerate(tvc)} | ({SHAPE: shape} if shape else {})
+        self.further = {tvc_key(at): own for at, (_, own) in enumerate(tvc)} | (
+            {SHAPE: shape} if shape else {}
+        )
         others = [*self.offsets, *(strata.expressions if strata else [])]
         others += [each for own in self.further.values() for each in own.expressions.values()]
         self.expressions = [*matrix.expressions.values(), *others]

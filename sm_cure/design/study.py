@@ -138,7 +138,9 @@ class Study:
             key: self._predictor(key, submodel.side.fixed, submodel.side.offsets, absorbed=submodel.absorbed)
             for key, submodel in submodels.items()
         }
-        self.predictors["latency"] = self._with_baseline_terms(self.predictors["latency"], submodels["latency"])
+        self.predictors["latency"] = self._with_baseline_terms(
+            self.predictors["latency"], submodels["latency"]
+        )
         terms = [(key, term) for key, submodel in submodels.items() for term in submodel.side.random]
         self.factors = grouping.nested_factors([term for _, term in terms], self.frame, self.namespace)
         factors = {factor.name: factor for factor in self.factors}
@@ -149,7 +151,7 @@ class Study:
             for at, (key, term) in enumerate(terms)
         ]
         self.position = self._chain_position()
-        self.person, self.people = person, self._people(person)
+        self.people = self._people(person)
         self.outcome = replace(
             self.outcome,
             stratum=None if self.strata is None else self.strata.codes,
@@ -180,9 +182,14 @@ class Study:
 
     @property
     def outcome_by_person(self) -> Outcome:
-        """The outcome, with a person's start-stop rows made one."""
-        people = self.people
-        return self.outcome if people is None else whole_follow_up(self.outcome, people.first, people.last)
+        """The outcome, with a person's start-stop rows made one. It ends with their first event, if those recur."""
+        people, outcome = self.people, self.outcome
+        if people is None:
+            return outcome
+        events = np.flatnonzero(outcome.event)[np.argsort(outcome.time[outcome.event])]
+        (who, earliest), last = np.unique(people.codes[events], return_index=True), people.last.copy()
+        last[who] = events[earliest]
+        return whole_follow_up(outcome, people.first, last)
 
     def _learning_frame(self, key: str) -> pd.DataFrame:
         return self.frame
@@ -281,7 +288,10 @@ class Study:
         if self.position is not None:
             keys.append(self.position[rows])
         if self.people is not None:
-            keys += [self.people.codes[rows], self.outcome.starts()[rows], self.outcome.time[rows]]
+            person = self.people.codes[rows]
+            if not codes:  # people in order of their exits, for the same reason as rows below
+                keys.append(self.outcome.time[self.people.last][person])
+            keys += [person, self.outcome.starts()[rows], self.outcome.time[rows]]
         if codes or self.people is not None:
             sort = np.lexsort(keys[::-1])
         else:  # sorting by time keeps each block of rows within a short stretch of a Cox baseline

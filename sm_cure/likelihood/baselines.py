@@ -288,7 +288,9 @@ class Weibull(Baseline):
     def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
         log_shape, log_time = self.first_shape(tape), np.log(time)
         power = log_shape.exp() * (log_time - np.log(self.unit))
-        if self.shape_varies:  # no intercept can then take up unit**shape, so the model depends on the user's unit
+        if (
+            self.shape_varies
+        ):  # no intercept can then take up unit**shape, so the model depends on the user's unit
             power = log_shape.exp() * log_time - np.log(self.unit)
         return (eta + power).exp(), eta + (power + log_shape - log_time)
 

@@ -75,7 +75,12 @@ class Spline:
         ends = None if boundary is None else read_knots(boundary, "boundary")
         if not (ends is None or (isinstance(ends, tuple) and len(ends) == 2)):
             raise ValueError(f"boundary must be two times, the first and last knots, not {boundary!r}.")
-        values = read_knots(knots, "knots"), choose("scale", scale, get_args(SplineScale)), ends, flag("flat_tail", flat_tail)
+        values = (
+            read_knots(knots, "knots"),
+            choose("scale", scale, get_args(SplineScale)),
+            ends,
+            flag("flat_tail", flat_tail),
+        )
         for name, value in zip(("knots", "scale", "boundary", "flat_tail"), values):
             object.__setattr__(self, name, value)
         if self.flat_tail and self.scale != "hazard":
@@ -117,7 +122,11 @@ class SplineBaseline(Baseline):
         self.boundary = np.log(request.boundary or (first, end))
         if self.boundary[0] >= self.boundary[1]:
             raise ValueError("A Spline needs two or more distinct event times.")
-        if self.flat_tail and outcome.background is None and np.log(outcome.time[event].max()) >= self.boundary[1]:
+        if (
+            self.flat_tail
+            and outcome.background is None
+            and np.log(outcome.time[event].max()) >= self.boundary[1]
+        ):
             raise ValueError(
                 f"A flat tail has no hazard from its last knot, {np.exp(self.boundary[1]):g}, on, but there is an event "
                 f"at {last:g}. End boundary= later than that."
@@ -136,7 +145,9 @@ class SplineBaseline(Baseline):
                 f"{np.exp(high):g}, and {list(knots)} do not. They are times, not their logs."
             )
         if self.flat_tail and not len(inner):
-            raise ValueError(f"With a flat tail, {owner} needs an interior knot: a straight line cannot level off.")
+            raise ValueError(
+                f"With a flat tail, {owner} needs an interior knot: a straight line cannot level off."
+            )
         return SlopeBasis(np.concatenate([[low], inner, [high]]), self.flat_tail)
 
     @property
@@ -180,7 +191,8 @@ class SplineBaseline(Baseline):
             return self
         own = copy.copy(self)
         own.factors = self.factors[:1] + [
-            column(arrays[key][:, at] + centre) if key in arrays else np.zeros((1, 1, 1)) for key, at, centre in self._columns
+            column(arrays[key][:, at] + centre) if key in arrays else np.zeros((1, 1, 1))
+            for key, at, centre in self._columns
         ]
         return own
 
@@ -223,7 +235,9 @@ class SplineBaseline(Baseline):
     def at_exit(self, tape: Tape, time: Array, event: Array, eta: Jet) -> AtExit:
         cumulative, log_hazard = self.curves(tape, time, eta)
         impossible = event & (log_hazard.value < _NO_HAZARD / 2)
-        return AtExit(cumulative, log_hazard + np.where(impossible, -np.inf, 0.0) if impossible.any() else log_hazard)
+        return AtExit(
+            cumulative, log_hazard + np.where(impossible, -np.inf, 0.0) if impossible.any() else log_hazard
+        )
 
 
 def _log_if(positive: Array, jet: Jet) -> Jet:

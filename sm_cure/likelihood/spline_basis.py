@@ -76,7 +76,8 @@ class Curve:
         if len(self.bases) == 1 and (coefficients > 0).all():
             return []
         start, middle, stop = (
-            self.design(x[None, None], 1) @ coefficients for x in (knots[:-1], (knots[1:] + knots[:-1]) / 2, knots[1:])
+            self.design(x[None, None], 1) @ coefficients
+            for x in (knots[:-1], (knots[1:] + knots[:-1]) / 2, knots[1:])
         )
         # Between two knots the slope is a u**2 + b u + start, for u from 0 to 1.
         a, b = 2 * (start - 2 * middle + stop), 4 * middle - 3 * start - stop
@@ -85,7 +86,10 @@ class Curve:
             half = -(b + np.copysign(np.sqrt(b * b - 4 * a * start), b)) / 2
             for u in (half / a, start / half):
                 real = (u > 0) & (u < 1 - 1e-6)
-                place, bend = knots[:-1] + width * np.where(real, u, 0), np.where(real, (2 * a * u + b) / width, 0)
+                place, bend = (
+                    knots[:-1] + width * np.where(real, u, 0),
+                    np.where(real, (2 * a * u + b) / width, 0),
+                )
                 found += [(place[..., [at]], bend[..., [at]]) for at in np.flatnonzero(real.any(axis=(0, 1)))]
         return found
 

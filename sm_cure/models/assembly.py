@@ -37,7 +37,12 @@ def data_features(table: Table, outcome: Outcome) -> set[Feature]:
 
 
 def _baseline(
-    specification: Specification, study: Study, outcome: Outcome, structure: Structure, exponential_tail: bool, threshold: float
+    specification: Specification,
+    study: Study,
+    outcome: Outcome,
+    structure: Structure,
+    exponential_tail: bool,
+    threshold: float,
 ) -> Baseline:
     kind, request = specification.baseline_class, specification.baseline
     if not kind.event_at_zero:

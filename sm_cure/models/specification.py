@@ -167,7 +167,9 @@ class Specification:
                 "cure rate in each level too, make the column a factor here."
             )
         if name != "latency" and specials.separate(right)[1].tvc:
-            raise ValueError(f"tvc(...) changes the baseline, and {name}= has none. Put it in the main formula.")
+            raise ValueError(
+                f"tvc(...) changes the baseline, and {name}= has none. Put it in the main formula."
+            )
         return _ordinary_side(right)
 
     def latency_submodel(self, side: RightSide, with_frailties: bool = True) -> Submodel:
@@ -301,7 +303,9 @@ def random_features(sides: Sequence[RightSide]) -> set[Feature]:
         Feature.GAMMA: any(term.kind == "gamma" for term in terms),
     }
     if present[Feature.GAMMA] and len(terms) > 1:
-        raise ValueError("frailty(...) must be the only random term. Beside others, write it as (1 | id).")
+        raise ValueError(
+            "frailty(...) cannot go with another random term. Beside others, write it as (1 | id)."
+        )
     return {feature for feature, is_present in present.items() if is_present}
 
 

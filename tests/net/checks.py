@@ -26,6 +26,8 @@ COVERAGE = 0.03
 """How far from 95% the posterior chance may be that a cluster's own value is within its approximate interval."""
 EFFORT = {False: 5e5, True: 3e7}
 """What the twin may spend on an information matrix, in the quick form and the full one."""
+OF_THE_ROWS = ("residuals: deviance", "ph_test: rank")
+"""What splitting a row changes. The other residuals add up over its pieces. As in cox.zph, every row has a rank."""
 
 SCALES = {
     "own": (lambda v: v, lambda z: z),
@@ -131,10 +133,10 @@ def error_of_simulated_sd(values, weight):
 class Case:
     """One fitted variant, with its twin and its outputs by group. `full` and `turn` are as in `predictions`."""
 
-    def __init__(self, variant, fit, turn, full=False):
+    def __init__(self, variant, fit, turn, full=False, effort=None):
         self.variant, self.fit, self._answers = variant, fit, {}
         with silence(), np.errstate(all="ignore"):
-            self.twins = Twins(variant, fit, EFFORT[full])
+            self.twins = Twins(variant, fit, effort or EFFORT[full])
             self.outputs = {
                 "predictions": predictions(self.twins.design, fit, full, turn),
                 **tables(self.twins),
@@ -228,6 +230,8 @@ class Case:
     def under_laws(self, laws, groups, share=slice(None)):
         """Apply these laws together, and compare that `share` of the groups' outputs with the new fit's."""
         outputs = [output for group in groups for output in self.outputs[group]]
+        if "split rows" in laws:
+            outputs = [output for output in outputs if not output.label.startswith(OF_THE_ROWS)]
         return self._against(restated(self.variant, self.fit, laws), outputs[share])
 
     def spelt(self, changes):
