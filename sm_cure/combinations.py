@@ -116,7 +116,9 @@ EXCLUSIONS = (
         (F.COX, F.PIECEWISE, F.SPLINE),
         "{feature} needs a parametric baseline, not {other}. Use strata(...), or a Spline with tvc(...).",
     ),
-    Exclusion(F.STRATA, (F.SHAPE, F.TVC), "{feature} cannot be combined with {other}: put its factor there too."),
+    Exclusion(
+        F.STRATA, (F.SHAPE, F.TVC), "{feature} cannot be combined with {other}: put its factor there too."
+    ),
     # The forms of the data.
     Exclusion(
         F.BACKGROUND,
@@ -131,14 +133,9 @@ EXCLUSIONS = (
     Exclusion(
         F.START_STOP, (F.AR1,), "{feature} cannot be combined with {other}. Convert the rows with gap_times."
     ),
-<<<<<<< HEAD
     Exclusion(F.EFRON, (F.PIECEWISE, F.PARAMETRIC, F.SPLINE), _TIES_NEED_COX),
     Exclusion(F.GROUPED, (F.PIECEWISE, F.PARAMETRIC, F.SPLINE), _TIES_NEED_COX),
-=======
-    Exclusion(F.EFRON, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
-    Exclusion(F.GROUPED, (F.PIECEWISE, F.PARAMETRIC), _TIES_NEED_COX),
     Exclusion(F.EFRON, (F.LATENCY, F.THRESHOLD), EFRON_NEEDS),
->>>>>>> main
     Exclusion(F.EFRON, (F.GROUPED,), "{feature} and {other} are alternatives."),
     Exclusion(
         F.GAMMA,
@@ -155,7 +152,11 @@ EXCLUSIONS = (
     ),
     # The ways to fit.
     Exclusion(F.REML, (F.FIXED,), "{other} needs method='ml' or 'mcem', not 'reml'."),
-    Exclusion(F.REML, (F.PROMOTION, F.CLASSES, F.JOINT, F.PIECEWISE, F.PARAMETRIC, F.SPLINE, F.COVARIATES), REML_NEEDS),
+    Exclusion(
+        F.REML,
+        (F.PROMOTION, F.CLASSES, F.JOINT, F.PIECEWISE, F.PARAMETRIC, F.SPLINE, F.COVARIATES),
+        REML_NEEDS,
+    ),
     Exclusion(
         F.REML,
         (F.ENTRY, F.STRATA, F.GAMMA, F.START_STOP, F.EFRON, F.GROUPED),

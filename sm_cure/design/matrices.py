@@ -153,10 +153,8 @@ class Matrix:
 
     def anchored_at(self, weights: Array) -> Matrix:
         """This matrix, centred at its mean under the rows' `weights`. That centre is then part of the model."""
-        weights = (
-            weights
-            * self.frame[self.namespace.modelled_in(self.codes, self.frame)].notna().all(axis=1).to_numpy()
-        )
+        modelled = list(self.namespace.modelled_in(self.codes, self.frame))
+        weights = weights * self.frame[modelled].notna().all(axis=1).to_numpy()
         matrix = copy.copy(self)
         matrix.whole, matrix.anchored = matrix, True
         matrix.centre = (

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Numbers
 from sm_cure.likelihood.jet import EXP_LIMIT, Jet, compose, where
 
 _NEAR_LOGNORMAL = 0.01
@@ -18,15 +18,15 @@ _STEP = 4e-3
 _FAR = 1e5
 
 
-def _log_upper(shape: float, log_y: Array) -> Array:
-    y = np.exp(log_y)
+def _log_upper(shapes: Numbers, log_y: Array) -> Array:
+    y, shape = np.exp(log_y), np.broadcast_to(shapes, log_y.shape)
     upper = special.gammaincc(shape, y)
     result = np.log(np.maximum(upper, 1e-300))
     near, far = upper > 0.9, upper < 1e-250
-    result[near] = np.log1p(-special.gammainc(shape, y[near]))
+    result[near] = np.log1p(-special.gammainc(shape[near], y[near]))
     tiny = log_y < -40  # y may underflow, although y**shape is far from 0 when the shape is small
-    result[tiny] = np.log1p(-np.exp(shape * log_y[tiny] - special.gammaln(shape + 1)))
-    fraction = y[far]
+    result[tiny] = np.log1p(-np.exp(shape[tiny] * log_y[tiny] - special.gammaln(shape[tiny] + 1)))
+    fraction, shape = y[far], shape[far]
     for depth in range(40, 0, -1):  # Legendre's continued fraction
         fraction = y[far] + 2 * depth - 1 - shape - depth * (depth - shape) / fraction
     result[far] = shape * log_y[far] - y[far] - special.gammaln(shape) - np.log(fraction)
@@ -76,7 +76,7 @@ def generalised_gamma_law(z: Array, q: float) -> Array:
 
 def _law_jets(law: Callable[[Array, float], Array], z: Jet, shape: Jet) -> tuple[Jet, Jet]:
     """Log survival and log density. Only the shape argument is differentiated numerically."""
-    points = np.asarray(z.value, float)
+    points = np.broadcast_arrays(np.asarray(z.value, float), shape.value)[0]
     centre = law(points, shape.value)
     log_survival, log_density, slope, curvature = centre
     if not (z.first or shape.first):
@@ -105,7 +105,7 @@ def _with_far_tail(curves: tuple[Jet, Jet], log_y: Jet, shape: Jet, log_slope: J
     far = log_y.value > np.log(_FAR * (1 + shape.value))
     log_y = where(far, log_y, Jet(np.log(_FAR * (1 + shape.value))))
     log_hazard = log_y + ((1 - shape) * (-log_y).exp()).log1p()
-    digamma, trigamma = special.polygamma([0, 1], shape.value)
+    digamma, trigamma = special.digamma(shape.value), special.polygamma(1, shape.value)
     log_density = shape * log_y - log_y.exp() - shape.apply(special.gammaln(shape.value), digamma, trigamma)
     return where(far, log_hazard - log_density, curves[0]), where(far, log_hazard + log_slope, curves[1])
 

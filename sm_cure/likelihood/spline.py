@@ -128,8 +128,8 @@ class SplineBaseline(Baseline):
             and np.log(outcome.time[event].max()) >= self.boundary[1]
         ):
             raise ValueError(
-                f"A flat tail has no hazard from its last knot, {np.exp(self.boundary[1]):g}, on, but there is an event "
-                f"at {last:g}. End boundary= later than that."
+                f"A flat tail has no hazard from its last knot, {np.exp(self.boundary[1]):g}, on, but there is an "
+                f"event at {last:g}. End boundary= later than that."
             )
         self.bases, self.factors = [self.basis_for(request.knots, "Spline")], [np.ones((1, 1, 1))]
         self.cuts, self._columns = np.exp(self.bases[0].knots), list[tuple[str, int, float]]()
@@ -305,7 +305,9 @@ class TimeSpline(SplineBaseline):
             return [first @ g, *np.moveaxis(own, -1, 0)], {(0, 0): second @ g, **mixed}
 
         first, second = jet(design, found.slopes * rises[..., None], bend * rises[..., None])
-        for (vector, weight), (j, k) in itertools.product(found.bends, zip(*np.triu_indices(len(g)))):
+        for (vector, weight), (j, k) in itertools.product(
+            found.bends, itertools.combinations_with_replacement(range(len(g)), 2)
+        ):
             second[j + 1, k + 1] = second.get((j + 1, k + 1), 0) + weight * vector[..., j] * vector[..., k]
         z = compose(design @ g, inputs, first, second) + tape.scalar(self.level)
         slope = compose(found.slopes @ g, inputs, *jet(found.slopes, bend, twist))

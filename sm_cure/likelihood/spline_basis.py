@@ -37,15 +37,16 @@ class SlopeBasis:
         if self.flat_tail:  # counted from the right, the last digits are kept where the spline nears 0
             x, knots = np.maximum(knots[-1] - x, 0), knots[-1] - knots[::-1]
         line = [x, np.ones_like(x), 0 * x, 0 * x][derivative]
-        ramps = [line, *(_ramp(x, *knots[j : j + 3], derivative) for j in range(len(knots) - 2)), 0 * x]
+        ramps = [line, *(_ramp(x, knots[j : j + 3], derivative) for j in range(len(knots) - 2)), 0 * x]
         columns = [left - right for left, right in zip(ramps, ramps[1:])]
         if self.flat_tail:
             columns = [own * -((-1) ** derivative) for own in columns[:0:-1]]
         return np.moveaxis(np.array(columns), 0, -1)
 
 
-def _ramp(x: Array, low: float, peak: float, high: float, derivative: int) -> Array:
+def _ramp(x: Array, knots: Array, derivative: int) -> Array:
     """N for the hat on these three knots: 0 before `low`, and a line of slope 1 after `high`."""
+    low, peak, high = knots
     early, span = x < peak, high - low
     distance = np.maximum(np.where(early, x - low, high - x), 0)
     size = np.where(early, 1 / (span * (peak - low)), (-1) ** derivative / (span * (high - peak)))

@@ -28,8 +28,8 @@ def refuse_misfits(specification: Specification, study: Study, structure: Struct
         p.term.kind == "gamma" and p.submodel == "latency" for p in study.random
     ):
         raise ValueError(
-            f"frailty(...) multiplies a hazard, and baseline={specification.baseline!r} acts on {_ACTS_ON[baseline.effect]}. {_HAZARD_SCALE} "
-            "Or write (1 | id)."
+            f"frailty(...) multiplies a hazard, and baseline={specification.baseline!r} acts on "
+            f"{_ACTS_ON[baseline.effect]}. {_HAZARD_SCALE} Or write (1 | id)."
         )
     if specification.tie_rule == "grouped" and not isinstance(structure, Mixture):
         _refuse_emptied_risk_sets(study)
@@ -38,8 +38,8 @@ def refuse_misfits(specification: Specification, study: Study, structure: Struct
     if study.people is not None:
         if baseline.effect != "hazard":
             raise ValueError(
-                f"Start-stop rows need proportional hazards, and baseline={specification.baseline!r} acts on {_ACTS_ON[baseline.effect]}. "
-                + _HAZARD_SCALE
+                f"Start-stop rows need proportional hazards, and baseline={specification.baseline!r} acts on "
+                f"{_ACTS_ON[baseline.effect]}. {_HAZARD_SCALE}"
             )
         _refuse_people(specification, study, study.people, structure, sample)
 

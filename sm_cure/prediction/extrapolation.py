@@ -21,8 +21,9 @@ _STILL_WAITING = 1e-3
 _SENSITIVE = 0.005
 """The change in survival that matters, if a joint model's predictor went on moving for as long again."""
 _LEVELS_OFF = (
-    "cure=False sets survival at an infinite time to 0, but the Gompertz shape is negative, so the fitted curve "
-    "levels off above 0. Predict survival at a long, finite time, or fit a cure fraction."
+    "cure=False sets survival at an infinite time to 0, but the Gompertz shape or the spline's last slope is "
+    "negative, so the fitted curve levels off above 0."
+    " Predict survival at a long, finite time, or fit a cure fraction."
 )
 
 

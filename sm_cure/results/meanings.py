@@ -11,6 +11,8 @@ from sm_cure.design.linked import linked_columns
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.study import Study
 from sm_cure.estimation.problem import Problem
+from sm_cure.likelihood.baselines import Gompertz
+from sm_cure.likelihood.spline import SplineBaseline
 from sm_cure.likelihood.structures import Mixture, Transformed
 from sm_cure.likelihood.transforms import HAZARDS, ODDS
 
@@ -139,8 +141,12 @@ def _promotion_latency(problem: Problem) -> _Meaning:
 
 def _latency_ratio(problem: Problem, moves: bool = False) -> str:
     """The kind of ratio in a model with no cure fraction."""
-    if problem.model.baseline.effect == "time":
+    model = problem.model
+    if model.baseline.effect == "time":
         return _net(problem, "time ratio")
+    if model.baseline.effect != "hazard":
+        is_plain = model.structure == Transformed(HAZARDS) and not moves
+        return _net(problem, "odds ratio") if is_plain else "baseline odds ratio"
     return _intensity_ratio(problem, "latency", moves)
 
 
@@ -148,7 +154,7 @@ def _latency_alone(problem: Problem) -> _Meaning:
     matrix = problem.study.predictors["latency"].matrix
     ratios = [_latency_ratio(problem, moves) for moves in _moves(problem.study, matrix)]
     ratio = _common(ratios, matrix, _latency_ratio(problem), "intensity ratio")
-    gompertz = problem.model.baseline.may_level_off
+    gompertz = isinstance(problem.model.baseline.parts[0], Gompertz)
     cured = "with nobody cured unless the shape is negative" if gompertz else "with nobody cured"
     return _regression(f"Latency: log {ratio}, {cured}; {_direction(problem)}", matrix, ratios)
 
@@ -168,7 +174,25 @@ def _association(problem: Problem, study: JointStudy, target: str) -> _Meaning:
 
 
 def _meanings(problem: Problem) -> dict[str, _Meaning]:
-    """The blocks that can hold ratios."""
+    """The blocks that can hold ratios. A variable that also changes the curve's shape has no single ratio."""
+    found, latency = _with_one_shape(problem), problem.study.predictors["latency"]
+    own = found["latency"]
+    if problem.model.baseline.effect == "probit":
+        heading = f"Latency: change in the probit of an event; {_direction(problem)}"
+        own = _Meaning(heading, [None] * len(own.ratios))
+    reshaping = [matrix for _, matrix in latency.tvc] + ([] if latency.shape is None else [latency.shape])
+    if variables := {name for matrix in reshaping for name in matrix.variables}:
+        shared = _reads(
+            latency.matrix, linked_columns(problem.study.frame, latency.matrix.variables, variables)
+        )
+        note = f"; with a {'tvc' if latency.tvc else 'shape'} term too, a variable has no single ratio"
+        own = _Meaning(
+            own.heading + note, [None if both else ratio for both, ratio in zip(shared, own.ratios)]
+        )
+    return found | {"latency": own}
+
+
+def _with_one_shape(problem: Problem) -> dict[str, _Meaning]:
     model, study = problem.model, problem.study
     if isinstance(model.structure, Mixture):
         return _mixture(problem, model.structure.link)
@@ -202,6 +226,10 @@ def headings(problem: Problem) -> dict[str, str]:
     found["baseline"] = (
         f"Baseline: intervals cut at {cuts}" if cuts and problem.study.strata is None else "Baseline"
     )
+    if isinstance(model.baseline, SplineBaseline):
+        found["baseline"] = f"Baseline: the spline's slopes in log time; knots at {cuts}"
+    found["tvc"] = "Time-varying effects: change in the spline's slopes"
+    found["shape"] = "Shape: change in the baseline's first parameter"
     found["longitudinal"] = "Longitudinal: change in the marker's mean"
     found["theta"] = "Classes: log theta; a class's cure rate is exp(-theta)"
     for family in model.covariates:

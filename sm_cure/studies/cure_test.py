@@ -165,6 +165,8 @@ def cure_test(model: CureModel | FittedModel, baseline: BaselineName | None = No
         raise ValueError(
             "cure_test needs a parametric baseline, such as baseline='weibull': a flexible one can imitate cure."
         )
+    if own.shape is not None:
+        raise ValueError("cure_test does not take a model with shape=.")
     if baseline_class(family).may_level_off and own.specials().strata:
         raise ValueError("cure_test cannot bound a Gompertz shape in each stratum. Use baseline='weibull'.")
     covariates, missingness = own.covariate_models()

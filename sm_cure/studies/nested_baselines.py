@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_cure._types import Array
-from sm_cure.likelihood.baselines import Baseline
+from sm_cure.likelihood.baselines import Baseline, LogLogistic
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
+from sm_cure.likelihood.spline import HazardSpline, NormalSpline, OddsSpline, SplineBaseline
+from sm_cure.likelihood.spline_basis import SlopeBasis
 from sm_cure.likelihood.stratified import Stratified
 
 
@@ -27,6 +29,11 @@ def _as_generalised_gamma(baseline: Baseline, params: Array) -> Rewritten | None
     exponential = np.array([0.0, 1.0])
     if isinstance(baseline, PiecewiseBaseline):
         return Rewritten(exponential, -1, -params[0]) if np.ptp(params) == 0 else None
+    if isinstance(baseline, SplineBaseline):
+        q = {HazardSpline: 1, NormalSpline: 0}.get(type(baseline))
+        if q is None or np.ptp(params) > 0 or params[0] <= 0:
+            return None
+        return Rewritten(np.array([-np.log(params[0]), q]), -1 / params[0])
     match baseline.name:
         case "exponential":
             return Rewritten(exponential, -1)
@@ -62,10 +69,38 @@ def _on_other_cuts(inner: PiecewiseBaseline, params: Array, outer: PiecewiseBase
     return Rewritten(params[inner.interval((outer.edges[:-1] + outer.edges[1:]) / 2)])
 
 
+def on_other_knots(inner: SlopeBasis, slopes: Array, outer: SlopeBasis) -> Array | None:
+    """The slopes with which `outer` gives the same spline, if it can."""
+    knots = np.union1d(inner.knots, outer.knots)
+    grid = np.linspace(np.append(knots[0] - 1, knots), np.append(knots, knots[-1] + 1), 5).ravel()
+    wanted, columns = inner(grid) @ slopes, outer(grid)
+    found = np.linalg.lstsq(columns, wanted, rcond=None)[0]
+    return found if np.allclose(columns @ found, wanted, rtol=0, atol=1e-10 * (1 + np.ptp(wanted))) else None
+
+
+def _as_spline(inner: Baseline, params: Array, outer: SplineBaseline) -> Rewritten | None:
+    """A spline with more knots; or a straight line, which is the Weibull, log-logistic or log-normal model."""
+    size = outer.bases[0].size
+    if isinstance(inner, SplineBaseline):
+        levels = len(params) - inner.bases[0].size
+        same_scale = type(inner) is type(outer)
+        slopes = on_other_knots(inner.bases[0], params[levels:], outer.bases[0]) if same_scale else None
+        return None if slopes is None else Rewritten(np.append(params[:levels], slopes))
+    if isinstance(inner, LogLogistic) and isinstance(outer, OddsSpline):
+        return Rewritten(np.full(size, np.exp(params[0])), -np.exp(params[0]))
+    given, q = _as_generalised_gamma(inner, params), {HazardSpline: 1, NormalSpline: 0}.get(type(outer))
+    if given is None or given.params[1] != q:
+        return None
+    slope = np.exp(-given.params[0])
+    return Rewritten(np.full(size, slope), -slope * given.slope, -slope * given.shift)
+
+
 def rewrite(inner: Baseline, params: Array, outer: Baseline) -> Rewritten | None:
     """`inner`, at its own `params`, as a case of `outer`; None if it is not one."""
     if isinstance(inner, PiecewiseBaseline) and isinstance(outer, PiecewiseBaseline):
         return _on_other_cuts(inner, params, outer)
+    if isinstance(outer, SplineBaseline):
+        return _as_spline(inner, params, outer)
     if type(inner) is type(outer):
         return Rewritten(params)
     given = _as_generalised_gamma(inner, params)

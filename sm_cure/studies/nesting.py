@@ -29,6 +29,7 @@ from sm_cure.studies.evidence import model_of
 from sm_cure.studies.nested_baselines import Rewritten, rewrite_by_stratum
 from sm_cure.studies.nested_covariates import family_difference, matching_covariates
 from sm_cure.studies.nested_effects import TOLERANCE, NestedEffects, NotNestedError, agree
+from sm_cure.studies.nested_shapes import place_shapes
 
 _STEP = 1e-4
 _EFFECT_BLOCKS = BLOCK, "association"
@@ -45,7 +46,7 @@ class _Linear:
 
     @classmethod
     def of(cls, side: Aligned, key: str, matrix: Matrix, index: Array, unit: float = 1.0) -> _Linear:
-        columns = side.arrays[key] * matrix.scale + matrix.centre
+        columns = side.arrays[key] * matrix.scale + (0 if matrix.anchored else matrix.centre)
         return cls(index, columns, side.arrays.get(f"{key}.offset", 0.0), unit)
 
 
@@ -138,7 +139,7 @@ class Nesting:
         self._levels = [baseline.level_index]
         if isinstance(baseline, Stratified):
             self._levels = [baseline.levels_of(at) for at in range(len(self._source))]
-        absorbs = not baseline.has_intercept and not any(
+        absorbs = not (baseline.has_intercept or baseline.anchored) and not any(
             at in alternative.fixed for at in baseline.level_index
         )
         constants = (
@@ -208,6 +209,7 @@ class Nesting:
         effects = self._effects.place(x, baseline.slope)
         found = effects * model.layout.scale
         found[model.baseline.index] = baseline.params
+        place_shapes(self.null, params, self.alternative, found)
         alike = self._difference is None
         found[_plain_parameters(model, alike)] = params[_plain_parameters(self.null.model, alike)]
         if self._difference is not None:

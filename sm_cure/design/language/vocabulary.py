@@ -143,7 +143,7 @@ ADVICE = {
     "cluster": "Add cluster(id) to the survival formula by itself.",
     "frailty": "Add frailty(id) to the survival formula by itself.",
     "tvc": "Add tvc(x, knots) to the survival formula by itself.",
-    "tt": "For an effect that changes with time, use tvc(x, knots) with a Spline baseline; or split the rows, and pass id=.",
+    "tt": "For an effect that changes with time, use tvc(x, knots) with a Spline; or split the rows, and pass id=.",
     **dict.fromkeys(["pspline", "rcs", "s", "nsk"], "Use ns(x, df) or bs(x, df) for a spline."),
 }
 """What to write for functions of R's that are not here."""

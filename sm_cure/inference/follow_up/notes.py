@@ -15,10 +15,13 @@ from sm_cure.inference.follow_up.levelling import Levelling
 from sm_cure.inference.follow_up.short_groups import falling_stratum, short_group, unseen_start
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
+from sm_cure.likelihood.baselines import Gompertz
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.jumps import Steps
+from sm_cure.likelihood.spline import SplineBaseline
 from sm_cure.likelihood.tape import Tape
 
+_VISIBLE_DROP = 0.005
 _FEW_AT_RISK, _PLENTY_AT_RISK = 5, 20
 _NO_CURE_GAIN = 1.35
 """The gain in log-likelihood at which the boundary test of a cure fraction has p = 0.05."""
@@ -37,8 +40,10 @@ def _central(predictor: Array) -> float:
 def typical_waiting(likelihood: Likelihood, point: Point, time: float) -> float:
     """The uncured's survival at `time`, for a patient with average covariates."""
     model, stratum = likelihood.model, likelihood.sample.outcome.stratum
-    if stratum is not None:  # the largest stratum stands for them all
-        model = model.for_records({STRATUM: np.bincount(stratum).argmax(0, keepdims=True)})
+    # The largest stratum stands for them all.
+    model = model.for_records(
+        {} if stratum is None else {STRATUM: np.bincount(stratum).argmax(0, keepdims=True)}
+    )
     tape = Tape(point.x, model.baseline.running_sums(point.jumps))
     xi, eta = (Jet(_central(jet.value)) for jet in row_predictors(likelihood, point.x))
     alive = np.exp(model.log_survival(tape, xi, eta, np.full((1, 1, 1), time)).value).item()
@@ -149,7 +154,7 @@ def _reasons_in_groups(likelihood: Likelihood) -> list[str]:
 def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[str]:
     """What the fitted curve shows. `end` is where follow-up runs out."""
     model, outcome = likelihood.model, likelihood.sample.by_person()[0]
-    if model.baseline.may_level_off:
+    if isinstance(model.baseline.parts[0], Gompertz):
         never = typical_waiting(likelihood, point, outcome.exact()[0].max() * 1e6)
         # A smaller share moves the cure rate by less than its sampling error.
         if never > max(0.01, outcome.n_events**-0.5):
@@ -166,6 +171,36 @@ def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[st
     return []
 
 
+def _reasons_in_spline(likelihood: Likelihood, point: Point) -> list[str]:
+    """A free tail can flatten without end, and so imitate a plateau whatever the data show."""
+    model = likelihood.model
+    spline = model.baseline.parts[0]
+    if not isinstance(spline, SplineBaseline) or spline.flat_tail or np.isfinite(model.threshold):
+        return []
+    if not model.baseline.levels_off(point.x):
+        gain = likelihood.evaluate(point, 0).value - windows.loglike_without_cure(likelihood, point)
+        if gain >= _NO_CURE_GAIN:
+            return []
+    return ["The spline's tail can stand in for the cured. If follow-up has a plateau, use flat_tail=True."]
+
+
+def _threshold_notes(likelihood: Likelihood, point: Point) -> list[Note]:
+    """A smooth latency need not have ended by the `cure_threshold`, where survival then drops to the cure rate."""
+    model = likelihood.model
+    if not (model.baseline.has_density and np.isfinite(model.threshold)):
+        return []
+    xi = Jet(_central(row_predictors(likelihood, point.x)[0].value))
+    uncured = -np.expm1(model.structure.log_cure(xi).value)
+    drop = float(uncured * typical_waiting(likelihood, point, model.threshold * (1 - 1e-9)))
+    if not drop > _VISIBLE_DROP:
+        return []
+    text = (
+        f"The latency has not ended by the cure_threshold, so a typical patient's survival drops by {drop:.2g} at time "
+        f"{model.threshold:.4g}. For a curve that levels off smoothly there, use Spline(..., flat_tail=True)."
+    )
+    return [("BoundaryWarning", text)]
+
+
 def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False) -> list[Note]:
     """The notes on a fit's follow-up and background. `vanishes` says that everyone's cure fraction has run to 0."""
     outcome = likelihood.sample.by_person()[0]
@@ -179,7 +214,8 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
     if vanishes:
         reasons.append("The fitted cure fraction runs to 0.")
     with np.errstate(all="ignore"):
-        reasons += _reasons_in_fit(likelihood, point, levelling.end)
+        reasons += _reasons_in_fit(likelihood, point, levelling.end) + _reasons_in_spline(likelihood, point)
+        notes += _threshold_notes(likelihood, point)
     # Intervals and background deaths blur the curve. If that leaves it in doubt, ask the model too.
     blurred = outcome.upper is not None or outcome.background is not None
     if blurred and not reasons and levelling.chance < 0.99:

@@ -1,0 +1,168 @@
+"""Splines and shape regressions, against brute force and against the families that they contain."""
+
+import numpy as np
+import pytest
+from scipy import integrate, interpolate, stats
+from statsmodels.tools import numdiff
+from variants import mixture, plain, promotion, quietly
+
+from sm_cure import Spline, datasets, likelihood_ratio_test
+from sm_cure.exceptions import BoundaryWarning
+
+DATA, SURV = plain(300), "Surv(time, event) ~ "
+COLON = datasets.load_colon().assign(years=lambda data: data.time / 365.25)
+
+
+def fitted(right, model=mixture, **options):
+    return quietly(model(SURV + right, DATA, **options).fit)
+
+
+@pytest.mark.parametrize("cure", [False, None])
+@pytest.mark.parametrize(
+    ("scale", "family"),
+    [("hazard", "weibull"), ("odds", "loglogistic"), ("normal", "lognormal"), ("time", "weibull_aft")],
+)
+def test_no_knots_is_a_parametric_family(scale, family, cure):
+    spline, truth = (fitted("trt + x", cure=cure, baseline=own) for own in (Spline(0, scale), family))
+    assert spline.llf == pytest.approx(truth.llf, abs=1e-8)
+    ours, theirs = (
+        fit.get_prediction(DATA[:3], "hazard", [0.5, 9]).summary_frame() for fit in (spline, truth)
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+
+
+def test_the_log_cumulative_hazard_is_a_natural_cubic_spline():
+    knots = np.array([0.05, 0.4, 1.2, 3])
+    fit = fitted("trt", cure=False, baseline=Spline(knots[1:-1], boundary=knots[[0, -1]]))
+    between = np.geomspace(0.05, 3, 17)
+    at_knots, found = (
+        np.log(fit.predict(DATA[:1], "cumulative_hazard", own).iloc[0]) for own in (knots, between)
+    )
+    truth = interpolate.CubicSpline(np.log(knots), at_knots, bc_type="natural")
+    np.testing.assert_allclose(found, truth(np.log(between)), atol=1e-10)
+
+
+MODELS = {
+    "hazard tvc": lambda: mixture(SURV + "trt + x + tvc(trt, 1)", DATA, baseline=Spline(2)),
+    "odds strata": lambda: mixture(SURV + "x + strata(trt)", DATA, baseline=Spline(1, "odds")),
+    "normal": lambda: promotion(SURV + "trt", DATA, latency="~ x", baseline=Spline(2, "normal")),
+    "time": lambda: mixture(SURV + "trt + x", DATA, baseline=Spline(2, "time")),
+    "flat": lambda: promotion(SURV + "trt + x", DATA, baseline=Spline(2, flat_tail=True)),
+    "flat mixture": lambda: mixture(SURV + "trt + x", DATA, baseline=Spline(2, flat_tail=True)),
+    **{
+        f"{family} shape": lambda family=family: mixture(SURV + "x", DATA, baseline=family, shape="~ trt + x")
+        for family in ("weibull", "weibull_aft", "gompertz", "lognormal", "loglogistic", "gamma", "gengamma")
+    },
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_likelihood_and_its_derivatives(name):
+    model = MODELS[name]()
+    fit = quietly(model.fit)
+    survival, hazard = (fit.predict(DATA, which, horizon="time") for which in ("survival", "hazard"))
+    assert fit.llf == pytest.approx(np.log(survival * hazard**DATA.event).sum(), abs=1e-8)
+    area = integrate.fixed_quad(
+        lambda times: fit.predict(DATA[:1], "hazard", times).to_numpy()[0], 1, 1.1, n=30
+    )[0]
+    assert area == pytest.approx(
+        np.diff(fit.predict(DATA[:1], "cumulative_hazard", [1, 1.1])).item(), rel=1e-5
+    )
+    params = fit.params.to_numpy() * 0.99
+    for lower, higher in [(model.loglike, model.score), (model.score, model.hessian)]:
+        truth = np.squeeze(numdiff.approx_fprime(params, lower, 1e-5, centered=True))
+        np.testing.assert_allclose(higher(params), truth, atol=1e-5 * abs(truth).max())
+
+
+@pytest.mark.parametrize(
+    ("family", "law"),
+    [
+        ("gamma", lambda shape, eta: stats.gamma(np.exp(shape), scale=np.exp(eta))),
+        ("lognormal", lambda shape, eta: stats.lognorm(np.exp(shape), scale=np.exp(eta))),
+        ("weibull", lambda shape, eta: stats.weibull_min(np.exp(shape), scale=np.exp(-eta / np.exp(shape)))),
+    ],
+)
+def test_a_shape_regression_matches_scipy(family, law):
+    fit = fitted("trt", cure=False, baseline=family, shape="~ x")
+    intercept, effect, shape, slope = fit.params
+    truth = law(shape + slope * DATA.x, intercept + effect * DATA.trt)
+    assert fit.llf == pytest.approx(
+        np.where(DATA.event, truth.logpdf(DATA.time), truth.logsf(DATA.time)).sum()
+    )
+
+
+def test_a_spline_that_would_fall_is_held_level():
+    fit = fitted("x + tvc(x, 1)", cure=False, baseline=Spline(2))
+    times = np.geomspace(0.05, 20, 4000)
+    new = DATA[:3].assign(x=[-25, 0, 25])
+    hazard, cumulative = (
+        quietly(fit.predict, new, which, times).to_numpy() for which in ("hazard", "cumulative_hazard")
+    )
+    assert (hazard == 0).any()
+    assert (hazard >= 0).all()
+    rises = integrate.cumulative_trapezoid(hazard / cumulative * times, np.log(times))
+    np.testing.assert_allclose(np.log(cumulative[:, 1:] / cumulative[:, :1]), rises, atol=1e-3)
+
+
+NESTED = {
+    "weibull": ({"baseline": "weibull"}, {"baseline": Spline(2)}, 2),
+    "accelerated": ({"baseline": "weibull_aft"}, {"baseline": Spline(1)}, 1),
+    "loglogistic": ({"baseline": "loglogistic"}, {"baseline": Spline(1, "odds")}, 1),
+    "lognormal": ({"baseline": "lognormal"}, {"baseline": Spline(1, "normal")}, 1),
+    "knots": ({"baseline": Spline([1])}, {"baseline": Spline([0.4, 1])}, 1),
+    "tvc": (
+        {"right": "trt + tvc(trt, 0)", "baseline": Spline(1)},
+        {"right": "trt + tvc(trt, 1)", "baseline": Spline(1)},
+        1,
+    ),
+    "shape": ({"baseline": "weibull", "shape": "~ x"}, {"baseline": "weibull", "shape": "~ trt + x"}, 1),
+    "time": ({"baseline": Spline(1, "time")}, {"right": "trt + x", "baseline": Spline(1, "time")}, 1),
+}
+
+
+@pytest.mark.parametrize("name", NESTED)
+def test_nested(name):
+    null, alternative = (fitted(**{"right": "trt", "cure": False} | own) for own in NESTED[name][:2])
+    test = likelihood_ratio_test(null, alternative)
+    assert test.pvalue == pytest.approx(stats.chi2.sf(2 * (alternative.llf - null.llf), NESTED[name][2]))
+
+
+@pytest.mark.parametrize(
+    ("null", "alternative"),
+    [
+        ({"baseline": Spline([0.7])}, {"baseline": Spline([0.4, 1])}),
+        ({"baseline": Spline(1)}, {"baseline": Spline(3, "odds")}),
+        ({"right": "trt + tvc(trt, 0)", "baseline": Spline(1)}, {"baseline": Spline(3)}),
+        (
+            {"baseline": "weibull", "shape": "~ x"},
+            {"right": "trt * x", "baseline": "weibull", "shape": "~ trt"},
+        ),
+    ],
+)
+def test_not_nested(null, alternative):
+    with pytest.raises(ValueError, match="must contain the null"):
+        likelihood_ratio_test(
+            *(fitted(**{"right": "trt", "cure": False} | own) for own in (null, alternative))
+        )
+
+
+def test_a_variable_that_changes_the_shape_has_no_ratio():
+    fit = fitted("trt + x + tvc(trt, 0)", cure=False, baseline=Spline(1, "odds"))
+    assert fit.ratios()["kind"].to_dict() == {"latency_x": "odds ratio"}
+
+
+def test_a_free_tail_is_warned_of_and_a_flat_one_is_not():
+    formula = "Surv(years, status) ~ I(rx == 'Lev+5FU') + node4"
+    notes = quietly(mixture(formula, COLON, baseline=Spline(2)).fit).notes
+    assert "flat_tail=True" in dict(notes)["FollowUpWarning"]
+    mixture(formula, COLON, baseline=Spline(2, flat_tail=True)).fit()
+
+
+def test_a_drop_at_the_threshold_is_warned_of():
+    data = COLON.assign(status=COLON.status * (COLON.years < 3))
+    with pytest.warns(BoundaryWarning, match="survival drops by"):
+        mixture("Surv(years, status) ~ rx", data, baseline="lognormal", cure_threshold=3).fit()
+    fit = mixture(
+        "Surv(years, status) ~ rx", data, baseline=Spline(2, flat_tail=True), cure_threshold=3
+    ).fit()
+    assert np.ptp(fit.predict(data[:1], "survival", [2.999, 3.001]).to_numpy()) < 1e-6
