@@ -25,24 +25,24 @@ def for_each_path(study: Study, rows: pd.DataFrame, paths: Paths, values: Any, a
         values = pd.Series(values).rename_axis(paths.index.name)
     if isinstance(values, str):
         found = by_row(study, rows, values, argument)
-        is_stop = values == study.response[1][1] and argument != "background_hazard"
-        return found[paths.last] if is_stop else one_per_path(found, paths, argument)
+        is_stop = values == study.response[1][1] and argument in ("horizon", "given")
+        return found[paths.last] if is_stop else _one_per_path(found, paths, argument)
     if isinstance(values, pd.Series | pd.DataFrame):
         for_everyone = isinstance(values, pd.DataFrame) and values.index.equals(pd.RangeIndex(1))
-        if for_everyone or _labelled_by_id(values.index, rows.index, paths.index):
+        if for_everyone or _labelled_by_id(values.index, rows.index, paths.index, argument):
             return values
         places = frames.aligned(pd.Series(np.arange(len(values)), values.index), rows, argument)
         values = values.iloc[places]
-        one_per_path(values.to_numpy(), paths, argument)
+        _one_per_path(values.to_numpy(), paths, argument)
         return values.iloc[paths.last].set_axis(paths.index)
     if values is None or limits.length(values) == 1:
         return values
     limits.PREDICTIONS.require(limits.length(values), bytes_each=8)
     values = np.asarray(values)
     if len(values) == len(rows):
-        return one_per_path(values, paths, argument)
+        return _one_per_path(values, paths, argument)
     if len(values) == study.table.length and rows is study.frame:
-        return one_per_path(values[study.table.positions], paths, argument)
+        return _one_per_path(values[study.table.positions], paths, argument)
     if len(values) == len(paths.index) and (np.diff(paths.first) < 0).any():
         raise ValueError(
             f"{argument} has a value for each {paths.index.name}, but the rows are not sorted by it, so their order is "
@@ -51,15 +51,24 @@ def for_each_path(study: Study, rows: pd.DataFrame, paths: Paths, values: Any, a
     return values
 
 
-def _labelled_by_id(labels: pd.Index, rows: pd.Index, ids: pd.Index) -> bool:
-    """Whole numbers may label both rows and people. Then the index's name decides."""
+def _labelled_by_id(labels: pd.Index, rows: pd.Index, ids: pd.Index, argument: str) -> bool:
+    """Whole numbers may label both rows and people. Then the index must be the rows' own, or be named for the ids."""
     if labels.equals(rows) and labels.name == rows.name:
         return False
-    like_rows = labels.is_unique and rows.to_flat_index().isin(labels.to_flat_index()).all()
-    return bool(labels.name == ids.name or not like_rows)
+    like_rows, like_ids = (
+        labels.is_unique and own.to_flat_index().isin(labels.to_flat_index()).all() for own in (rows, ids)
+    )
+    if labels.name == ids.name or not like_rows:
+        return True
+    if like_ids and not (len(labels) == len(rows) and labels.name == rows.name):
+        raise ValueError(
+            f"The labels of {argument} could be those of the rows or of {ids.name}. Name its index {ids.name!r}, or "
+            "pass an array with a value for each row."
+        )
+    return False
 
 
-def one_per_path(values: Array, paths: Paths, argument: str) -> Array:
+def _one_per_path(values: Array, paths: Paths, argument: str) -> Array:
     """The value that all the rows of each path share."""
     own, owner = values[paths.last], paths.owner
     same = (values == own[owner]) | (pd.isna(values) & pd.isna(own[owner]))

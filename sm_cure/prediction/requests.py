@@ -21,7 +21,7 @@ from sm_cure.exceptions import issue, listing, suggestion
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.prediction.completion import given_all_data, given_covariates, has_gaps
 from sm_cure.prediction.covariate_paths import Paths, read_paths
-from sm_cure.prediction.path_options import one_per_path
+from sm_cure.prediction.path_options import for_each_path
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.population import Population, Shares
 from sm_cure.prediction.questions import Question, names_a_column
@@ -71,10 +71,11 @@ class Requests(RowRequests):
                 f"new has entry times, so it needs {listing(absent)} as observed, to tell how likely each row was to "
                 "enter. Add that, or leave the entry out if these rows are the population itself."
             )
-        shares = self._weights(frame, weights, new is None)
-        if paths is not None:
-            one_per_path(shares, paths, "weights")
-        shares = shares * (1 if within is None else within)
+        if paths is None:
+            shares = self._weights(frame, weights, new is None) * (1 if within is None else within)
+        else:
+            shares = self._path_weights(frame, paths, weights, new is None)
+            shares = shares * (1 if within is None else within[paths.first])
         limits.INTERVALS.require(len(settings), limits.length(question.times), bytes_each=72)
         if paths is None:
             populations = self._populations(frame, new is None, settings, shares, entry, options)
@@ -85,9 +86,7 @@ class Requests(RowRequests):
                 and not (which == "cure" and isinstance(self.model.structure, Mixture))
             ):
                 self._warn_of_seen_paths(paths, settings[0])
-            populations = self._along_paths(
-                frame, new is None, settings, shares[paths.first], entry, options, paths
-            )
+            populations = self._along_paths(frame, new is None, settings, shares, entry, options, paths)
         return [self._average(question, setting, own) for setting, own in zip(settings, populations)]
 
     def _warn_of_seen_paths(self, paths: Paths, setting: Settings) -> None:
@@ -134,6 +133,14 @@ class Requests(RowRequests):
         if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
             raise ValueError("weights must be finite, not negative and not all 0.")
         return weights
+
+    def _path_weights(
+        self, frame: pd.DataFrame, paths: Paths, weights: Weights | None, fitted: bool
+    ) -> Array:
+        if weights is None:
+            return self._weights(frame, None, fitted)[paths.first]
+        own = for_each_path(self.study, frame, paths, weights, "weights")
+        return self._weights(pd.DataFrame(index=paths.index), own, False)
 
     def _entry(self, frame: pd.DataFrame, fitted: bool) -> Array | None:
         """The rows' entry times: the fitted ones, or those of new rows that have the entry's columns."""

@@ -34,6 +34,21 @@ def test_each_form_gives_each_person_their_own_value(fit, new, name, question):
         np.testing.assert_allclose(np.ravel(fit.predict(new, *question, **{name: form})), truth, rtol=1e-10)
 
 
+def test_weights_labelled_by_id(fit):
+    new = LONG.assign(z=LONG.id)
+    truth = NEW.h @ fit.predict(new[["x", "z"]][:3]) / NEW.h.sum()
+    for rows in (new, new[:3]):
+        for form in ["h", rows.h, NEW.set_index("id").h]:
+            assert fit.standardize(rows, weights=form).summary_frame()["estimate"].item() == pytest.approx(
+                truth
+            )
+
+
+def test_labels_that_fit_both_rows_and_people_are_refused(fit):
+    with pytest.raises(ValueError, match="could be those of the rows or of id"):
+        fit.predict(NEW, "survival", horizon=pd.Series(np.arange(9.0)))
+
+
 def test_the_stop_means_each_persons_last(fit):
     last = ROWS.groupby("id").stop.max()
     np.testing.assert_allclose(*(fit.predict(None, "survival", horizon=own) for own in ("stop", last)))
