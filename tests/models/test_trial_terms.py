@@ -214,8 +214,13 @@ def test_heavy_ties_are_warned_of_when_they_matter():
 
 @pytest.mark.parametrize(
     ("term", "rows"),
-    [("", cohort(late=False)), ("", ROWS), (" + cluster(id)", ROWS.sample(frac=1, random_state=0))],
-    ids=["sorted", "late", "shuffled"],
+    [
+        ("", cohort(late=False)),
+        ("", ROWS[["start", "stop", "event", "x", "s"]].assign(z=ROWS.z > 0)),
+        ("", ROWS.sample(frac=1, random_state=0)),
+        (" + cluster(id)", ROWS[::-1]),
+    ],
+    ids=["sorted", "no id", "shuffled", "cluster"],
 )
 def test_start_stop_rows_without_id_are_warned_of(term, rows):
     with pytest.warns(DataWarning, match="pass id="):
