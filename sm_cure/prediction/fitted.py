@@ -14,6 +14,7 @@ from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import NotAvailableError, Note, issue
 from sm_cure.inference.chains import Chains
 from sm_cure.inference.derived import Derived
+from sm_cure.inference.follow_up.notes import NO_PLATEAU
 from sm_cure.inference.state import State
 from sm_cure.integration.objective import Point
 from sm_cure.prediction.extrapolation import extrapolation_notes
@@ -122,7 +123,7 @@ class Fitted(ABC):
         return found
 
     def _warn_of_extrapolation(self, tasks: list[Task], answers: list[Array] | None) -> None:
-        has_plateau = "FollowUpWarning" not in dict(self.notes)
+        has_plateau = not any(text.startswith(NO_PLATEAU) for _, text in self.notes)
         for at, task in enumerate(tasks):
             answer = None if answers is None else answers[at]
             if notes := extrapolation_notes(self.problem, task, answer, self.point, has_plateau):

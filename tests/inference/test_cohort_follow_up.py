@@ -38,6 +38,13 @@ def test_late_entry(right, entry):
         mixture(ENTRY + right, seen(entry)).fit()
 
 
+def test_a_short_unseen_start_matters_in_a_large_study():
+    with pytest.warns(FollowUpWarning, match="Hardly anybody"):
+        mixture(
+            ENTRY + "1", pd.concat([seen(0.05 + SHARE / 10)] * 20, ignore_index=True), ties="grouped"
+        ).fit()
+
+
 def test_sound_entry_and_strata_are_not_warned_of():
     fit = mixture(ENTRY + "strata(s)", seen(np.maximum(2 * SHARE - 0.5, 0))).fit()
     assert not fit.notes

@@ -19,6 +19,7 @@ from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.jumps import Steps
 from sm_cure.likelihood.tape import Tape
 
+NO_PLATEAU = "The data do not pin down the cure fraction"
 _FEW_AT_RISK, _PLENTY_AT_RISK = 5, 20
 _NO_CURE_GAIN = 1.35
 """The gain in log-likelihood at which the boundary test of a cure fraction has p = 0.05."""
@@ -84,13 +85,15 @@ def _reasons_in_data(likelihood: Likelihood, levelling: Levelling) -> list[str]:
     ]
 
 
-def _reasons_before_entry(outcome: Outcome) -> list[str]:
+def _late_entry_notes(outcome: Outcome) -> list[Note]:
     if (start := unseen_start(outcome)) is None:
         return []
-    return [
+    text = (
         f"Hardly anybody is followed before time {start:.4g}{'' if outcome.stratum is None else ' in one stratum'}, "
-        "and a Cox baseline has no events where it sees none."
-    ]
+        "and a Cox baseline has no events where it sees none. If there were any, survival and cure rates are too high. "
+        "Predict with given= that time, or use a parametric baseline."
+    )
+    return [("FollowUpWarning", text)]
 
 
 def thin_risk_notes(likelihood: Likelihood) -> list[Note]:
@@ -175,7 +178,8 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
     levelling = Levelling.of(outcome)
     reasons = _reasons_in_data(likelihood, levelling) or _reasons_in_groups(likelihood)
     if not likelihood.model.baseline.has_density:
-        reasons += _reasons_before_entry(outcome) + _reasons_in_strata(likelihood)
+        reasons += _reasons_in_strata(likelihood)
+        notes += _late_entry_notes(outcome)
     if vanishes:
         reasons.append("The fitted cure fraction runs to 0.")
     with np.errstate(all="ignore"):
@@ -188,7 +192,7 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
             reasons.append("The same model with nobody cured fits about as well.")
     if reasons:
         text = (
-            f"The data do not pin down the cure fraction. {' '.join(reasons)} Cure rates and incidence "
+            f"{NO_PLATEAU}. {' '.join(reasons)} Cure rates and incidence "
             "coefficients then depend on what the model assumes about later times. Report survival within "
             "follow-up instead, or fit with cure=False."
         )

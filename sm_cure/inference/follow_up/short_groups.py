@@ -10,10 +10,12 @@ from sm_cure._types import Array
 from sm_cure.design.response import Outcome
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.inference.follow_up.levelling import Levelling
-from sm_cure.inference.follow_up.risk_set import RiskSet, after
+from sm_cure.inference.follow_up.risk_set import RiskSet, after, person_time
 
 _LONGEST_ROWS, _MOST_LEVELS, _LEAST_CENSORED = 200, 20, 10
-_CLEARLY_FALLING, _FEW_AT_RISK, _MISSED_SHARE = 0.05, 5, 0.1
+_CLEARLY_FALLING, _FEW_AT_RISK, _FEW_EVENTS = 0.05, 5, 10
+_MISSED_ERRORS = 1.0
+"""The cumulative hazard that may be missed, in standard errors of the whole."""
 
 
 def short_group(outcome: Outcome, terms: dict[str, Array]) -> tuple[str, float] | None:
@@ -60,19 +62,24 @@ def falling_stratum(outcome: Outcome) -> float | None:
 
 
 def unseen_start(outcome: Outcome) -> float | None:
-    """The time before which hardly anybody is followed, in all or in a stratum, if many events are missed by that.
+    """The time before which hardly anybody is followed, in all or in a stratum, if the events missed by that matter.
 
-    A step function has no events where nobody is seen. Ask how many the next stretch of that length has.
+    A step function has no events where nobody is seen, and time with only n at risk counts as 1 / (n + 1) unseen.
+    The hazard there is taken to be that of the next stretch of time.
     """
     if outcome.entry is None:
         return None
     for group in [outcome] if outcome.stratum is None else _strata(outcome):
         risk = RiskSet.of(group)
         start = risk.reaches(min(_FEW_AT_RISK, risk.sizes.max() / 4))[0]
-        if start > 0 and (later := after(group, start)).n_events:
-            survival = KaplanMeier.of(later).survival(np.array([2 * start, np.inf]))
-            if 1 - survival[0] >= _MISSED_SHARE * (1 - survival[1]):
-                return start
+        if start == 0 or not (later := after(group, start)).n_events:
+            continue
+        unseen = risk.times[0] + np.diff(np.minimum(risk.times, start)) @ (1 / (risk.sizes + 1))
+        end = max(2 * start, np.sort(later.time[later.event])[:_FEW_EVENTS][-1])
+        rate = later.weights @ (later.event & (later.time <= end)) / person_time(later, start, end).sum()
+        at_risk = risk.sizes[np.searchsorted(risk.times, later.time[later.event]) - 1]
+        if unseen * rate > _MISSED_ERRORS * np.sqrt(later.weights[later.event] @ at_risk**-2.0):
+            return start
     return None
 
 
