@@ -14,7 +14,7 @@ from sm_cure.inference.follow_up.risk_set import RiskSet, after, person_time
 
 _LONGEST_ROWS, _MOST_LEVELS, _LEAST_CENSORED = 200, 20, 10
 _CLEARLY_FALLING, _FEW_AT_RISK, _FEW_EVENTS = 0.05, 5, 10
-_MISSED_ERRORS = 1.0
+_MISSED_ERRORS = 0.5
 """The cumulative hazard that may be missed, in standard errors of the whole."""
 
 
