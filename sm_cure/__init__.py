@@ -7,6 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_cure import priors
 from sm_cure.design.covariates import Covariate, GeneralLocation
+from sm_cure.design.life.table import LifeTable
 from sm_cure.design.recurrent import gap_times
 from sm_cure.exceptions import (
     BoundaryWarning,
@@ -47,6 +48,7 @@ __all__ = [
     "FollowUpWarning",
     "FormulaWarning",
     "GeneralLocation",
+    "LifeTable",
     "Logarithmic",
     "Piecewise",
     "SeparationWarning",

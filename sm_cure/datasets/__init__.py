@@ -1,11 +1,11 @@
 """Real trial data, as DataFrames.
 
-Three data sets from R's survival package ship with sm_cure, under their own licence (see
+Three data sets and a life table from R's survival package ship with sm_cure, under their own licence (see
 ``data/CREDITS.md``). Two more are read from the R package that owns them, or from a file.
 """
 
 from sm_cure.datasets._external import DataUnavailableError, load_e1684, load_readmission
-from sm_cure.datasets._shipped import load_colon, load_pbcseq, load_rhdnase
+from sm_cure.datasets._shipped import load_colon, load_pbcseq, load_rhdnase, load_us_life_table
 
 __all__ = [
     "DataUnavailableError",
@@ -14,4 +14,5 @@ __all__ = [
     "load_pbcseq",
     "load_readmission",
     "load_rhdnase",
+    "load_us_life_table",
 ]

@@ -6,6 +6,7 @@ from importlib import resources
 
 import pandas as pd
 
+from sm_cure.design.life.table import LifeTable
 from sm_cure.exceptions import choose
 
 _DAYS_OFF_RISK = 6
@@ -122,3 +123,17 @@ def load_pbcseq() -> pd.DataFrame:
     data = _read("pbcseq")
     data["sex"] = pd.Categorical(data["sex"], ["m", "f"])
     return data
+
+
+def load_us_life_table() -> LifeTable:
+    """Load the death rates of the United States, for ages 0 to 109 and the years 1940 to 2014.
+
+    Returns
+    -------
+    LifeTable
+        R's ``survival::survexp.us``. Its sexes are "female" and "male". As in R, a patient moves to the next
+        year's rates on their birthday.
+    """
+    return LifeTable(
+        _read("survexp_us"), sex="sex", year="year", rate="hazard", per="day", year_changes="birthday"
+    )

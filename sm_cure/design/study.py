@@ -14,7 +14,8 @@ from sm_cure.design import formula, frames, grouping
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.design.incomplete import Gaps, Incomplete
 from sm_cure.design.language import names
-from sm_cure.design.language.expressions import ROW, Expression, numbered, same
+from sm_cure.design.language.expressions import ROW, Expression, evaluate, numbered, same
+from sm_cure.design.life.backgrounds import Ageing
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.new_rows import read_new
 from sm_cure.design.people import People, follow_one_another, read_people, whole_follow_up
@@ -153,6 +154,25 @@ class Study:
             stratum=None if self.strata is None else self.strata.codes,
             continues=None if self.people is None else self.people.continues,
         )
+        self.ageing = self._ageing()
+        if table.life_table is not None and self.ageing is not None:
+            rates = table.life_table.at_exit(self.ageing, self.outcome.time, self.frame.index)
+            self.outcome = replace(self.outcome, background=rates)
+
+    def _ageing(self) -> Ageing | None:
+        """Each row's place in the life table, if there is one."""
+        match, index = self.table.life_table, self.frame.index
+        if match is None:
+            return None
+        found = match.patients(lambda code: evaluate(code, self.frame, self.namespace), index)
+        if self.people is not None:
+            self.people.require(
+                self.people.changes(np.hstack([found.group, found.age, found.date, found.smr])),
+                index,
+                "The match to the life table changes",
+                "Give each of a person's rows the age and the date at time 0, not at its own start.",
+            )
+        return found
 
     def _people(self, person: str | None) -> People | None:
         """Without `person`, rows that follow one another within a random factor are one person's, as in coxph."""

@@ -17,6 +17,8 @@ from sm_cure.design.language import names
 from sm_cure.design.language.namespace import Namespace
 from sm_cure.design.language.scope import capture
 from sm_cure.design.language.stateful import Learnt
+from sm_cure.design.life.matching import LifeTableMatch
+from sm_cure.design.life.table import refuse_unmatched
 from sm_cure.design.subsets import subset_positions
 from sm_cure.design.text import rows_named
 from sm_cure.design.whole_table import WholeTable
@@ -31,7 +33,7 @@ class Table:
 
     `source` is not saved with a fit. `others` are the joint model's long tables. `namespace` holds the caller's
     variables; it and the last three fields are described in `Namespace`. If the model was built from arrays,
-    `arrays` names each one's columns, with None for a constant.
+    `arrays` names each one's columns, with None for a constant. `life_table` is a `background_hazard` from one.
     """
 
     frame: pd.DataFrame
@@ -47,6 +49,7 @@ class Table:
     types: dict[str, OwnType] = field(default_factory=dict)
     learnt: dict[str, Learnt] = field(default_factory=dict)
     first_format: bool = False
+    life_table: LifeTableMatch | None = None
 
     def for_expressions(self, modelled: Collection[str] = ()) -> Namespace:
         return Namespace(self.namespace, self.types, self.learnt, modelled, self.first_format)
@@ -167,6 +170,10 @@ def read_table(
     if not len(source):
         raise ValueError("The data have no rows.")
     function, response = formula.response_call(left)
+    life_table = background_hazard if isinstance(background_hazard, LifeTableMatch) else None
+    if life_table is not None:
+        codes, background_hazard = [*codes, *life_table.codes], None
+    refuse_unmatched(background_hazard)
     every = [*response, *codes]
     variables = capture(every, [source], scope)
     extended, beside = _with_callers_vectors(source, variables, every)
@@ -216,6 +223,7 @@ def read_table(
         source=source,
         types=types,
         learnt=namespace.learnt,
+        life_table=life_table,
     )
 
 

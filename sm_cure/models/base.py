@@ -16,6 +16,8 @@ from sm_cure._types import Array, Column, CovarianceName, Design, MethodName, Pa
 from sm_cure.design import arrays
 from sm_cure.design.columns import OwnType
 from sm_cure.design.covariates import Covariate, GeneralLocation
+from sm_cure.design.life.backgrounds import RateGrid
+from sm_cure.design.life.matching import LifeTableMatch
 from sm_cure.design.table import Table
 from sm_cure.estimation.bayes.sampling import DRAWS, Sampling
 from sm_cure.estimation.fitting import estimate, read_request
@@ -42,6 +44,7 @@ from sm_cure.results.posterior import BayesResults
 encoding.register(
     Piecewise, Logarithmic, BoxCox, Covariate, GeneralLocation, Table, OwnType, State, Chains, Jumps
 )
+encoding.register(LifeTableMatch, RateGrid)
 encoding.register(*Prior.__subclasses__())
 Results = TypeVar("Results", bound=CureResults, covariant=True)
 Posterior = TypeVar("Posterior", bound=BayesResults, covariant=True)

@@ -20,6 +20,7 @@ from sm_cure._types import (
     Seed,
 )
 from sm_cure.combinations import Feature
+from sm_cure.design.life.matching import LifeTableMatch
 from sm_cure.design.study import Submodel
 from sm_cure.design.table import Table
 from sm_cure.estimation.bayes.sampling import DRAWS, Sampling
@@ -146,7 +147,7 @@ class CureLatentClass(CureModel[LatentClassResults, LatentClassBayesResults]):
         n_classes: int | Sequence[int] = 2,
         baseline: BaselineName | Piecewise = _FIVE_INTERVALS,
         weights: Column | None = None,
-        background_hazard: Column | None = None,
+        background_hazard: Column | LifeTableMatch | None = None,
         missing: MissingRule = "drop",
         eval_env: EvalEnv = 0,
         **unknown: Never,

@@ -21,6 +21,7 @@ from sm_cure._types import (
 )
 from sm_cure.combinations import Feature
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
+from sm_cure.design.life.matching import LifeTableMatch
 from sm_cure.design.study import Submodel
 from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
@@ -174,7 +175,7 @@ class CureMixture(CureModel[CureResults, BayesResults]):
         covariates: CovariateModels | None = None,
         missingness: MissingnessModels | None = None,
         weights: Column | None = None,
-        background_hazard: Column | None = None,
+        background_hazard: Column | LifeTableMatch | None = None,
         missing: MissingRule = "drop",
         eval_env: EvalEnv = 0,
         **unknown: Never,
@@ -219,8 +220,9 @@ class CureMixture(CureModel[CureResults, BayesResults]):
             one is missing at random.
         weights : str or array_like, optional
             Frequency weights: a row of weight 2 counts as two rows.
-        background_hazard : str or array_like, optional
-            Each row's hazard from other causes at its exit time. The model is then for the excess hazard.
+        background_hazard : str, array_like or LifeTableMatch, optional
+            Each row's hazard from other causes at its exit time, or `LifeTable.match(...)`, which the fit keeps
+            for its predictions. The model is then for the excess hazard.
         missing : {"drop", "raise"}
             What to do with rows that lack a value which no model covers.
         eval_env : int or dict

@@ -18,6 +18,7 @@ from sm_cure._types import (
     TransformName,
 )
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
+from sm_cure.design.life.matching import LifeTableMatch
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.transforms import BoxCox, Logarithmic
 
@@ -35,7 +36,7 @@ class _WithCovariateModels(_Shared, total=False):
     covariates: CovariateModels | None
     missingness: MissingnessModels | None
     ties: TiesName
-    background_hazard: Column | None
+    background_hazard: Column | LifeTableMatch | None
 
 
 class MixtureOptions(_WithCovariateModels, total=False):
@@ -51,7 +52,7 @@ class PromotionOptions(_WithCovariateModels, total=False):
 class LatentClassOptions(_Shared, total=False):
     membership: str | None
     n_classes: int | Sequence[int]
-    background_hazard: Column | None
+    background_hazard: Column | LifeTableMatch | None
 
 
 class JointOptions(_Shared, total=False):

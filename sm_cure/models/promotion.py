@@ -18,6 +18,7 @@ from sm_cure._types import (
 from sm_cure.combinations import Feature
 from sm_cure.design import formula as formulas
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
+from sm_cure.design.life.matching import LifeTableMatch
 from sm_cure.design.study import Study, Submodel
 from sm_cure.design.table import Table
 from sm_cure.estimation.problem import Problem
@@ -153,7 +154,7 @@ class CurePromotionTime(CureModel[CureResults, BayesResults]):
         covariates: CovariateModels | None = None,
         missingness: MissingnessModels | None = None,
         weights: Column | None = None,
-        background_hazard: Column | None = None,
+        background_hazard: Column | LifeTableMatch | None = None,
         missing: MissingRule = "drop",
         eval_env: EvalEnv = 0,
         **unknown: Never,

@@ -17,6 +17,7 @@ from sm_cure.design import doubts, formula, frames, specials, study
 from sm_cure.design.covariates import CovariateModels, MissingnessModels
 from sm_cure.design.formula import RightSide
 from sm_cure.design.language import names, scope, terms
+from sm_cure.design.life.matching import LifeTableMatch
 from sm_cure.design.specials import Specials
 from sm_cure.design.study import Study, Submodel
 from sm_cure.design.table import Table, column, read_table
@@ -63,7 +64,7 @@ class Source:
     subset: Column | None = None
     missing: MissingRule = "drop"
     weights: Column | None = None
-    background_hazard: Column | None = None
+    background_hazard: Column | LifeTableMatch | None = None
     visits: Data | None = None
     time_varying: Data | None = None
 
@@ -223,6 +224,8 @@ class Specification:
         data = frames.as_frame(source.data)
         taken = {name for code in self._not_covariates() for name in names.columns_in(code, data.columns)}
         taken |= {name for name in (source.weights, source.background_hazard) if isinstance(name, str)}
+        if isinstance(source.background_hazard, LifeTableMatch):  # age and sex are covariates too
+            taken |= set(names.columns_in(source.background_hazard.date or "0", data.columns))
         others = [name for name in data.columns if name not in taken]
         changes = {name: formula.with_dots_replaced(text, others) for name, text in dotted.items()}
         for text in changes.values():  # subtracting a misspelt column would quietly leave it in
