@@ -34,11 +34,11 @@ def _params(twin, *names):
 
 def _time_power(name, design):
     """The power of the time unit in a parameter, or None if the unit shifts it."""
-    if re.fullmatch(r"latency_Intercept|baseline_log_hazard_\d+|missingness_.*Intercept", name):
+    if re.fullmatch(r"latency_Intercept|baseline_(log_hazard_|Intercept).*|missingness_.*Intercept", name):
         return None
     if name == "association_t":
         return 0 if design.trajectory else 1
-    return -1 if name == "baseline_shape" or re.search(r"_t(_|$)", name) else 0
+    return -1 if name.startswith("baseline_shape") or re.search(r"_t(_|$)", name) else 0
 
 
 def _on_boundary(fit, name):
@@ -102,7 +102,7 @@ def _likelihood(design, fit):
         return np.array([-2 * fit.llf, fit.aic, fit.bic]) - 2 * densities(wording)
 
     def truth(twin):
-        penalties = np.array([0, 2, np.log(design.weights.sum())]) * len(fit.params)
+        penalties = np.array([0, 2, np.log(design.weights[design.first].sum())]) * len(fit.params)
         return Values(_summed(twin, -2).by_set + penalties)
 
     yield _value("llf, aic and bic", criteria, truth, floor=-10.0)
@@ -135,17 +135,19 @@ def _baseline(design, fit):
             lambda fit, _: fit.baseline.rename(columns={"F": "estimate", "cumulative_hazard": "estimate"})[
                 COLUMNS
             ],
-            lambda twin: Values(twin.model.total[:, 0, 1:]),
+            lambda twin: twin.cox_baseline(),
             scale="logit" if "F" in fit.baseline else "log",
         )
     elif len(fit.baseline):
         names = [name for name in fit.params.index if name.startswith("baseline_")]
+        kept = [at for at, name in enumerate(names) if "Intercept" not in name]  # the unit shifts those
+        names = [names[at] for at in kept]
         is_log = np.array(["_log_" in name for name in names])
         yield Output(
             "baseline",
-            lambda fit, _: fit.baseline[COLUMNS],
+            lambda fit, _: fit.baseline[COLUMNS].iloc[kept],
             lambda twin: Values(np.where(is_log, np.exp(_params(twin, *names)), _params(twin, *names))),
-            power=np.array([-1 if "hazard" in name or name == "baseline_shape" else 0 for name in names]),
+            power=np.array([-1 if "hazard" in name or "baseline_shape" in name else 0 for name in names]),
         )
     if design.kind == "CureLatentClass":
         thetas = [name for name in fit.params.index if name.startswith("theta_log_")]
@@ -303,14 +305,18 @@ def _fitted_rows(design, fit, twins):
 
         return mixed
 
-    yield _per_row(
-        "cured_probability", lambda fit: fit.cured_probability(), over_counts(lambda t: t.cured_probability())
+    yield _value(
+        "cured_probability",
+        lambda fit, wording: wording.original_people(fit.cured_probability()),
+        over_counts(lambda twin: twin.cured_probability()),
+        floor=0.01,
     )
     if design.upper is None and design.background is None:
         yield _residuals(design, "cox_snell", None)
         if design.factors:
             yield _residuals(design, "martingale", "cluster")
-        yield _residuals(design, "deviance", "population" if design.factors else None)
+        recurs = design.event.sum() > design.event[design.last].sum()  # which effects="population" refuses
+        yield _residuals(design, "deviance", "population" if design.factors and not recurs else None)
     if design.kind == "CureLatentClass":
         yield _per_row(
             "posterior_class_probabilities",
@@ -340,10 +346,20 @@ def _risk_groups(design, count):
 
 
 def _kaplan_meier_plateau(design):
-    entry, survival = np.zeros(len(design.time)) if design.entry is None else design.entry, 1.0
-    for t in np.unique(design.time[design.event]):
-        at_risk = design.weights[(entry < t) & (design.time >= t)].sum()
-        survival *= 1 - design.weights[design.event & (design.time == t)].sum() / at_risk
+    """Of each person's time from their first start to their first event."""
+    events = (
+        pd.Series(np.where(design.event, design.time, np.inf))
+        .groupby(design.rows[design.person or "row"])
+        .min()
+    )
+    time, event = np.minimum(events.to_numpy(), design.time[design.last]), np.isfinite(events.to_numpy())
+    entry, weights = (
+        0 * time if design.entry is None else design.entry[design.first],
+        design.weights[design.first],
+    )
+    survival = 1.0
+    for t in np.unique(time[event]):
+        survival *= 1 - weights[event & (time == t)].sum() / weights[(entry < t) & (time >= t)].sum()
     return survival
 
 
@@ -360,6 +376,14 @@ def _studies(design, fit):
             lambda fit, _: sm_cure.plateau(fit)["estimate"],
             lambda twin: _constant(twin, _kaplan_meier_plateau(design)),
         )
+
+
+def _proportionality(design, fit):
+    """These have their truths in test_trial_terms.py. A fit that has no such test refuses in every wording."""
+    if hasattr(fit, "draws"):
+        return
+    for transform in ("km", "rank", "identity", "log"):
+        yield _value(f"ph_test: {transform}", lambda fit, _, own=transform: fit.ph_test(own), floor=0.1)
 
 
 def _refits(design, fit):
@@ -409,7 +433,7 @@ def _at(table, times):
 
 def _plots(design, fit, twin):
     until = landmarks(design)[1][2]
-    times, group = until * np.array([0.5, 1]), design.rows["row"] % 3 > 0
+    times, group = until * np.array([0.5, 1]), design.rows[design.person or "row"] % 3 > 0
 
     def survival(fit, wording):
         by = group[wording.origin]
@@ -425,7 +449,10 @@ def _plots(design, fit, twin):
         return Values.joined(parts)
 
     def baseline(fit, wording):
-        return _at(drawn(plots.baseline, fit, until=until * wording.unit)[0][0], times * wording.unit)
+        return [
+            _at(own, times * wording.unit)
+            for own in drawn(plots.baseline, fit, until=until * wording.unit)[0]
+        ]
 
     def at_risk(fit, wording):
         options = {"until": until * wording.unit, "kaplan_meier": False, "at_risk": times * wording.unit}
@@ -504,6 +531,7 @@ def tables(twins):
         "effects": [*_effects(design, fit, twin), *_marker(design)],
         "fitted rows": list(_fitted_rows(design, fit, twins)),
         "tests": list(_studies(design, fit)),
+        "proportionality": list(_proportionality(design, fit)),
         "refits": list(_refits(design, fit)),
         "plots": list(_plots(design, fit, twin)),
     }
