@@ -51,6 +51,8 @@ Settings: TypeAlias = Mapping[str, object]
 """For each column, the value or values to give everyone."""
 Params: TypeAlias = Sequence[float] | Array | pd.Series | Mapping[str, float]
 """A value for each parameter, by name or in the order of `params`."""
+ParamSets: TypeAlias = Params | pd.DataFrame | Sequence[Sequence[float]]
+"""One vector of parameters, or a row for each of several."""
 LabelMap: TypeAlias = Mapping[Any, str]
 """What to call a variable, a submodel, or a pair (variable, level)."""
 Seed: TypeAlias = int | np.integer | Sequence[int] | np.random.Generator | None
@@ -91,6 +93,7 @@ BaselineName = Literal[
     "gamma",
     "gengamma",
 ]
+CauseName = Literal["disease", "other"]
 Quantity = Literal[
     "cure",
     "survival",
@@ -106,4 +109,10 @@ Quantity = Literal[
     "class_probability",
     "all_cause_survival",
     "all_cause_hazard",
+    "mean",
+    "expected_survival",
+    "all_cause_rmst",
+    "all_cause_mean",
+    "life_years_lost",
+    "crude_probability",
 ]

@@ -167,7 +167,7 @@ class Study:
         found = match.patients(lambda code: evaluate(code, self.frame, self.namespace), index)
         if self.people is not None:
             self.people.require(
-                self.people.changes(np.hstack([found.group, found.age, found.date, found.smr])),
+                self.people.changes(found.places),
                 index,
                 "The match to the life table changes",
                 "Give each of a person's rows the age and the date at time 0, not at its own start.",

@@ -20,6 +20,7 @@ _DASHES: list[Literal["-", "-.", ":"]] = ["-", "-.", ":"]
 """For when the colours run out."""
 _KEYS: dict[str, tuple[str, dict[str, object]]] = {
     "kaplan-meier": ("Kaplan-Meier", {"color": "black", "lw": 0.8}),
+    "pohar-perme": ("Pohar Perme", {"color": "black", "lw": 0.8}),
     "censored": ("Censored", {"color": "black", "ls": "", "marker": "|", "ms": 5, "mew": 0.6}),
     "cure": ("Cure rate", {"color": canvas.GREY, "ls": "--", "lw": 1}),
 }

@@ -14,6 +14,7 @@ from sm_cure.design.columns import categorical
 from sm_cure.design.study import Study
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.exceptions import flag
+from sm_cure.inference.follow_up.pohar_perme import PoharPerme
 from sm_cure.plots import _at_risk
 from sm_cure.plots import _canvas as canvas
 from sm_cure.plots._overlay import Overlay
@@ -80,23 +81,45 @@ def _observed(ax: Axes, study: Study, rows: Array, colour: str, marks_until: flo
     ):
         return
     ax.plot(*points, drawstyle="steps-post", color=shade, lw=0.8, zorder=3, gid="kaplan-meier")
-    if marks_until is None:
+    times = _marked_times(study, rows, marks_until)
+    _mark(ax, times, KaplanMeier.of(outcome).survival(times), shade)
+
+
+def _net_survival(ax: Axes, study: Study, rows: Array, colour: str, marks_until: float | None) -> None:
+    """The same for Pohar Perme's curve, which rises between deaths."""
+    assert study.ageing is not None
+    curve, shade = PoharPerme.of(study.outcome.take(rows), study.ageing[rows]), canvas.darker(colour)
+    points = np.repeat(curve.times, 2), np.column_stack([curve.before, curve.survival]).ravel()
+    if any(
+        np.array_equal(np.transpose(line.get_xydata()), points) for line in canvas.lines(ax, "pohar-perme")
+    ):
         return
+    ax.plot(*points, color=shade, lw=0.8, zorder=3, gid="pohar-perme")
+    times = _marked_times(study, rows, marks_until)
+    _mark(ax, times, curve.survival[curve.position(times)], shade)
+
+
+def _marked_times(study: Study, rows: Array, until: float | None) -> Array:
+    if until is None:
+        return np.zeros(0)
     times = counts.censoring_times(study, rows)
     if len(times) > _MOST_MARKS:
-        times = times[np.unique(np.round(times / marks_until * _MOST_MARKS), return_index=True)[1]]
+        times = times[np.unique(np.round(times / until * _MOST_MARKS), return_index=True)[1]]
+    return times
+
+
+def _mark(ax: Axes, times: Array, heights: Array, colour: str) -> None:
     if len(times):
-        heights = KaplanMeier.of(outcome).survival(times)
-        ax.plot(times, heights, "|", color=shade, ms=5, mew=0.6, zorder=3, gid="censored")
+        ax.plot(times, heights, "|", color=colour, ms=5, mew=0.6, zorder=3, gid="censored")
 
 
 def _require_kaplan_meier(study: Study) -> None:
     outcome = study.outcome
-    if outcome.upper is not None or outcome.background is not None:
+    if outcome.upper is not None or (outcome.background is not None and study.ageing is None):
         reason = (
             "it needs exact or right-censored times, not Interval(...)"
             if outcome.upper is not None
-            else "it counts all causes, and the fit leaves background_hazard out"
+            else "it counts all causes, and the fit leaves background_hazard out (a LifeTable gives a net curve)"
         )
         raise ValueError(
             f"There is no Kaplan-Meier curve to compare with: {reason}. Pass kaplan_meier=False."
@@ -133,7 +156,8 @@ def survival(
     until : float, optional
         The end of the time axis; by default a tenth beyond the end of follow-up.
     kaplan_meier : bool
-        False draws the fit alone, as `Interval(...)` and `background_hazard` require.
+        False draws the fit alone, as `Interval(...)` and a `background_hazard` passed by hand require. With a life
+        table, the curve is Pohar Perme's estimate of net survival.
     alpha : float
         The pointwise bands have level 1 - alpha.
     ax : matplotlib.axes.Axes, optional
@@ -175,7 +199,8 @@ def survival(
     for name, rows, table in zip(names, groups.values(), tables):
         colour = overlay.band(grid, table.iloc[: len(grid)], name, "Fitted", steps)
         if kaplan_meier:
-            _observed(ax, study, rows, "black" if by is None else colour, marks_until)
+            draw = _observed if study.ageing is None else _net_survival
+            draw(ax, study, rows, "black" if by is None else colour, marks_until)
         if model.has_cure:
             ax.axhline(table["estimate"].iloc[-1], color=colour, ls="--", lw=1, gid="cure")
         risk_rows.append(_at_risk.Group(name, "black" if by is None else colour, study, rows))
@@ -184,7 +209,7 @@ def survival(
     overlay.legend()
     if counted is not None:
         _at_risk.draw(ax, risk_rows, counted, overlay.name)
-    what = "Survival" if study.outcome.background is None else "Relative survival"
+    what = "Survival" if study.outcome.background is None else "Relative survival (other deaths left out)"
     if study.outcome.delays() is not None:
         what += " from first entry"
     time, ylabel = canvas.time_name(results), f"{what}, with {canvas.level(results, alpha)}"

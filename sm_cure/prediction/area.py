@@ -23,17 +23,17 @@ def restricted_mean(
 ) -> Linearised:
     """The integral of the patients' survival from `start` to each of `times`; 0 for an earlier time."""
     baseline, last = model.baseline, max(times.max(), start)
-    marks = np.append(_marks(model, start, last), times)
+    marks = np.append(panel_ends(model, start, last), times)
     if baseline.has_density:
         return _under_smooth(
-            survival, _within([marks, breaks, model.baseline.cuts], start, last), start, times
+            survival, within([marks, breaks, model.baseline.cuts], start, last), start, times
         )
     if baseline.beyond == "flat" or last <= baseline.tails_from:
-        return _under_steps(survival, _within([marks, baseline.jump_times], start, last), times)
+        return _under_steps(survival, within([marks, baseline.jump_times], start, last), times)
     tail = max(start, baseline.tails_from)
-    steps = _under_steps(survival, _within([marks, baseline.jump_times], start, tail), times)
+    steps = _under_steps(survival, within([marks, baseline.jump_times], start, tail), times)
     return steps + _under_smooth(
-        survival, _within([marks, breaks, baseline.jump_times], tail, last), start, times
+        survival, within([marks, breaks, baseline.jump_times], tail, last), start, times
     )
 
 
@@ -46,29 +46,29 @@ def own_restricted_means(
     """
     baseline, stop = model.baseline, np.maximum(horizon, start)
     first, last = start.min(), stop.max()
-    marks, smooth_from, areas = _marks(model, first, last), first, []
+    marks, smooth_from, areas = panel_ends(model, first, last), first, []
     if not baseline.has_density:
         smooth_from = last if baseline.beyond == "flat" else np.clip(baseline.tails_from, first, last)
-        edges = _within([marks, baseline.jump_times], first, smooth_from)[None]
+        edges = within([marks, baseline.jump_times], first, smooth_from)[None]
         widths = np.diff(np.clip(edges, start, stop))
         areas.append(survival((edges[:, 1:] + edges[:, :-1]) / 2).weighted_sum(widths))
     if baseline.has_density or smooth_from < last:
         edges = np.clip(
-            _within([marks, breaks, baseline.cuts, baseline.jump_times], smooth_from, last), start, stop
+            within([marks, breaks, baseline.cuts, baseline.jump_times], smooth_from, last), start, stop
         )
         for found, weights, _ in _resolved(survival, edges, start):
             areas.append(found.weighted_sum(weights.reshape(len(stop), -1)))
     return sum(areas[1:], areas[0])
 
 
-def _marks(model: RowModel, start: float, last: float) -> Array:
+def panel_ends(model: RowModel, start: float, last: float) -> Array:
     """Times at which a panel must end. Far out, they grow by a constant factor."""
     unit = model.baseline.unit
     far = unit * 16.0 ** np.arange(1, np.log(max(last / unit, 1)) / np.log(16) + 1)
     return np.append([start, last, model.threshold], far)
 
 
-def _within(marks: list[Array], start: float, stop: float) -> Array:
+def within(marks: list[Array], start: float, stop: float) -> Array:
     """The edges of the panels from `start` to `stop`. There is always one panel, though it may have no width."""
     edges = np.unique(np.clip(np.concatenate(marks), start, stop))
     return edges if len(edges) > 1 else np.repeat(edges, 2)
@@ -80,7 +80,7 @@ def _under_steps(survival: Curve, edges: Array, times: Array) -> Linearised:
 
 
 @lru_cache
-def _gauss(size: int) -> tuple[Array, Array, Array]:
+def gauss_rule(size: int) -> tuple[Array, Array, Array]:
     """Nodes and weights on (-1, 1), and the matrix that turns values there into the last two coefficients."""
     nodes, weights = legendre.leggauss(size)
     return (
@@ -108,7 +108,7 @@ def _resolved(survival: Curve, edges: Array, start: Array) -> Iterator[tuple[Lin
     low, high, panel = np.cbrt(edges[:, :-1]), np.cbrt(edges[:, 1:]), np.arange(edges.shape[1] - 1)
     scale = None
     for depth in range(_DEEPEST + 1):
-        nodes, weights, to_last = _gauss(int(np.clip(48 // len(panel), 10, 24)))
+        nodes, weights, to_last = gauss_rule(int(np.clip(48 // len(panel), 10, 24)))
         half = (high - low)[..., None] / 2
         root = low[..., None] + half * (nodes + 1)
         found, stretch = survival((root**3).reshape(len(root), -1)), 3 * root**2 * half

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,6 +22,8 @@ from sm_cure.prediction.requests import Requests
 from sm_cure.prediction.row_requests import Options
 from sm_cure.prediction.tasks import Task
 
+_OWN_PARAMETERS = "Each number of classes has parameters of its own. Use by_n_classes[G].{}."
+
 
 class _ByCount(Patients):
     """The same patients under each number of classes, told apart by the length of the parameter vector."""
@@ -37,6 +40,11 @@ class _ByCount(Patients):
         if len(point.x) not in self.each:  # the class asked for does not exist in this draw
             return Linearised(np.full((self.size, times.shape[1]), -np.inf))
         return self.each[len(point.x)].curve(point, kind, times)
+
+    def summed(
+        self, point: Point, kind: Kind, times: Array, factors: Callable[[slice], Array], gradient: bool
+    ) -> Linearised:
+        return self.each[len(point.x)].summed(point, kind, times, factors, False)
 
 
 class ClassCountRequests(Requests):
@@ -121,6 +129,12 @@ class FittedClassCounts(FittedPosterior):
     def requests(self) -> ClassCountRequests:
         each = {number: fit.requests for number, fit in self.each.items()}
         return ClassCountRequests(self.problem, self.likelihood, each)
+
+    def sample(self, number: int, rng: np.random.Generator) -> Array:
+        raise ValueError(_OWN_PARAMETERS.format("sample_params"))
+
+    def values_at(self, tasks: list[Task], x: Array) -> Array:
+        raise ValueError(_OWN_PARAMETERS.format("predict"))
 
     def _visited(self) -> list[tuple[FittedPosterior, float]]:
         return [(fit, share) for fit, share in zip(self.each.values(), self.shares) if share]

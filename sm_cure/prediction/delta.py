@@ -16,7 +16,7 @@ from sm_cure.prediction.intervals import Estimates, covering, covering_quantiles
 from sm_cure.prediction.linearised import Linearised
 from sm_cure.prediction.patients import ByNode, Patients
 from sm_cure.prediction.quantities import Curves
-from sm_cure.prediction.questions import CURVES, Question
+from sm_cure.prediction.questions import CURVES, LIFELONG, Question
 
 _NEGLIGIBLE = 1e-13
 
@@ -34,6 +34,16 @@ def _cure_scale(model: RowModel) -> str:
         return {"probit": "probit", "cloglog": "survival"}.get(structure.link, "chance")
     assert isinstance(structure, Transformed)
     return "survival" if structure.transform == HAZARDS else "chance"
+
+
+def _scale(model: RowModel, question: Question) -> str:
+    if question.which == "cure":
+        return _cure_scale(model)
+    if question.which == "life_years_lost" and question.background is not None:
+        return (
+            "real" if (question.background.smr < 1).any() else "positive"
+        )  # a healthy cohort can gain years
+    return (CURVES | LIFELONG).get(question.which, "chance")
 
 
 def node_chances(patients: Patients, point: Point, given: Array | None) -> Array:
@@ -64,7 +74,7 @@ def curve_estimates(
         limits.NODE_VALUES.require(question.times.shape[1], patients.effects.count(point), bytes_each=40)
     found = Curves(patients, question, point, True).answer()
     value, std_err, span = found.value, standard_errors(found, covariance), np.ones(1)
-    scale = _cure_scale(patients.model) if question.which == "cure" else CURVES.get(question.which, "chance")
+    scale = _scale(patients.model, question)
     if scale == "restricted":  # as a share of the most that it could be
         assert question.times is not None
         scale, span = "chance", np.maximum(question.times - question.start, 1e-300)

@@ -25,6 +25,11 @@ _LEVELS_OFF = (
     "levels off above 0. Predict survival at a long, finite time, or fit a cure fraction."
 )
 
+_TOO_SLOW = "the fitted survival levels off, or falls no faster than 1 / t"
+_INFINITE_MEAN = (
+    "The mean is infinite, because {}. Report 'rmst'; or, with deaths from other causes, 'all_cause_mean'."
+)
+
 
 def end_of_follow_up(outcome: Outcome) -> float:
     if outcome.upper is None:
@@ -35,6 +40,8 @@ def end_of_follow_up(outcome: Outcome) -> float:
 def _latest_by_row(problem: Problem, task: Task, answer: Array | None, point: Point) -> Array:
     """The latest time that the question, or its answer, speaks of."""
     latest = task.question.latest()[:, 0]
+    if task.question.is_lifelong:
+        return np.full(latest.shape, np.inf)
     if task.question.which not in CROSSINGS:
         return latest
     if answer is None:
@@ -82,6 +89,8 @@ def _frozen_notes(problem: Problem, task: Task, answer: Array | None, point: Poi
     latest = np.inf if for_ever and model.has_cure else _latest_by_row(problem, task, answer, point).max()
     if latest <= end * ROUNDING:
         return []
+    if question.is_lifelong and not model.has_cure:
+        latest = 2 * end
     times, change = np.full((1, 1), latest), 0.0
     for rows in task.chunks(model, gradient=False):
         patients = task.build(rows)
@@ -126,6 +135,13 @@ def extrapolation_notes(
 ) -> list[Note]:
     """`answer` is the task's own, if it is at hand. `has_plateau` says that the fit did not warn of its follow-up."""
     model, question = problem.model, task.question
+    if question.which == "expected_survival":
+        return []
+    if question.which == "mean" and not question.discount:
+        answer = at_estimate.values(task, model, point) if answer is None else answer
+        if np.isinf(answer).any():
+            reason = "the cured never have the event" if model.has_cure else _TOO_SLOW
+            return [("BoundaryWarning", _INFINITE_MEAN.format(reason))]
     if notes := _frozen_notes(problem, task, answer, point):
         return notes
     if model.baseline.levels_off(point.x):
@@ -145,6 +161,8 @@ def extrapolation_notes(
         if np.isfinite(latest)
         else "is for a level that the curve has not reached"
     )
+    if question.is_lifelong:
+        asked = "is for a whole lifetime"
     text = (
         f"This prediction {asked}, beyond the end of follow-up{whose} at {end:.4g}. {assumption}: that is an "
         "assumption, which the intervals do not allow for. Stay within follow-up, or extrapolate with parametric "

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from sm_cure import limits
 from sm_cure._types import Array
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import NotAvailableError, Note, issue
@@ -16,6 +17,7 @@ from sm_cure.inference.chains import Chains
 from sm_cure.inference.derived import Derived
 from sm_cure.inference.state import State
 from sm_cure.integration.objective import Point
+from sm_cure.prediction import at_params
 from sm_cure.prediction.extrapolation import extrapolation_notes
 from sm_cure.prediction.intervals import Estimates, gathered
 from sm_cure.prediction.questions import CROSSINGS
@@ -98,6 +100,24 @@ class Fitted(ABC):
             values = self._values(task)
             self._warn_of_extrapolation([task], [values])
         return values
+
+    def values_at(self, tasks: list[Task], x: Array) -> Array:
+        """The tasks' answers, one below another, at each row of `x`: (draws, patients, times)."""
+        model, rows = self.problem.model, sum(len(task.index) for task in tasks)
+        if not model.baseline.has_density:
+            raise ValueError(
+                "params= needs a parametric or Piecewise baseline: a Cox baseline's jumps are not among the parameters."
+            )
+        require_room(tasks, model, errors=False, draws=len(x))
+        limits.POSTERIOR_VALUES.require(len(x), rows, tasks[0].width, bytes_each=48)
+        with np.errstate(all="ignore"):
+            parts = [at_params.values(task, model, self.point, x) for task in tasks]
+            self._warn_of_extrapolation(tasks, [part.max(axis=0) for part in parts])
+        return np.concatenate(parts, axis=1)
+
+    @abstractmethod
+    def sample(self, number: int, rng: np.random.Generator) -> Array:
+        """Draws of the parameters, on the user's scale."""
 
     def estimates(self, tasks: list[Task], warn: bool = True) -> Estimates:
         """The tasks' answers, one below another, with their errors and limits."""

@@ -42,6 +42,19 @@ class FittedEstimate(Estimate, Fitted):
     def _differences(self, tasks: list[Task]) -> Estimates:
         return at_estimate.differences(tasks, self.problem.model, self.point, self.covariance)
 
+    def sample(self, number: int, rng: np.random.Generator) -> Array:
+        """Normal on the internal scale, so that the predictions do not depend on the unit of time."""
+        model, covariance = self.problem.model, self.parameter_covariance.params
+        if not np.isfinite(covariance).all():
+            raise ValueError("This fit has no finite covariance to draw from. See its warnings.")
+        x = rng.multivariate_normal(self.point.x, covariance, number, check_valid="ignore", method="eigh")
+        for effect in model.effects:
+            for own in x:
+                effect.make_canonical(own)
+        params = model.layout.to_user(x)
+        params[:, list(self.fixed)] = list(self.fixed.values())
+        return params
+
     @cached_property
     def _effect_posteriors(self) -> list[tuple[Linearised, Array]]:
         """For each term, by group and effect: the estimates, and their variances given the other estimates."""

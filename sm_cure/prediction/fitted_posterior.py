@@ -57,6 +57,10 @@ class FittedPosterior(PosteriorSample, Fitted):
     def _differences(self, tasks: list[Task]) -> Estimates:
         return over_draws.differences(tasks, self.point, self._points_for(tasks[0]))
 
+    def sample(self, number: int, rng: np.random.Generator) -> Array:
+        draws = self.state.draws.reshape(len(self.x), -1)
+        return rng.choice(draws, number, replace=number > len(draws))
+
     @cached_property
     def _effect_moments(self) -> list[list[tuple[Array, Array]]]:
         """For each of some draws and each term: the effects' conditional means and variances."""

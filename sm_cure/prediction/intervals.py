@@ -65,9 +65,9 @@ def covering(value: Array, std_err: Array, own: Array, chances: Array, scale: st
     forward, back, slope = SCALES[scale]
     chances = chances[..., None]
     total = np.sqrt(std_err**2 + _central_moments(own, chances)[1])
-    mean, variance, third = _central_moments(
-        forward(np.clip(own, 1e-300, 1e300 if scale == "positive" else 1 - 1e-16)), chances
-    )
+    if scale != "real":
+        own = np.clip(own, 1e-300, 1e300 if scale == "positive" else 1 - 1e-16)
+    mean, variance, third = _central_moments(forward(own), chances)
     sd = np.sqrt(variance + (std_err * slope(value)) ** 2)
     # A log-normal with the coefficient of variation v has the skewness v**3 + 3 v.
     variation = 2 * np.sinh(np.arcsinh(third / sd**3 / 2) / 3)

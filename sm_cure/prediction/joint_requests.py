@@ -209,15 +209,16 @@ class JointRequests(Requests):
     ) -> list[Population]:
         if fitted and len(self.study.changes) and options.get("time_varying") is None:
             options = {**options, "time_varying": self.study.changes}
+        patient = None
         if options.get("time_varying") is None:
             used = {name for predictor in self.study.event_predictors for name in predictor.variables}
-            frame, weights = distinct(frame, weights, used - {*settings[0]})
+            frame, weights, patient = distinct(frame, weights, used - {*settings[0]})
         rows, populations = np.flatnonzero(weights), []
         self._require_designs(len(settings), len(rows))
         for setting in settings:
             known = self._histories(frame.assign(**setting), options, None)[0]
             patients = self._joint_patients(known, rows, self._mode(options, "population"))
-            populations.append(Population(patients, Shares(weights[rows])))
+            populations.append(Population(patients, Shares(weights[rows]), patient))
         return populations
 
     def marker_trajectory(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
@@ -99,6 +99,15 @@ class Patients:
         if not for_ever.all():
             parts.append(self.curve(point, kind, times[:, ~for_ever], gradient, edge_only))
         return side_by_side(parts, np.cumsum(~for_ever) * ~for_ever)
+
+    def summed(
+        self, point: Point, kind: Kind, times: Array, factors: Callable[[slice], Array], gradient: bool
+    ) -> Linearised:
+        """A population only: the sum over its patients of their shares, `factors` and survival, on the plain scale.
+
+        For the kind "hazard", each term is multiplied by the hazard too. The shares need not add up to 1.
+        """
+        raise NotImplementedError
 
     def _finite_curve(
         self, point: Point, kind: Kind, times: Array, gradient: bool, edge_only: bool

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 
@@ -11,6 +12,7 @@ from scipy import sparse, special
 from sm_cure._types import Array
 from sm_cure.integration.objective import Point
 from sm_cure.integration.weights import Weights
+from sm_cure.likelihood.jet import full_range
 from sm_cure.prediction.averaging import Average, Block, Kind, average
 from sm_cure.prediction.chain_rule import Groups
 from sm_cure.prediction.completion import Completion
@@ -73,9 +75,13 @@ def _log_total(factors: list[Weights]) -> Linearised:
 
 
 class Population(Patients):
-    """A single patient, drawn at random from `patients` according to their `shares`."""
+    """A single patient, drawn at random from `patients` according to their `shares`.
 
-    def __init__(self, patients: Patients, shares: Shares) -> None:
+    `patient` says which of them each row of positive weight became, unless those rows are the patients.
+    """
+
+    def __init__(self, patients: Patients, shares: Shares, patient: Array | None = None) -> None:
+        self.patient = np.arange(patients.size) if patient is None else patient
         self.patients, self.shares, self.model, self.size = patients, shares, patients.model, 1
         self.breaks, self.has_nodes = patients.breaks, patients.has_nodes
 
@@ -83,7 +89,7 @@ class Population(Patients):
         return self.patients.cells(point)
 
     def moving_until(self, end: float) -> Patients:
-        return Population(self.patients.moving_until(end), self.shares)
+        return Population(self.patients.moving_until(end), self.shares, self.patient)
 
     def refine(self) -> bool:
         return self.patients.refine()
@@ -104,6 +110,27 @@ class Population(Patients):
         if self.shares.completion is None:
             return block.patients.start + block.owner
         return np.searchsorted(self.shares.completion.row, block.patients.start) + np.arange(len(block.owner))
+
+    def summed(
+        self, point: Point, kind: Kind, times: Array, factors: Callable[[slice], Array], gradient: bool
+    ) -> Linearised:
+        shares = self.shares.at(point, gradient)[0]
+
+        def total(block: Block) -> Linearised:
+            block = replace(block, by_record=(*block.by_record, shares.take(self._places(block))))
+            log = np.broadcast_to(block.log.value, block.shape) + block.log_weight()
+            if block.log_hazard is not None:
+                log = np.where(log > -np.inf, log + block.log_hazard.value, -np.inf)
+            terms = np.exp(log) * factors(block.patients)[block.owner, None]
+            everyone, slope = Groups(np.zeros(len(block.owner), int)), None
+            if gradient:
+                slope = block.gradient(terms, everyone)
+                if block.log_hazard is not None:
+                    slope += block.channels.gradient(block.log_hazard, terms, everyone)
+            return Linearised(terms.sum(axis=(0, 1))[None], slope)
+
+        with full_range():
+            return reduce(Linearised.__add__, map(total, self.patients.blocks(point, kind, times, gradient)))
 
     def _pooled(self, point: Point, kind: Kind, times: Array, gradient: bool, edge_only: bool) -> Linearised:
         shares, total = self.shares.at(point, gradient)

@@ -12,9 +12,10 @@ from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.jumps import INFINITE
 from sm_cure.prediction.area import own_restricted_means, restricted_mean
 from sm_cure.prediction.averaging import Kind
+from sm_cure.prediction.lifetimes import Lifetimes
 from sm_cure.prediction.linearised import Linearised
 from sm_cure.prediction.patients import Patients
-from sm_cure.prediction.questions import CROSSINGS, Question
+from sm_cure.prediction.questions import CROSSINGS, WITH_OTHER_CAUSES, Question
 
 _FOR_EVER = np.full((1, 1), np.inf)
 _ROUNDING = 1e-14
@@ -36,7 +37,15 @@ class Curves:
         which, times = self.question.which, self.question.times
         if which in CROSSINGS:
             return Linearised(self._crossing())
+        if self._needs_lifetimes():
+            return Lifetimes(self.patients, self.question, self.point, self.gradient).answer()
         return self.survival(_FOR_EVER) if which == "cure" else getattr(self, which)(times)
+
+    def _needs_lifetimes(self) -> bool:
+        question = self.question
+        if question.which == "all_cause_hazard":  # one patient's is a plain sum
+            return question.members is not None
+        return question.which in (*WITH_OTHER_CAUSES, "mean") or question.discount > 0
 
     def _log(self, kind: Kind, times: Array) -> Linearised:
         return self.patients.curve(self.point, kind, times, self.gradient)
@@ -114,16 +123,9 @@ class Curves:
         return found.combine(tail, np.where(late, tail.value, found.value), 1.0 * ~late, 1.0 * late)
 
     def all_cause_hazard(self, times: Array) -> Linearised:
-        assert self.question.background is not None
-        excess = self.hazard(times)
-        return excess.map(excess.value + self.question.background * (times >= self.start), 1.0)
-
-    def all_cause_survival(self, times: Array) -> Linearised:
-        assert self.question.background is not None
-        reach = np.maximum(times - self.start, 0)
-        expected = np.exp(-np.cumsum(self.question.background * np.diff(reach, prepend=0), axis=1))
-        relative = self.survival(times)
-        return relative.map(relative.value * expected, expected)
+        background, excess = self.question.background, self.hazard(times)
+        assert background is not None
+        return excess.map(excess.value + background.rate(times) * background.smr * (times >= self.start), 1.0)
 
     def rmst(self, times: Array) -> Linearised:
         if len(times) > 1:

@@ -5,19 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from sm_cure import limits
-from sm_cure._types import Array, PerRow, Times
+from sm_cure._types import Array, CauseName, PerRow, Times
 from sm_cure.design import frames
 from sm_cure.design.columns import mended
+from sm_cure.design.life.backgrounds import Ageing, Background, GivenRates
+from sm_cure.design.life.matching import LifeTableMatch
+from sm_cure.design.life.table import refuse_unmatched
 from sm_cure.design.study import Study
 from sm_cure.design.table import column
 from sm_cure.exceptions import choose, issue, listing, proportion
 from sm_cure.likelihood.rows import RowModel
+from sm_cure.prediction.other_causes import Members, in_life_table
 
 CURVES = {
     "survival": "survival",
@@ -29,8 +33,30 @@ CURVES = {
     "all_cause_hazard": "positive",
     "cumulative_hazard": "positive",
     "rmst": "restricted",
+    "expected_survival": "survival",
+    "all_cause_rmst": "restricted",
+    "life_years_lost": "positive",
+    "crude_probability": "chance",
 }
-"""The quantities that need `times`, each with the kind of range that its interval must respect."""
+"""The quantities that take `times`, each with the kind of range that its interval must respect."""
+LIFELONG = {
+    "mean": "positive",
+    "all_cause_mean": "positive",
+    "life_years_lost": "positive",
+    "crude_probability": "chance",
+}
+"""The same for those that, without `times`, are for a whole lifetime."""
+AREAS = ("rmst", "all_cause_rmst", *LIFELONG)
+"""The quantities that are integrals over time."""
+WITH_OTHER_CAUSES = (
+    "all_cause_survival",
+    "all_cause_hazard",
+    "all_cause_rmst",
+    "all_cause_mean",
+    "expected_survival",
+    "life_years_lost",
+    "crude_probability",
+)
 CROSSINGS = {
     "median_uncured": "uncured_survival",
     "uncured_quantile": "uncured_survival",
@@ -38,8 +64,12 @@ CROSSINGS = {
     "time_to_cure": "conditional_cure",
 }
 """The quantities that are the time at which a curve reaches a level."""
-OPTIONS = ("horizon", "given", "q", "background_hazard", "bandwidth")
+OPTIONS = ("horizon", "given", "q", "background_hazard", "bandwidth", "discount", "cause")
 """The keywords of `predict` that belong to the question, and not to the patients."""
+
+
+_MOST_YEARS = 50
+"""Follow-up that is longer than this is hardly counted in years."""
 
 
 @dataclass(frozen=True)
@@ -47,21 +77,37 @@ class Question:
     """A checked request. `times`, `given` and `background` have one row, or one per patient.
 
     With `has_horizons`, `times` is a single column that holds each patient's own time, and so labels no column.
+    `discount` is a continuous rate, per unit of the model's time. In a population whose `members` have
+    backgrounds of their own, `background` is theirs.
     """
 
     which: str
     times: Array | None = None
     given: Array | None = None
     q: float = 0.5
-    background: Array | None = None
+    background: Background | None = None
     bandwidth: float | None = None
     has_horizons: bool = False
+    discount: float = 0.0
+    cause: str = "disease"
+    members: Members | None = None
 
-    def take(self, rows: Array) -> Question:
+    @property
+    def is_lifelong(self) -> bool:
+        return self.which in LIFELONG and self.times is None
+
+    def for_rows(self, background: Background) -> Question:
+        """A population's question, asked of some of its members."""
+        return replace(self, background=background, members=None)
+
+    def take(self, rows: Array | slice) -> Question:
         def own(values: Array | None) -> Array | None:
             return values if values is None or len(values) == 1 else values[rows]
 
-        return replace(self, times=own(self.times), given=own(self.given), background=own(self.background))
+        background = self.background
+        if background is not None and len(background) > 1 and self.members is None:
+            background = background[rows]
+        return replace(self, times=own(self.times), given=own(self.given), background=background)
 
     @property
     def start(self) -> Array:
@@ -138,7 +184,23 @@ def _per_patient(values: Array, size: int, argument: str) -> Array:
     return values.reshape(len(values), -1)
 
 
-def _background(study: Study, new: pd.DataFrame, rates: PerRow, times: Array) -> Array:
+def life_table_for(study: Study, which: str, options: Mapping[str, Any]) -> LifeTableMatch | None:
+    """The life table that a request uses, if any: one that comes with it, or else the fit's."""
+    rates = options.get("background_hazard")
+    if rates is None and which in WITH_OTHER_CAUSES:
+        return study.table.life_table
+    return rates if isinstance(rates, LifeTableMatch) else None
+
+
+def _background(
+    study: Study, new: pd.DataFrame, rates: PerRow | LifeTableMatch | Background, grid: Array | None
+) -> Background:
+    if isinstance(rates, Background):
+        return rates
+    if isinstance(rates, LifeTableMatch):
+        return in_life_table(study, rates, new)
+    refuse_unmatched(rates)
+    times = np.full(1, np.inf) if grid is None else grid[0]
     if isinstance(rates, pd.DataFrame) and rates.shape[1] > 1:
         rates = _by_time(rates, new, times)
     limits.PREDICTIONS.require(limits.length(rates), bytes_each=8)
@@ -148,7 +210,28 @@ def _background(study: Study, new: pd.DataFrame, rates: PerRow, times: Array) ->
         raise ValueError("background_hazard must not be negative, and needs one column or one for each time.")
     if rates.shape[1] > 1 and (np.diff(times) <= 0).any():
         raise ValueError("times must increase when background_hazard has a column for each.")
-    return rates
+    return GivenRates(rates, times[: rates.shape[1] - 1])
+
+
+def _discount(study: Study, background: Background | None, discount: object) -> float:
+    """The continuous rate. `discount` is per year if a life table says how long that is, else per unit of time."""
+    if discount is None:
+        return 0.0
+    if isinstance(discount, bool) or not (isinstance(discount, Real) and 0 <= float(discount) < 1):
+        raise ValueError(
+            f"discount must be a rate of at least 0 and below 1, such as 0.035, not {discount!r}."
+        )
+    rate, end = float(np.log1p(float(discount))), study.outcome.time.max()
+    ageing = background if isinstance(background, Ageing) else study.ageing
+    if ageing is not None:
+        return rate * ageing.unit / ageing.grid.days_per_year
+    if end > _MOST_YEARS and rate * end > 1.5:
+        text = (
+            f"discount={discount:g} is taken per unit of the model's time, and follow-up lasts {end:.4g} of those. If "
+            "they are not years, convert a yearly rate d: with days, pass (1 + d) ** (1 / 365.25) - 1."
+        )
+        issue([("UserWarning", text)])
+    return rate
 
 
 def read_given(study: Study, new: pd.DataFrame, given: PerRow | None) -> Array | None:
@@ -207,17 +290,20 @@ def read_question(
     times: Times | None,
     options: Mapping[str, Any],
 ) -> Question:
-    which = choose("which", which, ["cure", *CURVES, *CROSSINGS])
-    horizon, given, q, rates, bandwidth = (options.get(name) for name in OPTIONS)
+    which = choose("which", which, ["cure", *(CURVES | LIFELONG), *CROSSINGS])
+    horizon, given, q, rates, bandwidth, discount, cause = (options.get(name) for name in OPTIONS)
+    rates = life_table_for(study, which, options) or rates
     if horizon is not None and times is not None:
         raise ValueError("Pass times= for a column per time, or horizon= for one time per row, but not both.")
     if names_a_column(times):
         times, horizon = None, times
     takes = {  # the value, whether this quantity uses it, and whether it must then be given
         "horizon": (horizon, which in CURVES, False),
-        "times": (times, which in CURVES, horizon is None),
+        "times": (times, which in CURVES, horizon is None and which not in LIFELONG),
         "q": (q, which in CROSSINGS and which != "median_uncured", True),
-        "background_hazard": (rates, which.startswith("all_cause"), True),
+        "background_hazard": (rates, which in WITH_OTHER_CAUSES, True),
+        "discount": (discount, which in AREAS and which != "crude_probability", False),
+        "cause": (cause, which == "crude_probability", False),
         "bandwidth": (
             bandwidth,
             which in ("hazard", "all_cause_hazard") and not model.baseline.has_density,
@@ -233,18 +319,26 @@ def read_question(
     if which == "time_to_cure" and not model.has_cure:
         raise ValueError("which='time_to_cure' needs a cure fraction, and this model has cure=False.")
     grid = _read_grid(study, new, times, horizon)
-    if grid is not None and np.isinf(grid).any() and (which == "rmst" or "hazard" in which or "all" in which):
-        raise ValueError(f"which={which!r} needs finite times.")
+    if (
+        grid is not None
+        and np.isinf(grid).any()
+        and (which in (*AREAS, *WITH_OTHER_CAUSES) or "hazard" in which)
+    ):
+        advice = " For a whole lifetime, leave them out." if which in LIFELONG else ""
+        raise ValueError(f"which={which!r} needs finite times.{advice}")
     if limits.length(q) != 1 or isinstance(q, list | tuple | range):
         raise ValueError("q must be one number. For several levels, ask for each in turn.")
     if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
         raise ValueError(f"bandwidth must be positive, not {bandwidth!r}.")
+    background = None if rates is None else _background(study, new, rates, grid)
     return Question(
         which=which,
         times=grid,
         given=read_given(study, new, given),
         q=0.5 if q is None else proportion("q", q),
-        background=None if rates is None or grid is None else _background(study, new, rates, grid[0]),
+        background=background,
         bandwidth=None if bandwidth is None else float(bandwidth),
         has_horizons=horizon is not None,
+        discount=_discount(study, background, discount),
+        cause="disease" if cause is None else choose("cause", cause, get_args(CauseName)),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from datetime import timedelta
 from numbers import Real
 from typing import Any
@@ -21,10 +22,11 @@ from sm_cure.exceptions import issue, listing, suggestion
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.prediction.completion import given_all_data, given_covariates, has_gaps
 from sm_cure.prediction.covariate_paths import Paths, read_paths
+from sm_cure.prediction.other_causes import Members, in_life_table, matched_columns, with_all_columns
 from sm_cure.prediction.path_options import one_per_path
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.population import Population, Shares
-from sm_cure.prediction.questions import Question, names_a_column
+from sm_cure.prediction.questions import Question, life_table_for, names_a_column
 from sm_cure.prediction.row_requests import Options, RowRequests
 from sm_cure.prediction.tasks import Task
 
@@ -44,7 +46,10 @@ class Requests(RowRequests):
     ) -> list[Task]:
         """One task for each setting of `at`. `within` marks the rows of a subgroup."""
         study, frame = self.study, self._source(new)
-        settings = _settings(at, study.settable())
+        match = life_table_for(study, which, options)
+        whole = frame if match in (None, study.table.life_table) else with_all_columns(study, frame)
+        matched = [] if match is None else matched_columns(match, whole)
+        settings = _settings(at, [*study.settable(), *matched])
         if options.get("effects") == "cluster" or "visits" in options or which == "class_probability":
             raise ValueError(
                 "A population average takes no effects='cluster', visits or which='class_probability'."
@@ -53,15 +58,19 @@ class Requests(RowRequests):
             raise ValueError(
                 "A population average is one curve, so it takes no horizon for each row. Give numbers in times=."
             )
-        for name in ("given", "background_hazard"):
-            if not isinstance(options.get(name), Real | timedelta | np.timedelta64 | None):
-                raise ValueError(
-                    "A population average needs a single number for given and for background_hazard."
-                )
-        question = self._question(frame.iloc[:1], which, times, options)
+        if not isinstance(options.get("given"), Real | timedelta | np.timedelta64 | None):
+            raise ValueError("A population average needs a single number for given.")
         # Weights of the caller's are the whole weights.
         entry = self._entry(frame, new is None) if weights is None else None
         paths = read_paths(study, None if new is None else frame)
+
+        def question(setting: Settings) -> Question:
+            rows = whole.assign(**setting) if {*setting} & {*matched} else frame
+            if paths is None:
+                return self._question(rows, which, times, options)
+            return self._path_question(rows, paths, which, times, options)
+
+        first = question(settings[0])
         if paths is not None and entry is not None:
             entry = entry[paths.first] if entry[paths.first].any() else None
         elif study.people is not None:
@@ -74,8 +83,15 @@ class Requests(RowRequests):
         shares = self._weights(frame, weights, new is None)
         if paths is not None:
             one_per_path(shares, paths, "weights")
-        shares = shares * (1 if within is None else within)
-        limits.INTERVALS.require(len(settings), limits.length(question.times), bytes_each=72)
+        shares, each = (
+            shares * (1 if within is None else within),
+            slice(None) if paths is None else paths.first,
+        )
+        shares = shares[each]
+        if entry is not None and study.table.life_table is not None:  # they had to outlive other causes too
+            ageing = in_life_table(study, study.table.life_table, frame)[each]
+            shares = shares * np.exp(ageing.cumulative(entry[:, None]) * ageing.smr)[:, 0]
+        limits.INTERVALS.require(len(settings), limits.length(first.times), bytes_each=72)
         if paths is None:
             populations = self._populations(frame, new is None, settings, shares, entry, options)
         else:
@@ -85,10 +101,11 @@ class Requests(RowRequests):
                 and not (which == "cure" and isinstance(self.model.structure, Mixture))
             ):
                 self._warn_of_seen_paths(paths, settings[0])
-            populations = self._along_paths(
-                frame, new is None, settings, shares[paths.first], entry, options, paths
-            )
-        return [self._average(question, setting, own) for setting, own in zip(settings, populations)]
+            populations = self._along_paths(frame, new is None, settings, shares, entry, options, paths)
+        questions = [_with_members(first, populations[0], shares)] * len(settings)
+        if {*settings[0]} & {*matched}:  # the life table sees each setting's values too
+            questions[1:] = [_with_members(question(own), populations[0], shares) for own in settings[1:]]
+        return [self._average(*parts) for parts in zip(questions, settings, populations)]
 
     def _warn_of_seen_paths(self, paths: Paths, setting: Settings) -> None:
         """Those with an early event had no time to change, so the fitted paths are not the population's."""
@@ -169,17 +186,18 @@ class Requests(RowRequests):
     ) -> list[Population]:
         """`at=` changes the patients' curves, and never what their own covariates tell of their gaps or entry."""
         study, mode, risk_class = self.study, self._mode(options, "population"), self._risk_class(options)
-        predictors, completion = self._predictors(mode), None
+        predictors, completion, patient = self._predictors(mode), None, None
         gaps = has_gaps(study, frame.drop(columns=list(settings[0]), errors="ignore"))
         if gaps and fitted:
             order = self.problem.sample.order
+            patient = np.argsort(order)[weights > 0]
             completion, weights, entry = (
                 given_all_data(self.likelihood),
                 weights[order],
                 None if entry is None else entry[order],
             )
         elif not gaps and entry is None and not study.needs_whole_table():
-            frame, weights = distinct(frame, weights, {*study.settable()} - {*settings[0]})
+            frame, weights, patient = distinct(frame, weights, {*study.settable()} - {*settings[0]})
         elif not weights.all():
             frame, entry, weights = (
                 frame[weights > 0],
@@ -203,7 +221,7 @@ class Requests(RowRequests):
                 entrants = self._entrants(by_record.frame)
             elif entry is not None:
                 entrants = self._entrants(self._set(observed, {}, study.all_predictors(), fitted))
-            populations.append(Population(patients, Shares(weights, entrants, entry, by_record)))
+            populations.append(Population(patients, Shares(weights, entrants, entry, by_record), patient))
         return populations
 
     def _entrants(self, frame: pd.DataFrame) -> Patients:
@@ -278,8 +296,26 @@ def _label(setting: Settings) -> pd.Index:
     return index.get_level_values(0) if len(setting) == 1 else index
 
 
-def distinct(frame: pd.DataFrame, weights: Array, used: Collection[str]) -> tuple[pd.DataFrame, Array]:
-    """Patients who are alike need one curve between them, and those of weight 0 none."""
+def _with_members(question: Question, population: Population, weights: Array) -> Question:
+    """The question for a population whose rows have these weights, if they have backgrounds of their own."""
+    if question.background is None or len(question.background) == 1:
+        return question
+    if question.which == "all_cause_hazard" and not population.model.baseline.has_density:
+        raise ValueError(
+            "With a Cox baseline, a population's 'all_cause_hazard' needs one background_hazard for everyone. "
+            "Use a Piecewise or parametric baseline, or ask for 'all_cause_survival'."
+        )
+    counted = weights > 0
+    members = Members(
+        question.background[counted], weights[counted], population.patient, population.patients.size
+    )
+    return replace(question, background=members.background, members=members)
+
+
+def distinct(
+    frame: pd.DataFrame, weights: Array, used: Collection[str]
+) -> tuple[pd.DataFrame, Array, Array | None]:
+    """Patients who are alike need one curve between them, and those of weight 0 none. See `Population.patient`."""
     if not weights.all():
         frame, weights = frame[weights > 0], weights[weights > 0]
     alike = np.zeros(len(frame), int)
@@ -287,5 +323,5 @@ def distinct(frame: pd.DataFrame, weights: Array, used: Collection[str]) -> tupl
         codes, levels = pd.factorize(frames.select(frame, [name])[name])
         alike, kinds = pd.factorize(alike * (len(levels) + 1) + codes + 1)
         if len(kinds) > 0.8 * len(frame):
-            return frame, weights
-    return frame.iloc[np.unique(alike, return_index=True)[1]], np.bincount(alike, weights)
+            return frame, weights, None
+    return frame.iloc[np.unique(alike, return_index=True)[1]], np.bincount(alike, weights), alike

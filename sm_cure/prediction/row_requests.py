@@ -21,10 +21,18 @@ from sm_cure.prediction import clusters
 from sm_cure.prediction.completion import Completion, given_covariates, has_gaps
 from sm_cure.prediction.covariate_paths import PathPatients, Paths, read_paths
 from sm_cure.prediction.effects import ClusterEffects, Effects, FittedLikelihood
-from sm_cure.prediction.path_options import for_each_path
+from sm_cure.prediction.other_causes import in_life_table
+from sm_cure.prediction.path_options import for_each_path, one_per_path
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.predicted import predicted_patients
-from sm_cure.prediction.questions import OPTIONS, Question, names_a_column, read_question, read_times
+from sm_cure.prediction.questions import (
+    OPTIONS,
+    Question,
+    life_table_for,
+    names_a_column,
+    read_question,
+    read_times,
+)
 from sm_cure.prediction.rows import BaselinePatient, ClassPatients, RowPatients
 from sm_cure.prediction.tasks import Task
 
@@ -173,11 +181,16 @@ class RowRequests:
     ) -> Question:
         if names_a_column(times) and options.get("horizon") is None:
             times, options = None, {**options, "horizon": times}
+        match = life_table_for(self.study, which, options)
         own = {
             name: for_each_path(self.study, source, paths, options[name], name)
-            for name in ("horizon", "given", "background_hazard")
+            for name in ("horizon", "given", *(["background_hazard"] if match is None else []))
             if name in options
         }
+        if match is not None:
+            ageing = in_life_table(self.study, match, source)
+            one_per_path(ageing.places, paths, "The life table's match at time 0")
+            own["background_hazard"] = ageing[paths.last]
         return self._question(pd.DataFrame(index=paths.index), which, times, {**options, **own})
 
     def _by_cluster(self, task: Task, members: clusters.Membership) -> Task:

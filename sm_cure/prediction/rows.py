@@ -103,6 +103,8 @@ class RowPatients(Patients):
 
     def _rules(self, x: Array) -> dict[str, Rule]:
         """For each predictor with averaged terms, a rule that is fine enough for its widest spread."""
+        if not self.averaged:
+            return {}
         steepness = {"incidence": 1.0, "latency": self.model.baseline.steepness(x)}
         return {
             submodel: normal_rule(

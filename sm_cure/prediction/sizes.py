@@ -6,7 +6,7 @@ import numpy as np
 
 from sm_cure import limits
 from sm_cure.likelihood.rows import RowModel
-from sm_cure.prediction.questions import Question
+from sm_cure.prediction.questions import AREAS, Question
 from sm_cure.prediction.tasks import Task
 
 _NODES_PER_PANEL = 10
@@ -37,7 +37,7 @@ def _require_weights(question: Question, model: RowModel, gradient: bool) -> Non
     times = question.times[0]
     if question.which in ("hazard", "all_cause_hazard") and not baseline.has_density:
         limits.KERNEL.require(len(baseline.jump_times), len(times), bytes_each=32 if gradient else 24)
-    if question.which != "rmst":
+    if question.which not in AREAS:
         return
     ends = np.unique(times[times > question.start.min()])
     if not baseline.has_density:

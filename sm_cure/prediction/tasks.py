@@ -14,16 +14,22 @@ from sm_cure.integration.objective import Point
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.prediction.averaging import Kind
 from sm_cure.prediction.delta import at_each_node, node_chances
+from sm_cure.prediction.lifetimes import far_times
 from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.quantities import Curves
-from sm_cure.prediction.questions import CROSSINGS, Question
+from sm_cure.prediction.questions import AREAS, CROSSINGS, Question
 
 _MOST_VALUES = 3_000_000
-_ON_A_GRID = ("rmst", "hazard", "all_cause_hazard", *CROSSINGS)
+_ON_A_GRID = (*AREAS, "hazard", "all_cause_hazard", *CROSSINGS)
 """The quantities that need the baseline at other times than those asked for."""
 _UNSETTLED = (
     "The average over the random effects has not settled at so late a time: those who are still event-free "
     "have effects beyond the reach of the finest rule. Hazards and conditional chances there are approximate."
+)
+
+_UNSETTLED_MEAN = (
+    "The mean has not settled: it rests on patients whose random effects are beyond the reach of the finest rule. It "
+    "is too low, and may be infinite. Report 'rmst', or 'all_cause_mean'."
 )
 
 
@@ -79,7 +85,9 @@ class Task:
                 len(model.baseline.jump_times) * (1 + width // 4)
                 + 400 * model.baseline.steps.exponential_tail
             )
-        elif question.which in ("rmst", *CROSSINGS):
+        elif question.is_lifelong:
+            width = 200
+        elif question.which in (*AREAS, *CROSSINGS):
             width = 60 + 10 * width
         size = _MOST_VALUES // (width * max(len(model.layout) * gradient, self.nodes, 4))
         size = min(max(size, 1), self.most_rows)
@@ -103,7 +111,7 @@ class Task:
             settled &= self.posterior_mean or _settle(patients, question, centre)
             yield patients, question
         if not settled:
-            issue([("ConvergenceWarning", _UNSETTLED)])
+            issue([("ConvergenceWarning", _UNSETTLED_MEAN if self.question.which == "mean" else _UNSETTLED)])
 
     def value(self, patients: Patients, question: Question, point: Point) -> Array:
         if not self.posterior_mean:
@@ -126,8 +134,22 @@ def _outruns_nodes(patients: Patients, kind: Kind, times: Array, point: Point) -
     return bool(np.any(share[:, 1] > np.maximum(1e-5, 30 * share[:, 0])))
 
 
+def _mean_outruns_nodes(patients: Patients, question: Question, point: Point) -> bool:
+    """Whether the outermost nodes have a share of the area under the whole curve."""
+    times = far_times(patients, question)
+    edge, whole = (
+        np.nansum(np.exp(patients.curve(point, "survival", times, edge_only=only).value) * times, axis=1)
+        for only in (True, False)
+    )
+    return bool(np.any(edge > 1e-5 * whole))
+
+
 def _settle(patients: Patients, question: Question, point: Point) -> bool:
     """Refine the nodes while the survivors to the latest time lie beyond them. False if that still matters."""
+    if question.which == "mean" and patients.has_nodes and not (question.discount or patients.model.has_cure):
+        while _mean_outruns_nodes(patients, question, point):
+            if not patients.refine():
+                return False
     conditional = "hazard" in question.which or question.given is not None
     if not (conditional and patients.has_nodes):
         return True

@@ -69,7 +69,12 @@ def data_facts(problem: Problem) -> dict[str, object]:
 def data_remarks(problem: Problem) -> list[str]:
     if problem.study.outcome.background is None:
         return []
-    return ["Effects are on the excess hazard. The log-likelihood leaves out the background survival."]
+    remarks = [
+        "Effects are on the excess hazard. The log-likelihood leaves out the background survival.",
+        "Cure rates, survival, hazards, means and quantiles leave other deaths out; which='all_cause_...' counts them.",
+    ]
+    match = problem.study.table.life_table
+    return remarks if match is None else [*remarks, f"The life table is matched by {match.description}."]
 
 
 def test_columns(use_t: bool, alpha: float) -> list[str]:

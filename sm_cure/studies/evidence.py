@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Column
+from sm_cure._types import Array, Column
 from sm_cure.design import grouping
 from sm_cure.design.response import Outcome
 from sm_cure.exceptions import issue, proportion
@@ -28,25 +28,27 @@ def model_of(fitted: CureModel | FittedModel) -> CureModel:
     return model
 
 
-def _groups(fitted: CureModel | FittedModel, by: Column | None) -> dict[Hashable, Outcome]:
+def _groups(fitted: CureModel | FittedModel, by: Column | None) -> dict[Hashable, Array | slice]:
+    """Which people are in each group."""
     study = model_of(fitted).internals.problem.study
     if by is None:
-        return {"all": study.outcome_by_person}
+        return {"all": slice(None)}
     groups = grouping.labels([pd.Series(study.table.per_row(by, "by"))])
     if (groups.codes < 0).any() or len(groups.categories) > 100:
         raise ValueError("by must have no missing values, and at most 100 levels.")
-    outcome, codes = study.outcome_by_person, groups.codes
+    codes = groups.codes
     if study.people is not None:
         study.people.require(study.people.changes(codes), study.frame.index, "by changes")
         codes = codes[study.people.first]
-    return {level: outcome.take(codes == at) for at, level in enumerate(groups.categories)}
+    return {level: codes == at for at, level in enumerate(groups.categories)}
 
 
 def outcomes_by(fitted: CureModel | FittedModel, by: Column | None) -> dict[Hashable, Outcome]:
     """The outcome of a model's rows, whole or split by a column or an array, for Kaplan-Meier curves."""
     if model_of(fitted).internals.problem.study.outcome.upper is not None:
         raise ValueError("The Kaplan-Meier estimate needs exact or right-censored times, not Interval(...).")
-    return _groups(fitted, by)
+    everyone = model_of(fitted).internals.problem.study.outcome_by_person
+    return {level: everyone.take(people) for level, people in _groups(fitted, by).items()}
 
 
 def _limits(found: Plateau, group: Outcome, everyone: Outcome, alpha: float) -> tuple[float, float]:
@@ -92,14 +94,19 @@ def plateau(model: CureModel | FittedModel, by: Column | None = None, alpha: flo
 
     With `Interval(...)`, the curve is Turnbull's, and `last_event` closes the last interval in which it drops.
 
-    With `background_hazard`, the curve is net survival, from an excess hazard that all rows of a group share.
+    With `background_hazard`, the curve is net survival: Pohar Perme's if the rates come from a life table, and
+    otherwise that of an excess hazard which all rows of a group share.
     `last_event` is then the time at which it is read: when nine tenths of the risk set are gone, or later if
     there are excess deaths after that. `censored_after` counts all who are followed beyond that time.
     """
     groups, rows, alpha = _groups(model, by), {}, proportion("alpha", alpha)
-    everyone = model_of(model).internals.problem.study.outcome_by_person
-    for level, outcome in groups.items():
-        found = Plateau.of(outcome)
+    study = model_of(model).internals.problem.study
+    everyone, ageing = study.outcome_by_person, study.ageing
+    if ageing is not None and study.people is not None:
+        ageing = ageing[study.people.first]
+    for level, people in groups.items():
+        outcome = everyone.take(people)
+        found = Plateau.of(outcome, None if ageing is None else ageing[people])
         subject = "The plateau" if by is None else f"The plateau of group {level}"
         issue((category, f"{subject} {text}") for category, text in found.caveats)
         lower, upper = _limits(found, outcome, everyone, alpha)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -26,7 +26,7 @@ class Background:
         A column: what multiplies that hazard to give the patients' own from other causes.
     """
 
-    smr: Array = np.ones((1, 1))
+    smr: Array
 
     def __len__(self) -> int:
         raise NotImplementedError
@@ -74,6 +74,7 @@ class GivenRates(Background):
 
     rates: Array
     ends: Array
+    smr: Array = field(default_factory=lambda: np.ones((1, 1)))
 
     def __len__(self) -> int:
         return len(self.rates)
@@ -156,6 +157,15 @@ class Ageing(Background):
             self, group=self.group[rows], age=self.age[rows], date=self.date[rows], smr=self.smr[rows]
         )
 
+    @property
+    def places(self) -> Array:
+        """All that tells one patient from another, as a row for each."""
+        return np.hstack([self.group, self.age, self.date, self.smr])
+
+    def later(self, time: float) -> Self:
+        """The same patients, with `time` as their time 0."""
+        return replace(self, age=self.age + time * self.unit, date=self.date + time * self.unit)
+
     def _clocks(self) -> list[tuple[Array, Array]]:
         """For age and for the calendar: where the bands start, and where the patients do."""
         grid = self.grid
@@ -174,6 +184,14 @@ class Ageing(Background):
             following = np.append(starts, np.inf)[np.minimum(first + 1 + np.arange(most), len(starts))]
             found.append(np.minimum((following - own) / self.unit, last))
         return np.hstack(found)
+
+    def highest(self, times: Array) -> float:
+        """A rate, times the SMR, that no patient passes before their own time in this column."""
+        ages, years = (
+            slice(int(_band(starts, own.min())), int(_band(starts, (own + times * self.unit).max())) + 1)
+            for starts, own in self._clocks()
+        )
+        return float(self.grid.rates[:, ages, years].max() * self.unit * self.smr.max())
 
     def outlived_by(self, start: float, cumulative: float) -> float:
         # Nobody fares better than the lowest rate that their age has in any year that is still to come.

@@ -23,7 +23,7 @@ def days_in(unit: str, days_per_year: float) -> float:
     return {"days": 1.0, "weeks": 7.0, "months": days_per_year / 12, "years": days_per_year}[unit]
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class LifeTableMatch:
     """A life table, and the expressions that match patients to it. `LifeTable.match` makes one.
 

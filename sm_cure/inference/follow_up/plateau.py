@@ -6,10 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sm_cure.design.life.backgrounds import Ageing
 from sm_cure.design.response import Outcome
 from sm_cure.estimation.kaplan_meier import KaplanMeier
 from sm_cure.exceptions import Note
 from sm_cure.inference.follow_up.excess import NetSurvival, has_background
+from sm_cure.inference.follow_up.pohar_perme import PoharPerme
 from sm_cure.inference.follow_up.risk_set import RiskSet, after, observed
 from sm_cure.inference.follow_up.turnbull import Turnbull
 
@@ -28,8 +30,9 @@ class Plateau:
     caveats: list[Note] = field(default_factory=list)
 
     @classmethod
-    def of(cls, outcome: Outcome) -> Plateau:
-        outcome = observed(outcome)
+    def of(cls, outcome: Outcome, ageing: Ageing | None = None) -> Plateau:
+        """With the rows' `ageing`, net survival is Pohar Perme's."""
+        rows, outcome = outcome, observed(outcome)
         if not len(outcome):
             return cls(np.nan, np.nan, np.nan, np.nan, 0.0)
         if outcome.n_events == 0:
@@ -38,6 +41,13 @@ class Plateau:
             return _from_intervals(outcome)
         outcome, caveats = (outcome, []) if outcome.entry is None else _restarted(outcome)
         found = _net(outcome) if has_background(outcome) and outcome.time.any() else _kaplan_meier(outcome)
+        if ageing is not None and found.estimate > 0 and outcome.time.any():
+            curve = PoharPerme.of(rows, ageing, outcome.starts().min(), found.last_event)
+            at = curve.position(found.last_event)
+            estimate = float(curve.survival[at])
+            found = replace(
+                found, estimate=estimate, std_err=estimate * float(np.sqrt(curve.log_variance[at]))
+            )
         return replace(found, caveats=caveats)
 
 
