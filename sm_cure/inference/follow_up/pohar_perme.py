@@ -33,7 +33,7 @@ class PoharPerme:
     def of(cls, outcome: Outcome, ageing: Ageing, since: float = 0.0, also: float = 0.0) -> PoharPerme:
         """For those who are alive at `since`. The time `also` is among the curve's."""
         entry = np.maximum(outcome.starts(), since)
-        seen = (outcome.time > entry) | (outcome.event & (outcome.time == 0) & (since == 0))
+        seen = (outcome.time > entry) | ((outcome.time == 0) & (since == 0))
         outcome, ageing, entry = outcome.take(seen), ageing[seen], entry[seen]
         times = np.unique(np.concatenate([entry, outcome.time, [max(also, since)]]))
         first, last = np.searchsorted(times, entry), np.searchsorted(times, outcome.time)
