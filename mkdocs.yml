@@ -53,6 +53,7 @@ nav:
       - Formulas and data: formulas.md
       - R's spellings: spellings.md
       - Predictions: predictions.md
+      - Life tables and lifetimes: life-tables.md
       - Likelihoods and parameters: likelihoods.md
       - Estimation: estimation.md
       - Priors: priors.md

@@ -209,8 +209,10 @@ def survival(
     overlay.legend()
     if counted is not None:
         _at_risk.draw(ax, risk_rows, counted, overlay.name)
-    what = "Survival" if study.outcome.background is None else "Relative survival (other deaths left out)"
+    what = "Survival" if study.outcome.background is None else "Relative survival"
     if study.outcome.delays() is not None:
         what += " from first entry"
     time, ylabel = canvas.time_name(results), f"{what}, with {canvas.level(results, alpha)}"
+    if study.outcome.background is not None:
+        ylabel += "\n(other deaths left out)"
     return canvas.finish(ax, results, named.variable(time), ylabel, stamp)

@@ -69,7 +69,7 @@ def _takes_many(patients: Patients, question: Question) -> bool:
     if "hazard" in question.which and question.times is not None and (question.times == 0).any():
         return False  # its limit there depends on each draw's shape
     plain = type(patients) is RowPatients and patients.completion is None and not patients.has_nodes
-    return plain and patients.model.baseline.batches
+    return plain and all(part.batches for part in patients.model.baseline.parts)
 
 
 def values(task: Task, model: RowModel, centre: Point, x: Array) -> Array:

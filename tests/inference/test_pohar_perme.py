@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from registry import match, registry, walks
 
-from sm_cure import CureMixture, LifeTable, plateau, plots
+from sm_cure import CureMixture, FollowUpWarning, LifeTable, plateau, plots
 
 DATA = registry()
 DATA = DATA.assign(time=np.ceil(DATA["time"] * 12) / 12, w=1 + DATA.index % 3)
@@ -41,6 +41,16 @@ def test_the_plateau_and_the_plot_are_pohar_permes(late):
     assert heights[times == 2][-1] == pytest.approx(by_definition(DATA, DATA["entry"] * late, 2), rel=1e-8)
     assert "other deaths left out" in ax.get_ylabel().replace("\n", " ")
     pyplot.close("all")
+
+
+def test_a_plateau_that_one_centenarian_holds_up_warns():
+    data = DATA.copy()
+    data.loc[0, ["age", "time", "dead"]] = 99, 15, 0
+    model = CureMixture.from_formula(
+        "Surv(time, dead) ~ 1", data, baseline="weibull", background_hazard=match(smr=2)
+    )
+    with pytest.warns(FollowUpWarning, match="outlived their life table"):
+        plateau(model)
 
 
 def test_one_rate_for_all_gives_kaplan_meier_and_greenwood():

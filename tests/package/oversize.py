@@ -129,6 +129,7 @@ def requests():
         ("Settings x rows", lambda: fit.standardize(big, at={"trt": times})),
         ("n_starts", lambda: model.fit(n_starts=HUGE)),
         ("nrep", lambda: fit.bootstrap(HUGE)),
+        ("n x parameters", lambda: fit.sample_params(HUGE)),
         ("(samples + burn_in)", lambda: incomplete.fit(method="mcem", samples=HUGE)),
         ("(samples + burn_in)", lambda: incomplete.fit(method="mcem", burn_in=HUGE)),
         ("The number of imputations", lambda: incomplete.fit(cov_type="imputation", cov_kwds={"m": HUGE})),

@@ -92,6 +92,20 @@ def test_each_draw_is_a_fit_held_at_it(baseline, cls):
     )
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("baseline", ["weibull", Piecewise(2)], ids=str)
+def test_strata_at_draws(baseline):
+    own = CureMixture.from_formula(TRT + " + strata(sex)", DATA, baseline=baseline, background_hazard=match())
+    fit, request = own.fit(), {"new": DATA[:8], "which": "all_cause_rmst", "times": [2, 30]}
+    draws = fit.sample_params(3, seed=2)
+    held = own.fit(fixed=draws.loc[2].to_dict())
+    np.testing.assert_allclose(
+        fit.predict(params=draws, **request).loc[2], held.predict(**request), rtol=1e-6
+    )
+    found = fit.standardize(params=draws, **request).loc[2]
+    np.testing.assert_allclose(found, held.standardize(**request).predicted, rtol=1e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_posteriors_draws_give_its_predictions():

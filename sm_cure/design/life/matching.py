@@ -53,7 +53,7 @@ class LifeTableMatch:
     def units_per_year(self) -> float:
         return self.grid.days_per_year / days_in(self.unit, self.grid.days_per_year)
 
-    def patients(self, evaluate: Callable[[str], object], index: pd.Index) -> Ageing:
+    def patients(self, evaluate: Callable[[str], pd.Series | Array | float | str], index: pd.Index) -> Ageing:
         """The rows of `index`, on which `evaluate` gives each expression's values."""
 
         def column(code: str) -> pd.Series:

@@ -107,7 +107,7 @@ class LifeTable:
             rates = _hazards(values, value) / days_per_year
         _check_size(rates * days_per_year, ages, value, per)
         levels = {name: own.categories.tolist() for name, own in keys.items()}
-        self._grid = RateGrid(rates, levels, ages, years, year_changes, float(days_per_year))
+        self._grid: RateGrid = RateGrid(rates, levels, ages, years, year_changes, float(days_per_year))
 
     @classmethod
     def from_hmd(

@@ -42,6 +42,7 @@ class Plateau:
         outcome, caveats = (outcome, []) if outcome.entry is None else _restarted(outcome)
         found = _net(outcome) if has_background(outcome) and outcome.time.any() else _kaplan_meier(outcome)
         if ageing is not None and found.estimate > 0 and outcome.time.any():
+            caveats = caveats + _dominated(rows, ageing, found.last_event)
             curve = PoharPerme.of(rows, ageing, outcome.starts().min(), found.last_event)
             at = curve.position(found.last_event)
             estimate = float(curve.survival[at])
@@ -72,6 +73,24 @@ def _restarted(outcome: Outcome) -> tuple[Outcome, list[Note]]:
         text = f"counts no events between times {low:g} and {high:g}, when nobody was at risk. It may be too high."
         caveats.append(("FollowUpWarning", text))
     return outcome, caveats
+
+
+def _dominated(outcome: Outcome, ageing: Ageing, time: float) -> list[Note]:
+    """Warn if a few very old patients outweigh the rest. Until they die, the standard error does not show it."""
+    at_risk = (outcome.starts() < time) & (outcome.time >= time)
+    if not at_risk.any():
+        return []
+    weights, own = outcome.weights[at_risk], ageing[at_risk]
+    counts = np.exp(own.cumulative(np.full((1, 1), time)) * own.smr)[:, 0]
+    effective = (weights @ counts) ** 2 / (weights @ counts**2)  # Kish's sample size
+    if effective >= min(_FEW_ON_PLATEAU, weights.sum() / 4):
+        return []
+    text = (
+        f"rests on a few patients who have far outlived their life table: the {weights.sum():g} at risk count as "
+        f"{effective:.2g}. Pohar Perme's estimate is then erratic, whatever its interval says. Leave out the oldest "
+        "patients, or censor follow-up earlier."
+    )
+    return [("FollowUpWarning", text)]
 
 
 def _kaplan_meier(outcome: Outcome) -> Plateau:
