@@ -108,6 +108,8 @@ class Fitted(ABC):
             raise ValueError(
                 "params= needs a parametric or Piecewise baseline: a Cox baseline's jumps are not among the parameters."
             )
+        if model.marker is not None:
+            raise ValueError("params= is not available for CureJoint. Use get_prediction.")
         require_room(tasks, model, errors=False, draws=len(x))
         limits.POSTERIOR_VALUES.require(len(x), rows, tasks[0].width, bytes_each=48)
         with np.errstate(all="ignore"):

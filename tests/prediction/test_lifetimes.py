@@ -172,6 +172,23 @@ def test_start_stop_rows_and_days_change_nothing():
         np.testing.assert_allclose(found / 365.25, truth, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_path_whose_covariate_changes():
+    halves = DATA["time"] / 2
+    rows = pd.concat([DATA.assign(start=0, time=halves, dead=0, trt=0), DATA.assign(start=halves)])
+    rows = rows.reset_index(names="id").sort_values(["id", "start"])
+    options = {"baseline": "weibull", "cure": "~ 1", "id": "id", "background_hazard": match()}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = CureMixture.from_formula("Surv(start, time, dead) ~ trt", rows, **options).fit()
+    t, w = gauss(np.concatenate([halves[:8], *(walk.edges for walk in walks()[:8])]), 0, 20)
+    truth = fit.predict(rows[:16], "survival", t) * [np.exp(-walk.cumulative(t)) for walk in walks()[:8]] @ w
+    np.testing.assert_allclose(fit.predict(rows[:16], "all_cause_rmst", [20])[20], truth, rtol=1e-6)
+    assert fit.standardize(rows[:16], "all_cause_rmst", [20]).predicted.iloc[0, 0] == pytest.approx(
+        truth.mean()
+    )
+
+
 @pytest.mark.parametrize("tail", ["zero", "exponential"])
 def test_a_cox_fit_takes_a_life_table_afterwards(tail):
     with warnings.catch_warnings():
