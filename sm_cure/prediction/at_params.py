@@ -26,7 +26,8 @@ _VALUES_AT_ONCE = 100_000
 class AtDraws(Patients):
     """Each of some patients once for every row of `x`, draw by draw.
 
-    A tape takes a parameter vector for each time, so the draws are laid along the time axis.
+    A tape takes a parameter vector for each time, so the draws are laid along the time axis. If the baseline does
+    not allow that, they take turns, but still share the panels and weights of an area.
     """
 
     def __init__(self, patients: Patients, x: Array) -> None:
@@ -35,7 +36,8 @@ class AtDraws(Patients):
 
     def _by_draw(self, times: Array, evaluate: Callable[[Point, Array], Linearised]) -> Linearised:
         rows, width = self.patients.size, times.shape[1]
-        step, parts = max(1, _VALUES_AT_ONCE // (rows * width)), []
+        together = all(part.batches for part in self.model.baseline.parts)
+        step, parts = max(1, _VALUES_AT_ONCE // (rows * width)) if together else 1, []
         for at in range(0, len(self.x), step):
             x = self.x[at : at + step]
             if len(times) == 1:
@@ -43,7 +45,7 @@ class AtDraws(Patients):
             else:
                 own = times.reshape(-1, rows, width)[at : at + step].swapaxes(0, 1).reshape(rows, -1)
             with full_range():
-                values = evaluate(Point(np.repeat(x.T, width, axis=1)), own).value
+                values = evaluate(Point(np.repeat(x.T, width, axis=1) if together else x[0]), own).value
             parts.append(values.reshape(rows, len(x), width).swapaxes(0, 1).reshape(-1, width))
         return Linearised(np.vstack(parts))
 
@@ -63,13 +65,12 @@ class AtDraws(Patients):
 
 
 def _takes_many(patients: Patients, question: Question) -> bool:
-    """Whether one tape can hold all the draws: nothing else, such as a node's weight, may depend on them."""
+    """Whether only the curves depend on the draws, and no node or weight does."""
     if isinstance(patients, Population):
         return patients.shares.entrants is None and _takes_many(patients.patients, question)
     if "hazard" in question.which and question.times is not None and (question.times == 0).any():
         return False  # its limit there depends on each draw's shape
-    plain = type(patients) is RowPatients and patients.completion is None and not patients.has_nodes
-    return plain and all(part.batches for part in patients.model.baseline.parts)
+    return type(patients) is RowPatients and patients.completion is None and not patients.has_nodes
 
 
 def values(task: Task, model: RowModel, centre: Point, x: Array) -> Array:

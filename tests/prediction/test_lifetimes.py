@@ -182,7 +182,11 @@ def test_a_path_whose_covariate_changes():
         warnings.simplefilter("ignore")
         fit = CureMixture.from_formula("Surv(start, time, dead) ~ trt", rows, **options).fit()
     t, w = gauss(np.concatenate([halves[:8], *(walk.edges for walk in walks()[:8])]), 0, 20)
-    truth = fit.predict(rows[:16], "survival", t) * [np.exp(-walk.cumulative(t)) for walk in walks()[:8]] @ w
+    truth = (
+        fit.predict(rows[:16], "survival", t).to_numpy()
+        * [np.exp(-walk.cumulative(t)) for walk in walks()[:8]]
+        @ w
+    )
     np.testing.assert_allclose(fit.predict(rows[:16], "all_cause_rmst", [20])[20], truth, rtol=1e-6)
     assert fit.standardize(rows[:16], "all_cause_rmst", [20]).predicted.iloc[0, 0] == pytest.approx(
         truth.mean()
