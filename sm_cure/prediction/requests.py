@@ -58,6 +58,8 @@ class Requests(RowRequests):
             raise ValueError(
                 "A population average is one curve, so it takes no horizon for each row. Give numbers in times=."
             )
+        if isinstance(times, pd.Series):  # its index cannot mean a time for each row
+            times = times.to_numpy()
         if not isinstance(options.get("given"), Real | timedelta | np.timedelta64 | None):
             raise ValueError("A population average needs a single number for given.")
         # Weights of the caller's are the whole weights.
