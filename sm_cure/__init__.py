@@ -27,6 +27,7 @@ from sm_cure.models.promotion import CurePromotionTime
 from sm_cure.results.base import load
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.posterior import BayesResults
+from sm_cure.studies.baseline_grid import compare_baselines
 from sm_cure.studies.comparison import compare_models, likelihood_ratio_test
 from sm_cure.studies.cure_test import cure_test
 from sm_cure.studies.evidence import follow_up_test, plateau
@@ -54,6 +55,7 @@ __all__ = [
     "Piecewise",
     "SeparationWarning",
     "Spline",
+    "compare_baselines",
     "compare_models",
     "compare_transforms",
     "cure_test",

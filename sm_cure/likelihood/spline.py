@@ -104,7 +104,7 @@ class SplineBaseline(Baseline):
         The positions of all their coefficients.
     """
 
-    feature, batches, may_level_off, flat_tail = Feature.SPLINE, False, True, False
+    feature, may_level_off, flat_tail = Feature.SPLINE, True, False
 
     @classmethod
     def build(cls, outcome: Outcome, request: object, rules: StepRules) -> Self:
@@ -197,7 +197,7 @@ class SplineBaseline(Baseline):
         return own
 
     def coefficients(self, x: Array) -> Array:
-        return x[self.slopes] + (np.arange(len(self.slopes)) < self.bases[0].size)
+        return (x[self.slopes].T + (np.arange(len(self.slopes)) < self.bases[0].size)).T
 
     def levels_off(self, x: Array) -> bool:
         return not self.flat_tail and bool(self.coefficients(x)[self.bases[0].size - 1] <= 0)
@@ -209,8 +209,14 @@ class SplineBaseline(Baseline):
         """s, and the log of its slope in time."""
         assert len(self.factors) == len(self.bases)
         g = self.coefficients(tape.x)
-        found = Curve(self.bases, self.factors).rising(log_time, g)
-        origin = np.append(self._origin, np.zeros(len(g) - len(self._origin)))
+        curve, origin = (
+            Curve(self.bases, self.factors),
+            np.append(self._origin, np.zeros(len(g) - len(self._origin))),
+        )
+        if g.ndim > 1:
+            value, rate = curve.at_each(log_time, g)
+            return Jet(value - origin @ g), _log_if(rate > 0, Jet(rate)) - log_time
+        found = curve.rising(log_time, g)
 
         def linear(design: Array, value: Array | float) -> Jet:
             rows = np.broadcast_to(design, (*found.design.shape[:-1], len(g))).reshape(-1, len(g))
@@ -278,7 +284,7 @@ class FlatSpline(SplineBaseline):
 class TimeSpline(SplineBaseline):
     """log H = level + s(log t - eta). The knots are times at the events' mean covariates, where eta is 0."""
 
-    effect, has_intercept, anchored = "time", False, True
+    effect, has_intercept, anchored, batches = "time", False, True, False
 
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
         self.level = layout.add("baseline", [f"level{self.suffix}"], "intercept")[0]

@@ -71,6 +71,17 @@ class Curve:
         shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1)
 
+    def at_each(self, x: Array, coefficients: Array) -> tuple[Array, Array]:
+        """s+ and its slope, where `coefficients` has a column for each place along the last axis."""
+        value, slope = (np.sum(self.design(x, k) * coefficients.T, axis=-1) for k in (0, 1))
+        may_fall = np.flatnonzero((coefficients <= 0).any(axis=0) | (len(self.bases) > 1))
+        vectors, which = np.unique(coefficients[:, may_fall], axis=1, return_inverse=True)
+        for at, own in enumerate(vectors.T):
+            places = may_fall[which.ravel() == at]
+            found = self.rising(x if x.shape[-1] == 1 else x[..., places], own)
+            value[..., places], slope[..., places] = found.design @ own, found.slopes @ own * found.rises
+        return value, slope
+
     def turns(self, coefficients: Array) -> list[tuple[Array, Array]]:
         """The peaks and troughs, as (place, s'' there), by record. A record without that one has an s'' of 0."""
         knots = np.unique(np.concatenate([basis.knots for basis in self.bases]))

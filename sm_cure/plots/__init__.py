@@ -5,6 +5,7 @@ gave is named above the plot, so that it stays with the picture, unless `stamp=F
 """
 
 from sm_cure.plots._curves import baseline, recurrences, risk_groups
+from sm_cure.plots._extrapolation import extrapolation
 from sm_cure.plots._forests import coefficients, random_effects, sensitivity
 from sm_cure.plots._marker import marker
 from sm_cure.plots._ratios import forest
@@ -15,6 +16,7 @@ from sm_cure.plots._survival import survival
 __all__ = [
     "baseline",
     "coefficients",
+    "extrapolation",
     "forest",
     "marker",
     "random_effects",

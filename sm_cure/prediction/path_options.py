@@ -26,23 +26,23 @@ def for_each_path(study: Study, rows: pd.DataFrame, paths: Paths, values: Any, a
     if isinstance(values, str):
         found = by_row(study, rows, values, argument)
         is_stop = values == study.response[1][1] and argument in ("horizon", "given")
-        return found[paths.last] if is_stop else _one_per_path(found, paths, argument)
+        return found[paths.last] if is_stop else one_per_path(found, paths, argument)
     if isinstance(values, pd.Series | pd.DataFrame):
         for_everyone = isinstance(values, pd.DataFrame) and values.index.equals(pd.RangeIndex(1))
         if for_everyone or _labelled_by_id(values.index, rows.index, paths.index, argument):
             return values
         places = frames.aligned(pd.Series(np.arange(len(values)), values.index), rows, argument)
         values = values.iloc[places]
-        _one_per_path(values.to_numpy(), paths, argument)
+        one_per_path(values.to_numpy(), paths, argument)
         return values.iloc[paths.last].set_axis(paths.index)
     if values is None or limits.length(values) == 1:
         return values
     limits.PREDICTIONS.require(limits.length(values), bytes_each=8)
     values = np.asarray(values)
     if len(values) == len(rows):
-        return _one_per_path(values, paths, argument)
+        return one_per_path(values, paths, argument)
     if len(values) == study.table.length and rows is study.frame:
-        return _one_per_path(values[study.table.positions], paths, argument)
+        return one_per_path(values[study.table.positions], paths, argument)
     if len(values) == len(paths.index) and (np.diff(paths.first) < 0).any():
         raise ValueError(
             f"{argument} has a value for each {paths.index.name}, but the rows are not sorted by it, so their order is "
@@ -68,7 +68,7 @@ def _labelled_by_id(labels: pd.Index, rows: pd.Index, ids: pd.Index, argument: s
     return False
 
 
-def _one_per_path(values: Array, paths: Paths, argument: str) -> Array:
+def one_per_path(values: Array, paths: Paths, argument: str) -> Array:
     """The value that all the rows of each path share."""
     own, owner = values[paths.last], paths.owner
     same = (values == own[owner]) | (pd.isna(values) & pd.isna(own[owner]))

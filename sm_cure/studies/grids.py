@@ -35,11 +35,19 @@ def quiet_fit(options: dict[str, Any], model: CureModel) -> Any:
         return model.fit(**options).internals.state
 
 
-def _require_room(models: int, like: CureModel) -> None:
+def require_room(models: int, like: CureModel) -> None:
     """Every model of a grid keeps designs of its own."""
     study = like.internals.problem.study
     limits.MODELS.require(models, bytes_each=20_000)
     limits.MODEL_DESIGNS.require(models, len(study.frame), study.n_columns, bytes_each=8)
+
+
+def lowest_aic(table: pd.DataFrame) -> int:
+    """The position of the best converged fit."""
+    aic = table["aic"].where(table["converged"])
+    if aic.isna().all():
+        raise ValueError("No fit in the grid has converged.")
+    return int(aic.argmin())
 
 
 def _fit_all(
@@ -73,10 +81,7 @@ class TransformGrid:
     @property
     def best(self) -> CureResults:
         """The converged fit with the lowest AIC in `table`."""
-        aic = self.table["aic"].where(self.table["converged"])
-        if aic.isna().all():
-            raise ValueError("No fit in the grid has converged.")
-        return list(self.results.values())[aic.argmin()]
+        return list(self.results.values())[lowest_aic(self.table)]
 
     def __repr__(self) -> str:
         return repr(self.table)
@@ -118,7 +123,7 @@ def compare_transforms(
         transforms = [Logarithmic(eta) for eta in (0, 0.25, 0.5, 0.75, 1, 1.5, 2)]
     limits.MODELS.require(limits.length(transforms))
     grid = list(itertools.islice(transforms, limits.MODELS.most + 1))  # a generator has no length
-    _require_room(len(grid), model)
+    require_room(len(grid), model)
     for transform in grid:
         as_transform(transform)
     results = _fit_all(
@@ -219,7 +224,7 @@ def sensitivity(
                 formula, data, covariates=chain, missingness=mechanism, **options
             )
             if len(models) == 1:
-                _require_room(len(chains) * len(mechanisms), models[name])
+                require_room(len(chains) * len(mechanisms), models[name])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", WARNINGS["DroppedRowsWarning"])  # dropping them is the point
         complete = model_class.from_formula(formula, data, **{**options, "missing": "drop"})

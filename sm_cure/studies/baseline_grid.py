@@ -1,0 +1,159 @@
+"""One model under many baselines, with and without a cure fraction."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sm_cure import limits, workers
+from sm_cure._types import BaselineName
+from sm_cure.exceptions import flag, listing
+from sm_cure.likelihood.piecewise import Piecewise
+from sm_cure.likelihood.spline import Spline
+from sm_cure.models.base import CureModel
+from sm_cure.models.mixture import CureMixture
+from sm_cure.models.promotion import CurePromotionTime
+from sm_cure.models.specification import baseline_class
+from sm_cure.results.fitted import CureResults
+from sm_cure.studies.comparison import compare_models
+from sm_cure.studies.grids import lowest_aic, quiet_fit, require_room
+
+Request = BaselineName | Piecewise | Spline
+_FAMILIES: list[Request] = [
+    "exponential",
+    "weibull",
+    "gompertz",
+    "lognormal",
+    "loglogistic",
+    "gamma",
+    "gengamma",
+]
+_ONLY_WITH_CURE = ("link", "tail", "cure_threshold", "transform")
+
+
+@dataclass(frozen=True)
+class BaselineGrid:
+    """Fits over a grid of baselines.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By `baseline` and `cure`: the columns of `compare_models`; the population's `cure_rate` and `mean` survival,
+        which with a life table is `all_cause_mean`; and the classes of any `warnings`, or why a model was refused.
+    results : dict
+        The fit for each row that has one. Its `notes` have the warnings in full.
+    """
+
+    table: pd.DataFrame
+    results: dict[tuple[str, bool], CureResults]
+
+    @property
+    def best(self) -> CureResults:
+        """The converged fit with the lowest AIC in `table`."""
+        return self.results[self.table.index[lowest_aic(self.table)]]
+
+    def __repr__(self) -> str:
+        return repr(self.table)
+
+
+def _label(baseline: Request) -> str:
+    if not isinstance(baseline, Spline):
+        return str(baseline)
+    knots = baseline.knots if isinstance(baseline.knots, int) else list(baseline.knots)
+    ends = "" if baseline.boundary is None else f", within {list(baseline.boundary)}"
+    return f"spline({knots}, {'flat tail' if baseline.flat_tail else baseline.scale}{ends})"
+
+
+def _variant(model: CureModel, baseline: Request, cure: bool) -> CureModel:
+    if cure:
+        return model.internals.changed(baseline=baseline)
+    fields = dataclasses.fields(model.internals.specification)
+    defaults = {field.name: field.default for field in fields if field.name in _ONLY_WITH_CURE}
+    return model.internals.changed(baseline=baseline, cure=False, **defaults)
+
+
+def _lifetime(fit: CureResults) -> dict[str, object]:
+    problem = fit.internals.problem
+    mean = "mean" if problem.study.ageing is None else "all_cause_mean"
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        cure_rate = fit.standardize().summary_frame()["estimate"].item() if problem.model.has_cure else 0.0
+        # The cured live for ever unless they die of other causes, which is no news.
+        for_ever = cure_rate > 0 and mean == "mean"
+        value = np.inf if for_ever else fit.standardize(which=mean).summary_frame()["estimate"].item()
+    names = [name for name, _ in fit.notes] + [each.category.__name__ for each in caught]
+    return {"cure_rate": cure_rate, mean: value, "warnings": ", ".join(dict.fromkeys(names))}
+
+
+def compare_baselines(
+    model: CureMixture | CurePromotionTime,
+    baselines: Sequence[Request] | None = None,
+    *,
+    without_cure: bool = True,
+    fit_options: Mapping[str, object] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> BaselineGrid:
+    """Fit a model under each of many baselines, and tabulate their fit beside what they extrapolate to.
+
+    The fits' warnings are named in the table, and are not raised.
+
+    Parameters
+    ----------
+    model : CureMixture or CurePromotionTime
+    baselines : sequence, optional
+        Values of `baseline=`, other than "cox". By default seven parametric families, and splines with 1 to 3 knots,
+        whose tails are flat if there is a cure fraction.
+    without_cure : bool
+        Also fit each with `cure=False`, unless its tail is flat.
+    fit_options : dict, optional
+        Arguments of `fit`.
+    n_jobs : int, optional
+        As in joblib.
+    progress : bool, optional
+
+    Returns
+    -------
+    BaselineGrid
+    """
+    if not isinstance(model, CureMixture | CurePromotionTime):
+        raise ValueError(
+            f"compare_baselines needs a CureMixture or CurePromotionTime model, not a {type(model).__name__}."
+        )
+    if not isinstance(baselines, list | tuple | None):
+        raise ValueError(f"baselines must be a list, not {baselines!r}.")
+    limits.MODELS.require(len(baselines or []))
+    has_cure = model.internals.problem.model.has_cure
+    models: dict[tuple[str, bool], CureModel] = {}
+    refused: dict[tuple[str, bool], str] = {}
+    require_room(2 * len(baselines or _FAMILIES), model)
+    for cure in [True] * has_cure + [False] * (flag("without_cure", without_cure) or not has_cure):
+        splines = [Spline(knots, flat_tail=cure) for knots in (1, 2, 3)]
+        for baseline in [*_FAMILIES, *splines] if baselines is None else baselines:
+            if not baseline_class(baseline).has_density:
+                raise ValueError(
+                    "A Cox baseline neither extrapolates nor has a comparable AIC. Leave it out."
+                )
+            if cure or not (has_cure and getattr(baseline, "flat_tail", False)):
+                try:
+                    models[_label(baseline), cure] = _variant(model, baseline, cure)
+                except ValueError as error:
+                    refused[_label(baseline), cure] = f"Refused: {error}"
+    if not models:
+        raise ValueError(f"There is no model to fit. {listing(refused.values(), 1)}")
+    states = workers.run(
+        quiet_fit, dict(fit_options or {}), list(models.values()), n_jobs, "Models", progress
+    )
+    results = {key: own.internals.estimated(state) for (key, own), state in zip(models.items(), states)}
+    rows = [
+        criteria | _lifetime(fit)
+        for criteria, fit in zip(compare_models(results).to_dict("records"), results.values())
+    ]
+    rows += [{"converged": False, "warnings": reason} for reason in refused.values()]
+    index = pd.MultiIndex.from_tuples([*results, *refused], names=["baseline", "cure"])
+    return BaselineGrid(pd.DataFrame(rows, index), results)
