@@ -15,6 +15,8 @@ others. So E_tq = F_ti G_tj, which takes far fewer exponentials, and E itself is
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 
 from sm_cure._types import Array
@@ -48,9 +50,15 @@ class ExponentialSum(Part):
         rows, columns = grid.shape[2:]
         along, across = grid[..., columns // 2], grid[:, :, rows // 2]
         lines = np.concatenate([along, across - across[..., [columns // 2]]], axis=2)
-        logs = np.concatenate([m[span] @ line for span, line in zip(self.spans, lines)])
-        top = logs[:, rows:].max(axis=1, keepdims=True)  # with G <= 1, only F can overflow
-        self.f, self.g = np.exp(np.minimum(logs[:, :rows] + top, EXP_LIMIT)), np.exp(logs[:, rows:] - top)
+        logs = np.empty((len(owner), rows + columns))
+        for span, line in zip(self.spans, lines):
+            np.matmul(m[span], line, out=logs[span])
+        # With G <= 1, only F can overflow. The log of G is linear in the nodes, so it is largest at a corner.
+        corners = np.unique(np.clip([0, rows - 1, columns - rows, columns - 1], 0, columns - 1))
+        top = reduce(np.maximum, (logs[:, [rows + corner]] for corner in corners))
+        self.f, self.g = logs[:, :rows] + top, logs[:, rows:] - top
+        np.exp(np.minimum(self.f, EXP_LIMIT, out=self.f), out=self.f)
+        np.exp(self.g, out=self.g)
         totals = [self.f[span].T @ self.g[span] for span in self.spans]
         self.value = np.reshape(totals, (subjects, size, 1))
 

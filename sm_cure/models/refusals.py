@@ -84,21 +84,19 @@ def _refuse_absorbed_terms(study: Study) -> None:
     assert strata is not None
     if study.incomplete is not None or not matrix.names:
         return
-    design = matrix.build(study.frame)
-    sizes = np.bincount(strata.codes)
-    within = (
-        design
-        - np.column_stack([np.bincount(strata.codes, column) / sizes for column in design.T])[strata.codes]
+    # A term that varies within the strata of a few rows does so in all, which keeps this cheap on large data.
+    for rows in (slice(None, None, len(strata.codes) // 2000 + 1), slice(None)):
+        design, codes = matrix.build(study.frame.iloc[rows]), strata.codes[rows]
+        sizes = np.maximum(np.bincount(codes), 1)
+        within = design - np.column_stack([np.bincount(codes, column) / sizes for column in design.T])[codes]
+        values, vectors = np.linalg.eigh(within.T @ within / len(within))
+        if values[0] >= 1e-12:
+            return
+    names = [name for name, share in zip(matrix.names, vectors[:, values < 1e-12]) if abs(share).max() > 1e-3]
+    raise ValueError(
+        f"The latency's {listing(names)} cannot be estimated beside {strata.name}, whose baselines take up "
+        "whatever is constant within a stratum. Leave it out of the latency; cure= can still have it."
     )
-    values, vectors = np.linalg.eigh(within.T @ within / len(within))
-    if values[0] < 1e-12:
-        names = [
-            name for name, share in zip(matrix.names, vectors[:, values < 1e-12]) if abs(share).max() > 1e-3
-        ]
-        raise ValueError(
-            f"The latency's {listing(names)} cannot be estimated beside {strata.name}, whose baselines take up "
-            "whatever is constant within a stratum. Leave it out of the latency; cure= can still have it."
-        )
 
 
 def _changing(study: Study, people: People, sample: Sample, key: str) -> tuple[list[str], np.ndarray]:

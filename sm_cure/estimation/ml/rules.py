@@ -104,7 +104,7 @@ def first_steps(
         return out_of_range(model, x) or runaway.largest_sd(model, x)[1] > runaway.TRUSTED
 
     end = Newton(rough, constraint, adapting=True).run(
-        point, min(maxiter, 15), error_scale(rough), tick, stop
+        point, min(maxiter, 15), 0.05 * error_scale(rough), tick, stop
     )
     # A start that is already near a maximum must not be led away from it by the rough rule's errors.
     if end.gain < 2 * error_scale(rough) or runaway.largest_sd(model, end.point.x)[1] > runaway.STEEP:
