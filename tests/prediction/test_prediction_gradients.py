@@ -83,8 +83,8 @@ def test_interpolating_between_steps_changes_nothing(options, monkeypatch):
 def test_errors_through_knots_are_close_to_exact_ones(cov_type, monkeypatch):
     data = simulate.promotion_time(700, clusters=20, random={"Intercept": 0.5}, seed=0)
     monkeypatch.setattr(information, "DENSE_STEPS", 0)
-    monkeypatch.setattr(information.StepInformation, "iterative", True)
     fit = quietly(mixture("Surv(time, event) ~ x + (1 | cluster)", data, cure=False).fit, cov_type=cov_type)
+    monkeypatch.setattr(information.StepInformation, "iterative", True)
     errors = []
     for many in (0, 10**6):
         monkeypatch.setattr(covariance, "MANY_ROWS", many)
