@@ -42,6 +42,7 @@ nav:
       - Mixture: guides/mixture.md
       - A trial, from file to report: guides/trial.md
       - Cohorts and start-stop rows: guides/cohorts.md
+      - Life-years from a trial: guides/extrapolation.md
       - Promotion time: guides/promotion-time.md
       - Latent classes: guides/latent-classes.md
       - Recurrent events: guides/recurrent.md

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sm_cure._types import Array
+from sm_cure._types import Array, Quantity
 from sm_cure.design.response import Outcome
 from sm_cure.inference.follow_up.risk_set import cell_exposure
 from sm_cure.plots import _canvas as canvas
@@ -66,7 +66,7 @@ def _read_fits(
     return named
 
 
-def _average(fit: FittedModel, which: str, times: Array) -> Array:
+def _average(fit: FittedModel, which: Quantity, times: Array) -> Array:
     entry = fit.internals.problem.study.outcome.starts().min()
     return fit.standardize(None, which, times, given=entry or None).summary_frame()["estimate"].to_numpy()
 
@@ -110,9 +110,8 @@ def extrapolation(
     first = next(iter(named.values()))
     study, grid = first.internals.problem.study, canvas.time_grid(first, until)
     times, prefix = grid[grid > study.outcome.starts().min()], "" if study.ageing is None else "all_cause_"
-    curves = [
-        [_average(fit, prefix + which, times) for which in ("survival", "hazard")] for fit in named.values()
-    ]
+    asked: list[Quantity] = ["all_cause_survival", "all_cause_hazard"] if prefix else ["survival", "hazard"]
+    curves = [[_average(fit, which, times) for which in asked] for fit in named.values()]
     figure = canvas.pyplot().figure(figsize=(11.5, 4.6), layout="constrained")
     panels = figure.subplots(1, 2)
     for at, ((name, fit), own) in enumerate(zip(named.items(), curves)):
@@ -123,7 +122,7 @@ def extrapolation(
     _draw_data(panels[0], panels[1], first, times)
     smoothed = canvas.lines(panels[1], "smoothed")[0].get_ydata()
     panels[0].set_ylim(0, 1.02)
-    panels[1].set(yscale="log", ylim=(np.max(smoothed) / 1000, None))
+    panels[1].set(yscale="log", ylim=(max(panels[1].dataLim.y0 * 0.8, np.max(smoothed) / 1000), None))
     for ax, what in zip(panels, ("Survival", "Hazard")):
         canvas.mark_follow_up(ax, first, grid)
         canvas.finish(ax, None, canvas.time_name(first), what + (", all causes" if prefix else ""))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sm_cure import limits, workers
-from sm_cure._types import BaselineName
+from sm_cure._types import BaselineName, Quantity
 from sm_cure.exceptions import flag, listing
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.spline import Spline
@@ -79,7 +79,7 @@ def _variant(model: CureModel, baseline: Request, cure: bool) -> CureModel:
 
 def _lifetime(fit: CureResults) -> dict[str, object]:
     problem = fit.internals.problem
-    mean = "mean" if problem.study.ageing is None else "all_cause_mean"
+    mean: Quantity = "mean" if problem.study.ageing is None else "all_cause_mean"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         cure_rate = fit.standardize().summary_frame()["estimate"].item() if problem.model.has_cure else 0.0

@@ -166,3 +166,12 @@ def test_a_drop_at_the_threshold_is_warned_of():
         "Surv(years, status) ~ rx", data, baseline=Spline(2, flat_tail=True), cure_threshold=3
     ).fit()
     assert np.ptp(fit.predict(data[:1], "survival", [2.999, 3.001]).to_numpy()) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["hazard tvc", "normal", "flat"])
+def test_draws_together_are_draws_one_by_one(name):
+    fit = quietly(MODELS[name]().fit)
+    draws = fit.params + 4 * (fit.sample_params(6, seed=0) - fit.params)
+    together = fit.predict(DATA[:2], "hazard", [0.1, 1, 3], params=draws)
+    apart = [fit.predict(DATA[:2], "hazard", [0.1, 1, 3], params=own) for _, own in draws.iterrows()]
+    np.testing.assert_allclose(together, np.vstack(apart), rtol=1e-10)

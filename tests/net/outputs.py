@@ -44,6 +44,7 @@ ELSEWHERE = {
     "test_missing_covariates.py": "monte_carlo_error sensitivity",
     "test_promotion_and_classes.py": "compare_transforms",
     "test_statsmodels.py": "t_test_pairwise llnull llr llr_pvalue prsquared resid fittedvalues df_resid_inference",
+    "test_baseline_grid.py": "compare_baselines plots.extrapolation",
     "test_margins.py": "get_margeff",
     "test_trial_terms.py": "plots.schoenfeld",
     "test_gap_times.py": "gap_times",
