@@ -46,6 +46,10 @@ class Outcome:
         """Each row's entry; 0 if there are none."""
         return np.zeros(len(self)) if self.entry is None else self.entry
 
+    def last_seen(self) -> Array:
+        """Each row's time; for an interval, its upper end."""
+        return self.time if self.upper is None else np.where(np.isfinite(self.upper), self.upper, self.time)
+
     def delays(self) -> Array | None:
         """The entry of each person's first row, and 0 for their others; None if nobody enters late."""
         delays = self.entry if self.continues is None else self.starts() * ~self.continues

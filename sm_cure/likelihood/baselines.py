@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
@@ -13,11 +14,12 @@ from sm_cure._types import Array, Arrays
 from sm_cure.combinations import Feature
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.response import Outcome
+from sm_cure.design.strata import STRATUM
 from sm_cure.likelihood import gamma_tails
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.jumps import Steps
 from sm_cure.likelihood.layout import Layout
-from sm_cure.likelihood.tape import Tape
+from sm_cure.likelihood.tape import Tape, column
 
 BASELINES: dict[str, type[Baseline]] = {}
 
@@ -119,7 +121,11 @@ class Baseline:
 
     def for_records(self, arrays: Arrays) -> Self:
         """The baseline of the records that have these designs. Only that gives curves, if there are strata."""
-        return self
+        if STRATUM not in arrays:
+            return self
+        own = copy.copy(self)
+        own.stratum = column(arrays[STRATUM])
+        return own
 
     def among(self, strata: Array) -> Self:
         """The same baseline, for patients who are all in some `strata`: it has only their jumps and cuts."""

@@ -7,16 +7,15 @@ from typing import Self
 
 import numpy as np
 
-from sm_cure._types import Array, Arrays
+from sm_cure._types import Array
 from sm_cure.combinations import Feature
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.response import Outcome
-from sm_cure.design.strata import STRATUM
 from sm_cure.likelihood.baselines import AtExit, Baseline, StepRules
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.jumps import Steps, entry_times
 from sm_cure.likelihood.layout import Layout
-from sm_cure.likelihood.tape import Tape, column
+from sm_cure.likelihood.tape import Tape
 
 
 class CoxBaseline(Baseline):
@@ -39,8 +38,7 @@ class CoxBaseline(Baseline):
         self.jump_times = np.unique(steps.times)
         if rules.ties == "grouped" and not (rules.normalised or rules.exponential_tail):
             # Survival falls to 0 at the last event: for the uncured by assumption, and otherwise if nobody is left.
-            nobody_left = steps.at_risk(outcome, outcome.weights) <= steps.counts * (1 + 1e-9)
-            steps.close(nobody_left | rules.mixture)
+            steps.close(steps.leave_nobody(outcome) | rules.mixture)
 
     @classmethod
     def build(cls, outcome: Outcome, request: object, rules: StepRules) -> Self:
@@ -48,13 +46,6 @@ class CoxBaseline(Baseline):
 
     def for_rows(self, outcome: Outcome) -> Self:
         return type(self)(outcome, self.rules)
-
-    def for_records(self, arrays: Arrays) -> Self:
-        if STRATUM not in arrays:
-            return self
-        own = copy.copy(self)
-        own.stratum = column(arrays[STRATUM])
-        return own
 
     def among(self, strata: Array) -> Self:
         own = copy.copy(self)

@@ -183,6 +183,10 @@ class Steps:
         # Rounding error in the difference must not empty a risk set.
         return np.maximum(self.running(leaving[1:], backward=True), at_least)
 
+    def leave_nobody(self, outcome: Outcome) -> Array:
+        """Which jumps are at a time when everyone at risk has the event."""
+        return self.at_risk(outcome, outcome.weights) <= self.counts * (1 + 1e-9)
+
     def allowed(self, jumps: Array) -> Array:
         """The jumps, scaled to add up to 1 or made infinite where they must be."""
         if self.normalised:

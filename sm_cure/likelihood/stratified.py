@@ -8,14 +8,13 @@ from typing import Self
 
 import numpy as np
 
-from sm_cure._types import Array, Arrays
+from sm_cure._types import Array
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.response import Outcome
-from sm_cure.design.strata import STRATUM
 from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.jet import Jet, compose
 from sm_cure.likelihood.layout import Layout
-from sm_cure.likelihood.tape import Slot, Tape, column
+from sm_cure.likelihood.tape import Slot, Tape
 
 
 class Stratified(Baseline):
@@ -40,13 +39,6 @@ class Stratified(Baseline):
     @property
     def label(self) -> str:
         return getattr(self._parts[0], "name", "piecewise")
-
-    def for_records(self, arrays: Arrays) -> Self:
-        if STRATUM not in arrays:
-            return self
-        own = copy.copy(self)
-        own.stratum = column(arrays[STRATUM])
-        return own
 
     def among(self, strata: Array) -> Self:
         own = copy.copy(self)

@@ -46,7 +46,7 @@ def _refuse_emptied_risk_sets(study: Study) -> None:
     if outcome.entry is None:
         return
     steps = Steps(outcome, False, False, n_strata=1 if study.strata is None else len(study.strata.levels))
-    emptied = (steps.at_risk(outcome, outcome.weights) <= steps.counts * (1 + 1e-9)) & ~steps.last
+    emptied = steps.leave_nobody(outcome) & ~steps.last
     if emptied.any():
         time = steps.times[emptied].max()
         raise ValueError(

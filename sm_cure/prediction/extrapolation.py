@@ -27,9 +27,7 @@ _LEVELS_OFF = (
 
 
 def end_of_follow_up(outcome: Outcome) -> float:
-    if outcome.upper is None:
-        return float(outcome.time.max())
-    return float(np.where(np.isfinite(outcome.upper), outcome.upper, outcome.time).max())
+    return float(outcome.last_seen().max())
 
 
 def _latest_by_row(problem: Problem, task: Task, answer: Array | None, point: Point) -> Array:
@@ -49,13 +47,7 @@ def _furthest_beyond(problem: Problem, task: Task, latest: Array) -> tuple[float
     if strata is None or task.strata is None:
         return end_of_follow_up(outcome), float(latest.max()), ""
     ends = np.zeros(len(strata.levels))
-    np.maximum.at(
-        ends,
-        strata.codes,
-        outcome.time
-        if outcome.upper is None
-        else np.where(np.isfinite(outcome.upper), outcome.upper, outcome.time),
-    )
+    np.maximum.at(ends, strata.codes, outcome.last_seen())
     ends, latest = np.broadcast_arrays(ends[task.strata], latest)
     at = int(np.argmax(latest - ends))
     return float(ends[at]), float(latest[at]), f" in the stratum {strata.label(task.strata[at])}"

@@ -55,6 +55,11 @@ def _central_moments(values: Array, chances: Array) -> tuple[Array, Array, Array
     return mean, square.sum(axis=1), np.sum(square * departure, axis=1)
 
 
+def _on_scale(own: Array, scale: str) -> Array:
+    """Values on the scale of their interval, where those at an end of their range stay finite."""
+    return SCALES[scale][0](np.clip(own, 1e-300, 1e300 if scale == "positive" else 1 - 1e-16))
+
+
 def covering(value: Array, std_err: Array, own: Array, chances: Array, scale: str) -> Estimates:
     """Widen delta-method errors, so that they cover the value at a cluster's true effects.
 
@@ -65,9 +70,7 @@ def covering(value: Array, std_err: Array, own: Array, chances: Array, scale: st
     forward, back, slope = SCALES[scale]
     chances = chances[..., None]
     total = np.sqrt(std_err**2 + _central_moments(own, chances)[1])
-    mean, variance, third = _central_moments(
-        forward(np.clip(own, 1e-300, 1e300 if scale == "positive" else 1 - 1e-16)), chances
-    )
+    mean, variance, third = _central_moments(_on_scale(own, scale), chances)
     sd = np.sqrt(variance + (std_err * slope(value)) ** 2)
     # A log-normal with the coefficient of variation v has the skewness v**3 + 3 v.
     variation = 2 * np.sinh(np.arcsinh(third / sd**3 / 2) / 3)
@@ -100,10 +103,10 @@ def covering_quantiles(value: Array, std_err: Array, own: Array, chances: Array,
     The effect and the error of the estimates each have a normal score. A limit is the furthest value on the circle of
     those two whose radius is the critical value (Hasofer and Lind 1974), which is exact if both are normal.
     """
-    forward, back, slope = SCALES[scale]
+    _, back, slope = SCALES[scale]
     total = np.sqrt(std_err**2 + _central_moments(own, chances[..., None])[1])
-    scaled = forward(np.clip(own, 1e-300, 1e300 if scale == "positive" else 1 - 1e-16))
-    scaled, chances = _finer(scaled), special.softmax(_finer(np.log(np.maximum(chances, 1e-30))), axis=1)
+    scaled = _finer(_on_scale(own, scale))
+    chances = special.softmax(_finer(np.log(np.maximum(chances, 1e-30))), axis=1)
     order = np.argsort(scaled, axis=1)
     scaled, shares = np.take_along_axis(scaled, order, 1), np.take_along_axis(chances[..., None], order, 1)
     # A node stands for the stretch around it. On the scale of normal scores, quantiles are nearly linear.

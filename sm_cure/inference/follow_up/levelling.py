@@ -42,10 +42,9 @@ class Span:
     @classmethod
     def of(cls, outcome: Outcome) -> Span:
         """From the first event to the third longest time, passing over a few times that stand apart."""
-        weights, event, seen = outcome.weights, outcome.event, outcome.time
+        weights, event, seen = outcome.weights, outcome.event, outcome.last_seen()
         if outcome.upper is not None:
             event = event | np.isfinite(outcome.upper)
-            seen = np.where(np.isfinite(outcome.upper), outcome.upper, seen)
         start = outcome.time[event].min(initial=seen.max())
         if outcome.entry is not None:
             start = max(start, -_largest(-outcome.entry, weights, 3)[-1])

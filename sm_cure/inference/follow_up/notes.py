@@ -12,7 +12,7 @@ from sm_cure.exceptions import Note
 from sm_cure.inference.follow_up import windows
 from sm_cure.inference.follow_up.background_check import Shortfall, shortfall
 from sm_cure.inference.follow_up.levelling import Levelling
-from sm_cure.inference.follow_up.short_groups import falling_stratum, short_group, unseen_start
+from sm_cure.inference.follow_up.short_groups import FEW_AT_RISK, falling_stratum, short_group, unseen_start
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.jet import Jet
@@ -20,7 +20,7 @@ from sm_cure.likelihood.jumps import Steps
 from sm_cure.likelihood.tape import Tape
 
 NO_PLATEAU = "The data do not pin down the cure fraction"
-_FEW_AT_RISK, _PLENTY_AT_RISK = 5, 20
+_PLENTY_AT_RISK = 20
 _NO_CURE_GAIN = 1.35
 """The gain in log-likelihood at which the boundary test of a cure fraction has p = 0.05."""
 
@@ -96,7 +96,7 @@ def _late_entry_notes(outcome: Outcome) -> list[Note]:
     return [("FollowUpWarning", text)]
 
 
-def thin_risk_notes(likelihood: Likelihood) -> list[Note]:
+def _thin_risk_notes(likelihood: Likelihood) -> list[Note]:
     """With delayed entry, an event among the first few at risk makes a large step, which all later times inherit."""
     baseline, outcome = likelihood.model.baseline, likelihood.sample.outcome
     if baseline.has_density or outcome.entry is None:
@@ -106,7 +106,7 @@ def thin_risk_notes(likelihood: Likelihood) -> list[Note]:
     # A step's variance is about d / n**2. Those of a stratum add up to the variance of its cumulative hazard.
     variance, plenty = steps.counts / at_risk**2, at_risk >= _PLENTY_AT_RISK
     later = steps.running(variance * plenty, backward=True)
-    thin = np.flatnonzero((at_risk < _FEW_AT_RISK) & (later > 0) & (variance > later))
+    thin = np.flatnonzero((at_risk < FEW_AT_RISK) & (later > 0) & (variance > later))
     if not len(thin):
         return []
     at = thin[np.argmax(variance[thin])]
@@ -172,7 +172,7 @@ def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[st
 def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False) -> list[Note]:
     """The notes on a fit's follow-up and background. `vanishes` says that everyone's cure fraction has run to 0."""
     outcome = likelihood.sample.by_person()[0]
-    notes = background_notes(outcome) + thin_risk_notes(likelihood)
+    notes = background_notes(outcome) + _thin_risk_notes(likelihood)
     if not likelihood.model.has_cure:
         return notes
     levelling = Levelling.of(outcome)

@@ -13,7 +13,8 @@ from sm_cure.inference.follow_up.levelling import Levelling
 from sm_cure.inference.follow_up.risk_set import RiskSet, after, person_time
 
 _LONGEST_ROWS, _MOST_LEVELS, _LEAST_CENSORED = 200, 20, 10
-_CLEARLY_FALLING, _FEW_AT_RISK, _FEW_EVENTS = 0.05, 5, 10
+_CLEARLY_FALLING, _FEW_EVENTS = 0.05, 10
+FEW_AT_RISK = 5
 _MISSED_ERRORS = 0.5
 """The cumulative hazard that may be missed, in standard errors of the whole."""
 
@@ -71,7 +72,7 @@ def unseen_start(outcome: Outcome) -> float | None:
         return None
     for group in [outcome] if outcome.stratum is None else _strata(outcome):
         risk = RiskSet.of(group)
-        start = risk.reaches(min(_FEW_AT_RISK, risk.sizes.max() / 4))[0]
+        start = risk.reaches(min(FEW_AT_RISK, risk.sizes.max() / 4))[0]
         if start == 0 or not (later := after(group, start)).n_events:
             continue
         unseen = risk.times[0] + np.diff(np.minimum(risk.times, start)) @ (1 / (risk.sizes + 1))
