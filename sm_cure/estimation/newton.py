@@ -82,6 +82,7 @@ class Local:
         exact: bool = False,
     ) -> None:
         self.point, self.value, self.constraint = point, out.value, constraint
+        self.derivatives = out
         self.reduced = reduce(out, objective.model.baseline, point.jumps, exact)
         basis, score, information = constraint.project(point.x, self.reduced)
         stiff = max(_STIFF, 1e4 * abs(out.value))  # far from the top, every curvature is large

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -196,24 +197,32 @@ class Derivatives:
             return
         columns = len(self.step_score)
         crowded = len(owner) > 0.05 * len(weight) * columns and columns <= 3001
-        if crowded and (np.diff(owner * columns + index) > 0).all():  # no entry is repeated, as along a path
-            used = index.max() + 1
-            full = np.zeros((used, *weight.shape))
-            full[index, owner] = steps
-            full, square = full.reshape(used, -1), np.zeros((columns, columns))
-            self.step_cross[:used] += full @ weighted
-            if (weight >= 0).all():  # a matrix times its own transpose is half the work
-                full *= np.sqrt(weight.ravel())
-                square[:used, :used] = full @ full.T
-            else:
-                square[:used, :used] = (full * weight.ravel()) @ full.T
-            self._add_dense(square)
+        later, same = np.diff(owner) > 0, np.diff(owner) == 0
+        if crowded and (later | (same & (np.diff(index) == 1))).all():
+            self._add_runs(weight, scores, weighted, np.flatnonzero(later) + 1)
             return
         # A record without weight, such as someone who is known to be uncured, adds nothing.
         kept = (np.count_nonzero(weight, axis=(1, 2)) > 0)[owner]
         if not kept.all():
             scores = Scores(scores.dense, steps[kept], owner[kept], index[kept])
         self._add_sparse_square(scores.step_matrix(columns), weight.ravel(), weighted)
+
+    def _add_runs(self, weight: Array, scores: Scores, weighted: Array, breaks: Array) -> None:
+        """The part of `add_square` for records that each score in a run of consecutive steps, as along a path."""
+        steps, owner, index = scores.entries()
+        steps = np.broadcast_to(steps, (len(owner), *weight.shape[1:])).reshape(len(owner), -1)
+        weight = weight.reshape(len(weight), -1)
+        weighted, roots = weighted.reshape(*weight.shape, -1), np.sqrt(abs(weight))
+        square, signed = np.zeros((len(self.step_score),) * 2), (weight < 0).any()
+        for start, stop in itertools.pairwise([0, *breaks.tolist(), len(owner)]):
+            own, record, run = steps[start:stop], owner[start], slice(index[start], index[stop - 1] + 1)
+            self.step_cross[run] += own @ weighted[record]
+            if signed:
+                square[run, run] += (own * weight[record]) @ own.T
+            else:  # a matrix times its own transpose is half the work
+                own = own * roots[record]
+                square[run, run] += own @ own.T
+        self._add_dense(square)
 
     def _add_sparse_square(self, matrix: sparse.csr_array, weight: Array, weighted: Array) -> None:
         """`matrix` has the scores in the steps, and `weighted` those in the parameters times `weight`."""

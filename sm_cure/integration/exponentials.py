@@ -85,15 +85,16 @@ class ExponentialSum(Part):
             Term(Jet(np.broadcast_to(jet.value, shape), jet.first), self.tape, shape[0]).scores()
             for jet in self.loadings
         ]
-        slopes = np.concatenate([scores.dense[:, 0, 0].T for scores in own])
-        intensity = np.einsum("ti,tj->tij", self.f, self.g).reshape(len(self.owner), -1)
+        slopes = np.stack([scores.dense[:, 0, 0].T for scores in own])
+        loading, parameter = np.nonzero(slopes.any(axis=2))  # each m_d has few of the parameters
+        slopes = slopes[loading, parameter]
+        intensity = (self.f[:, :, None] * self.g[:, None, :]).reshape(len(self.owner), -1)
         products = np.array([slopes[:, span] @ intensity[span] for span in self.spans])
-        products = products.reshape(*self.u.shape[:2], -1, self.u.shape[2])
-        total = Scores(np.einsum("sdpq,sdq->psq", products, self.u, order="C").transpose(1, 2, 0)[:, :, None])
+        dense = np.zeros((self.tape.size, *self.value.shape))
+        for at, (d, p) in enumerate(zip(loading, parameter)):
+            dense[p, :, :, 0] += products[:, at] * self.u[:, d]
+        total = Scores(dense.transpose(1, 2, 3, 0))
         if own[0].steps is not None:
-            total.steps, total.owner, total.index = (
-                intensity[..., None] * own[0].steps,
-                self.owner,
-                own[0].index,
-            )
+            intensity *= own[0].steps[:, 0]
+            total.steps, total.owner, total.index = intensity[..., None], self.owner, own[0].index
         return total

@@ -67,7 +67,7 @@ class Likelihood(Objective):
 
     divisor: Likelihood | None = None
     _guide: Likelihood | None = None
-    _guidance: tuple[Array, Derivatives] | None = None
+    _guidance: tuple[Point, Derivatives] | None = None
 
     def __init__(
         self,
@@ -170,13 +170,13 @@ class Likelihood(Objective):
         levels = self.levels | {integral.axis: -1 for integral in self.every(EffectsIntegral)}
         return Likelihood(self.model, self.sample, levels, self.seed, self)
 
-    def guided_by(self, coarse: Likelihood) -> Likelihood:
+    def guided_by(self, coarse: Likelihood, known: tuple[Point, Derivatives] | None = None) -> Likelihood:
         """The same likelihood, but with the second derivatives of `coarse`, which cost far less.
 
-        Newton's method then finds the same maximum, in nearly as few steps.
+        Newton's method then finds the same maximum, in nearly as few steps. They may be `known` at one point.
         """
         guided = copy.copy(self)
-        guided._guide, guided._guidance = coarse, None
+        guided._guide, guided._guidance = coarse, known
         return guided
 
     def of_units(self, point: Point, order: int) -> Derivatives:
@@ -188,10 +188,9 @@ class Likelihood(Objective):
     def evaluate(self, point: Point, order: int) -> Derivatives:
         if self._guide is None or order < 2:
             return super().evaluate(point, order)
-        place = point.x if point.jumps is None else np.append(point.x, np.log(point.jumps))
-        if self._guidance is None or np.max(abs(place - self._guidance[0]), initial=0) > _SHORT_MOVE:
+        if self._guidance is None or point.distance(self._guidance[0]) > _SHORT_MOVE:
             self._guide.follow(point)
-            self._guidance = place, self._guide.evaluate(point, 2)
+            self._guidance = point, self._guide.evaluate(point, 2)
         own, out = super().evaluate(point, 1), copy.copy(self._guidance[1])
         out.value, out.units, out.score, out.step_score = own.value, own.units, own.score, own.step_score
         return out

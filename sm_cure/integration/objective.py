@@ -22,6 +22,13 @@ class Point:
     x: Array
     jumps: Array | None = None
 
+    def distance(self, other: Point) -> float:
+        """The largest difference in a parameter or in the log of a jump."""
+        gaps = self.x - other.x
+        if self.jumps is not None and other.jumps is not None:
+            gaps = np.append(gaps, np.log(self.jumps / other.jumps))
+        return float(np.max(abs(gaps), initial=0))
+
 
 class Objective:
     """What the optimiser needs of a log-likelihood. A subclass yields its independent units in blocks."""

@@ -160,10 +160,10 @@ def _settle(
         at = chain_edges.wider_than(model, local.point.x, constraint.values, runaway.TRUSTED)
         return too_far(local) or (at is not None and abs(local.point.x[at]) > 1.4 * abs(point.x[at]))
 
-    optimum, guided, grown = None, False, False
+    optimum, guided, grown, explored = None, False, False, None
     if likelihood.adaptive or model.missingness:
         optimum = _explore(likelihood, point, constraint, maxiter, tick, too_far)
-        point, used = optimum.point, optimum.iterations
+        point, used, explored = optimum.point, optimum.iterations, likelihood.levels
         # Only the sum of the two variances counts then, and a climb would creep round that circle.
         if not model.penalty and (moved := chain_edges.as_intercept(model, point, constraint)):
             likelihood, point = likelihood.fresh(), moved
@@ -182,8 +182,12 @@ def _settle(
             if turn == 0 or grown or (guided and optimum and optimum.converged)
             else None
         )
-        if guided := guide is not None:
-            newton = Newton(likelihood.guided_by(guide), constraint)
+        guided = guide is not None
+        if guide is not None:
+            known = None
+            if optimum and turn == 0 and guide.levels == explored:
+                known = optimum.point, optimum.local.derivatives
+            newton = Newton(likelihood.guided_by(guide, known), constraint)
             optimum = newton.run(point, maxiter - used, tolerance, tick, or_slowing(outgrown))
         else:
             optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, outgrown)
