@@ -172,6 +172,13 @@ class Newton:
             jumps = self.objective.model.baseline.steps.allowed(jumps)
         return Point(local.constraint.restore(local.point.x + length * step), jumps)
 
+    def one_more_step(self, end: Optimum) -> Point:
+        """Where the next step would land, if `end` has converged. It suits a caller who will evaluate there anyway."""
+        step, _, shortened = end.local.step(self.radius)
+        if shortened or not end.converged or end.local.flat.any():
+            return end.point
+        return self._moved(end.local, step, 1.0)
+
     def _longest_step(self, point: Point) -> float:
         """Class boundaries sharpen without end as their coefficients grow, so steps may grow in proportion."""
         classes = self.objective.model.classes

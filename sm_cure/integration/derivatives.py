@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import copy
-import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from sm_cure._types import Array
+
+_NODES_AT_ONCE = 512
 
 
 def sum_by(group: Array, size: int, values: Array, design: Array | None = None) -> Array:
@@ -197,9 +199,8 @@ class Derivatives:
             return
         columns = len(self.step_score)
         crowded = len(owner) > 0.05 * len(weight) * columns and columns <= 3001
-        later, same = np.diff(owner) > 0, np.diff(owner) == 0
-        if crowded and (later | (same & (np.diff(index) == 1))).all():
-            self._add_runs(weight, scores, weighted, np.flatnonzero(later) + 1)
+        if crowded and (np.diff(owner * columns + index) > 0).all():  # no entry is repeated, as along a path
+            self._add_crowded_square(weight, scores, weighted.reshape(len(weight), -1, size))
             return
         # A record without weight, such as someone who is known to be uncured, adds nothing.
         kept = (np.count_nonzero(weight, axis=(1, 2)) > 0)[owner]
@@ -207,21 +208,22 @@ class Derivatives:
             scores = Scores(scores.dense, steps[kept], owner[kept], index[kept])
         self._add_sparse_square(scores.step_matrix(columns), weight.ravel(), weighted)
 
-    def _add_runs(self, weight: Array, scores: Scores, weighted: Array, breaks: Array) -> None:
-        """The part of `add_square` for records that each score in a run of consecutive steps, as along a path."""
+    def _add_crowded_square(self, weight: Array, scores: Scores, weighted: Array) -> None:
+        """Records that score in many steps are laid out in full, as few at a time as fit in the processor's cache."""
         steps, owner, index = scores.entries()
-        steps = np.broadcast_to(steps, (len(owner), *weight.shape[1:])).reshape(len(owner), -1)
-        weight = weight.reshape(len(weight), -1)
-        weighted, roots = weighted.reshape(*weight.shape, -1), np.sqrt(abs(weight))
         square, signed = np.zeros((len(self.step_score),) * 2), (weight < 0).any()
-        for start, stop in itertools.pairwise([0, *breaks.tolist(), len(owner)]):
-            own, record, run = steps[start:stop], owner[start], slice(index[start], index[stop - 1] + 1)
-            self.step_cross[run] += own @ weighted[record]
+        firsts = np.append(np.arange(0, len(weight), max(1, _NODES_AT_ONCE // weight[0].size)), len(weight))
+        for (first, last), (start, stop) in zip(pairwise(firsts), pairwise(np.searchsorted(owner, firsts))):
+            used, own = index[start:stop].max(initial=0) + 1, weight[first:last]
+            full = np.zeros((used, *own.shape))
+            full[index[start:stop], owner[start:stop] - first] = steps[start:stop]
+            full = full.reshape(used, -1)
+            self.step_cross[:used] += full @ weighted[first:last].reshape(own.size, -1)
             if signed:
-                square[run, run] += (own * weight[record]) @ own.T
+                square[:used, :used] += (full * own.ravel()) @ full.T
             else:  # a matrix times its own transpose is half the work
-                own = own * roots[record]
-                square[run, run] += own @ own.T
+                full *= np.sqrt(own.ravel())
+                square[:used, :used] += full @ full.T
         self._add_dense(square)
 
     def _add_sparse_square(self, matrix: sparse.csr_array, weight: Array, weighted: Array) -> None:

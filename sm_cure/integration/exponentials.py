@@ -85,13 +85,13 @@ class ExponentialSum(Part):
             Term(Jet(np.broadcast_to(jet.value, shape), jet.first), self.tape, shape[0]).scores()
             for jet in self.loadings
         ]
-        slopes = np.stack([scores.dense[:, 0, 0].T for scores in own])
-        loading, parameter = np.nonzero(slopes.any(axis=2))  # each m_d has few of the parameters
-        slopes = slopes[loading, parameter]
+        # Each m_d depends on few of the parameters.
+        pairs = [(d, p) for d, scores in enumerate(own) for p in np.flatnonzero(scores.dense.any(axis=0))]
+        slopes = np.reshape([own[d].dense[:, 0, 0, p] for d, p in pairs], (len(pairs), len(self.owner)))
         intensity = (self.f[:, :, None] * self.g[:, None, :]).reshape(len(self.owner), -1)
         products = np.array([slopes[:, span] @ intensity[span] for span in self.spans])
         dense = np.zeros((self.tape.size, *self.value.shape))
-        for at, (d, p) in enumerate(zip(loading, parameter)):
+        for at, (d, p) in enumerate(pairs):
             dense[p, :, :, 0] += products[:, at] * self.u[:, d]
         total = Scores(dense.transpose(1, 2, 3, 0))
         if own[0].steps is not None:

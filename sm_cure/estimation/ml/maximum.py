@@ -25,6 +25,9 @@ from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.rows import RowModel
 
+_LAST_STEP = 20
+"""A guided step divides the decrement by more than this, so the last one is left for the fine rule to check."""
+
 
 @dataclass
 class Fit:
@@ -188,7 +191,7 @@ def _settle(
             if optimum and turn == 0 and guide.levels == explored:
                 known = optimum.point, optimum.local.derivatives
             newton = Newton(likelihood.guided_by(guide, known), constraint)
-            optimum = newton.run(point, maxiter - used, tolerance, tick, or_slowing(outgrown))
+            optimum = newton.run(point, maxiter - used, _LAST_STEP * tolerance, tick, or_slowing(outgrown))
         else:
             optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, outgrown)
         grown = outgrown(optimum.local)
@@ -210,6 +213,9 @@ def _settle(
             break
     assert optimum is not None
     if guided:  # the standard errors come from the fine rule alone
+        if settled and used < maxiter:
+            point = newton.one_more_step(optimum)
+            point = Point(_canonical(likelihood, point, constraint), point.jumps)
         optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
         point, used = optimum.point, used + optimum.iterations
     return Fit(

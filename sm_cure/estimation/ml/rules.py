@@ -103,13 +103,13 @@ def first_steps(
         x = local.point.x
         return out_of_range(model, x) or runaway.largest_sd(model, x)[1] > runaway.TRUSTED
 
-    end = Newton(rough, constraint, adapting=True).run(
-        point, min(maxiter, 15), 0.05 * error_scale(rough), tick, stop
-    )
+    newton = Newton(rough, constraint, adapting=True)
+    end = newton.run(point, min(maxiter, 15), 0.2 * error_scale(rough), tick, stop)
     # A start that is already near a maximum must not be led away from it by the rough rule's errors.
     if end.gain < 2 * error_scale(rough) or runaway.largest_sd(model, end.point.x)[1] > runaway.STEEP:
         return likelihood, point, end.iterations
-    return Likelihood(model, rough.sample, likelihood.levels, rough.seed, rough), end.point, end.iterations
+    moved = Likelihood(model, rough.sample, likelihood.levels, rough.seed, rough)
+    return moved, newton.one_more_step(end) if end.iterations < maxiter else end.point, end.iterations
 
 
 def coarse_guide(likelihood: Likelihood, point: Point) -> Likelihood | None:
