@@ -82,6 +82,7 @@ class Local:
         exact: bool = False,
     ) -> None:
         self.point, self.value, self.constraint = point, out.value, constraint
+        self.derivatives = out
         self.reduced = reduce(out, objective.model.baseline, point.jumps, exact)
         basis, score, information = constraint.project(point.x, self.reduced)
         stiff = max(_STIFF, 1e4 * abs(out.value))  # far from the top, every curvature is large
@@ -170,6 +171,13 @@ class Newton:
             jumps = jumps * np.exp(np.clip(length * change, -5, most))
             jumps = self.objective.model.baseline.steps.allowed(jumps)
         return Point(local.constraint.restore(local.point.x + length * step), jumps)
+
+    def one_more_step(self, end: Optimum) -> Point:
+        """Where the next step would land, if `end` has converged. It suits a caller who will evaluate there anyway."""
+        step, _, shortened = end.local.step(self.radius)
+        if shortened or not end.converged or end.local.flat.any():
+            return end.point
+        return self._moved(end.local, step, 1.0)
 
     def _longest_step(self, point: Point) -> float:
         """Class boundaries sharpen without end as their coefficients grow, so steps may grow in proportion."""

@@ -6,11 +6,14 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from sm_cure._types import Array
+
+_NODES_AT_ONCE = 512
 
 
 def sum_by(group: Array, size: int, values: Array, design: Array | None = None) -> Array:
@@ -197,23 +200,31 @@ class Derivatives:
         columns = len(self.step_score)
         crowded = len(owner) > 0.05 * len(weight) * columns and columns <= 3001
         if crowded and (np.diff(owner * columns + index) > 0).all():  # no entry is repeated, as along a path
-            used = index.max() + 1
-            full = np.zeros((used, *weight.shape))
-            full[index, owner] = steps
-            full, square = full.reshape(used, -1), np.zeros((columns, columns))
-            self.step_cross[:used] += full @ weighted
-            if (weight >= 0).all():  # a matrix times its own transpose is half the work
-                full *= np.sqrt(weight.ravel())
-                square[:used, :used] = full @ full.T
-            else:
-                square[:used, :used] = (full * weight.ravel()) @ full.T
-            self._add_dense(square)
+            self._add_crowded_square(weight, scores, weighted.reshape(len(weight), -1, size))
             return
         # A record without weight, such as someone who is known to be uncured, adds nothing.
         kept = (np.count_nonzero(weight, axis=(1, 2)) > 0)[owner]
         if not kept.all():
             scores = Scores(scores.dense, steps[kept], owner[kept], index[kept])
         self._add_sparse_square(scores.step_matrix(columns), weight.ravel(), weighted)
+
+    def _add_crowded_square(self, weight: Array, scores: Scores, weighted: Array) -> None:
+        """Records that score in many steps are laid out in full, as few at a time as fit in the processor's cache."""
+        steps, owner, index = scores.entries()
+        square, signed = np.zeros((len(self.step_score),) * 2), (weight < 0).any()
+        firsts = np.append(np.arange(0, len(weight), max(1, _NODES_AT_ONCE // weight[0].size)), len(weight))
+        for (first, last), (start, stop) in zip(pairwise(firsts), pairwise(np.searchsorted(owner, firsts))):
+            used, own = index[start:stop].max(initial=0) + 1, weight[first:last]
+            full = np.zeros((used, *own.shape))
+            full[index[start:stop], owner[start:stop] - first] = steps[start:stop]
+            full = full.reshape(used, -1)
+            self.step_cross[:used] += full @ weighted[first:last].reshape(own.size, -1)
+            if signed:
+                square[:used, :used] += (full * own.ravel()) @ full.T
+            else:  # a matrix times its own transpose is half the work
+                full *= np.sqrt(own.ravel())
+                square[:used, :used] += full @ full.T
+        self._add_dense(square)
 
     def _add_sparse_square(self, matrix: sparse.csr_array, weight: Array, weighted: Array) -> None:
         """`matrix` has the scores in the steps, and `weighted` those in the parameters times `weight`."""

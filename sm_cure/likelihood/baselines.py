@@ -15,11 +15,12 @@ from sm_cure.combinations import Feature
 from sm_cure.design.matrices import Matrix
 from sm_cure.design.predictors import SHAPE, Predictor
 from sm_cure.design.response import Outcome
+from sm_cure.design.strata import STRATUM
 from sm_cure.likelihood import gamma_tails
 from sm_cure.likelihood.jet import Jet
 from sm_cure.likelihood.jumps import Steps
 from sm_cure.likelihood.layout import Layout
-from sm_cure.likelihood.tape import Slot, Tape
+from sm_cure.likelihood.tape import Slot, Tape, column
 
 BASELINES: dict[str, type[Baseline]] = {}
 
@@ -130,10 +131,12 @@ class Baseline:
 
     def for_records(self, arrays: Arrays) -> Self:
         """The baseline of the records that have these designs. Only that gives curves, if they differ."""
-        if SHAPE not in arrays:
+        if SHAPE not in arrays and STRATUM not in arrays:
             return self
         own = copy.copy(self)
-        own._shape_design = arrays[SHAPE]
+        own._shape_design = arrays.get(SHAPE)
+        if STRATUM in arrays:
+            own.stratum = column(arrays[STRATUM])
         return own
 
     def declare_regressions(self, layout: Layout, latency: Predictor) -> None:

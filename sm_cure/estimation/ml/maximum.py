@@ -25,6 +25,9 @@ from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.rows import RowModel
 
+_LAST_STEP = 20
+"""A guided step divides the decrement by more than this, so the last one is left for the fine rule to check."""
+
 
 @dataclass
 class Fit:
@@ -160,10 +163,10 @@ def _settle(
         at = chain_edges.wider_than(model, local.point.x, constraint.values, runaway.TRUSTED)
         return too_far(local) or (at is not None and abs(local.point.x[at]) > 1.4 * abs(point.x[at]))
 
-    optimum, guided, grown = None, False, False
+    optimum, guided, grown, explored = None, False, False, None
     if likelihood.adaptive or model.missingness:
         optimum = _explore(likelihood, point, constraint, maxiter, tick, too_far)
-        point, used = optimum.point, optimum.iterations
+        point, used, explored = optimum.point, optimum.iterations, likelihood.levels
         # Only the sum of the two variances counts then, and a climb would creep round that circle.
         if not model.penalty and (moved := chain_edges.as_intercept(model, point, constraint)):
             likelihood, point = likelihood.fresh(), moved
@@ -182,9 +185,13 @@ def _settle(
             if turn == 0 or grown or (guided and optimum and optimum.converged)
             else None
         )
-        if guided := guide is not None:
-            newton = Newton(likelihood.guided_by(guide), constraint)
-            optimum = newton.run(point, maxiter - used, tolerance, tick, or_slowing(outgrown))
+        guided = guide is not None
+        if guide is not None:
+            known = None
+            if optimum and turn == 0 and guide.levels == explored:
+                known = optimum.point, optimum.local.derivatives
+            newton = Newton(likelihood.guided_by(guide, known), constraint)
+            optimum = newton.run(point, maxiter - used, _LAST_STEP * tolerance, tick, or_slowing(outgrown))
         else:
             optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, outgrown)
         grown = outgrown(optimum.local)
@@ -206,6 +213,9 @@ def _settle(
             break
     assert optimum is not None
     if guided:  # the standard errors come from the fine rule alone
+        if settled and used < maxiter:
+            point = newton.one_more_step(optimum)
+            point = Point(_canonical(likelihood, point, constraint), point.jumps)
         optimum = Newton(likelihood, constraint).run(point, maxiter - used, tolerance, tick, too_far)
         point, used = optimum.point, used + optimum.iterations
     return Fit(
