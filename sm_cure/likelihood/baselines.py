@@ -409,7 +409,7 @@ class LogNormal(AcceleratedBaseline):
 class Gamma(AcceleratedBaseline):
     """T is gamma with scale exp(eta)."""
 
-    name, shapes, batches = "gamma", {"log_shape": "log"}, False
+    name, shapes = "gamma", {"log_shape": "log"}
 
     def log_precision(self, tape: Tape) -> Jet:
         return Jet(0.0)
@@ -424,7 +424,7 @@ class Gamma(AcceleratedBaseline):
 class GeneralisedGamma(LogNormal):
     """Prentice's generalised gamma with location eta, scale sigma and shape Q."""
 
-    name, shapes, batches = "gengamma", {"log_sigma": "log", "Q": "shape"}, False
+    name, shapes = "gengamma", {"log_sigma": "log", "Q": "shape"}
 
     def steepness(self, x: Array) -> float:
         return super().steepness(x) * max(abs(x[self.index[1]]), 1.0)

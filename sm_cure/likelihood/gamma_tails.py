@@ -33,13 +33,13 @@ def _log_upper(shapes: Numbers, log_y: Array) -> Array:
     return result
 
 
-def _log_lower(shape: float, log_y: Array) -> Array:
+def _log_lower(shape: Array, log_y: Array) -> Array:
     y = np.exp(log_y)
     lower = special.gammainc(shape, y)
     result = np.log(np.maximum(lower, 1e-300))
     far = (lower < 1e-250) | (log_y < -40)
-    series = special.hyp1f1(1, shape + 1, y[far])
-    result[far] = shape * log_y[far] - y[far] - special.gammaln(shape + 1) + np.log(series)
+    series = special.hyp1f1(1, shape[far] + 1, y[far])
+    result[far] = shape[far] * log_y[far] - y[far] - special.gammaln(shape[far] + 1) + np.log(series)
     return result
 
 
@@ -50,28 +50,44 @@ def log_gamma_law(z: Array, log_shape: float) -> Array:
     return np.stack([_log_upper(shape, z), shape * z - y - special.gammaln(shape), shape - y, -y])
 
 
-def _prentice(z: Array, q: float) -> Array:
-    if q == 0:
-        return np.stack([special.log_ndtr(-z), -(z * z + np.log(2 * np.pi)) / 2, -z, -np.ones_like(z)])
-    shape, qz = q**-2, np.minimum(q * z, EXP_LIMIT)
-    if shape > 50:  # Stirling's series, in place of a difference of large numbers
-        constant = -np.log(2 * np.pi) / 2 - 1 / (12 * shape) + 1 / (360 * shape**3) - 1 / (1260 * shape**5)
-    else:
-        constant = (shape - 0.5) * np.log(shape) - shape - special.gammaln(shape)
-    log_survival = (_log_upper if q > 0 else _log_lower)(shape, qz + np.log(shape))
+def _lognormal(z: Array) -> Array:
+    return np.stack([special.log_ndtr(-z), -(z * z + np.log(2 * np.pi)) / 2, -z, -np.ones_like(z)])
+
+
+def _prentice(z: Array, q: Numbers) -> Array:
+    shape, qz = np.asarray(q) ** -2, np.minimum(q * z, EXP_LIMIT)
+    constant = np.where(
+        shape > 50,  # Stirling's series, in place of a difference of large numbers
+        -np.log(2 * np.pi) / 2 - 1 / (12 * shape) + 1 / (360 * shape**3) - 1 / (1260 * shape**5),
+        (shape - 0.5) * np.log(shape) - shape - special.gammaln(shape),
+    )
+    log_y, shapes, rising = np.broadcast_arrays(qz + np.log(shape), shape, np.greater(q, 0))
+    log_survival = np.empty(qz.shape)
+    for tail, own in ((_log_upper, rising), (_log_lower, ~rising)):
+        log_survival[own] = tail(shapes[own], log_y[own])
     return np.stack([log_survival, constant - shape * (np.expm1(qz) - qz), -np.expm1(qz) / q, -np.exp(qz)])
 
 
-def generalised_gamma_law(z: Array, q: float) -> Array:
-    """Prentice's family: log-normal at q = 0 and Weibull at q = 1."""
-    if abs(q) >= _NEAR_LOGNORMAL or q == 0:
-        return _prentice(z, q)
-    # The incomplete gamma function loses digits at huge shapes, so interpolate across q = 0.
-    knots = _NEAR_LOGNORMAL * np.arange(-2, 3)
-    weights = [np.prod([(q - other) / (knot - other) for other in knots if other != knot]) for knot in knots]
-    at_knots = [_prentice(z, knot) for knot in knots]
+def _near_lognormal(z: Array, q: Array) -> Array:
+    """The incomplete gamma function loses digits at huge shapes, so interpolate across q = 0."""
+    knots, total = _NEAR_LOGNORMAL * np.arange(-2, 3), np.zeros((4, len(z)))
+    for knot in knots:
+        weight = np.prod([(q - other) / (knot - other) for other in knots if other != knot], axis=0)
+        total += weight * (_prentice(z, knot) if knot else _lognormal(z))
     # Far in the tails the knots differ so much that a polynomial through them could give any value.
-    return np.where(abs(z) < 100, np.tensordot(weights, at_knots, 1), at_knots[2])
+    return np.where(abs(z) < 100, total, _lognormal(z))
+
+
+def generalised_gamma_law(z: Array, q: Numbers) -> Array:
+    """Prentice's family: log-normal at q = 0 and Weibull at q = 1."""
+    near = np.abs(q) < _NEAR_LOGNORMAL
+    if not near.any():
+        return _prentice(z, q)
+    if not np.any(q):
+        return _lognormal(z)
+    q, near, law = np.broadcast_to(q, z.shape), np.broadcast_to(near, z.shape), np.empty((4, *z.shape))
+    law[:, near], law[:, ~near] = _near_lognormal(z[near], q[near]), _prentice(z[~near], q[~near])
+    return law
 
 
 def _law_jets(law: Callable[[Array, float], Array], z: Jet, shape: Jet) -> tuple[Jet, Jet]:
@@ -121,7 +137,9 @@ def gamma_curves(z: Jet, log_shape: Jet) -> tuple[Jet, Jet]:
 def generalised_gamma_curves(z: Jet, q: Jet) -> tuple[Jet, Jet]:
     """The same for Prentice's family, in which exp(q z) / q**2 is gamma with shape 1 / q**2."""
     curves = _curves(*_law_jets(generalised_gamma_law, z, q))
-    if not (q.value > 0 and np.max(z.value) * q.value > np.log(_FAR)):
+    rising = q.value > 0
+    if not np.any(rising & (z.value * q.value > np.log(_FAR))):
         return curves
-    log_shape = q.log() * -2.0
-    return _with_far_tail(curves, q * z + log_shape, log_shape.exp(), q.log())
+    log_q = where(rising, q, Jet(1.0)).log()
+    log_shape = log_q * -2.0
+    return _with_far_tail(curves, (q * z + log_shape) * (rising * 1.0), log_shape.exp(), log_q)

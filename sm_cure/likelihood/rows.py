@@ -16,7 +16,7 @@ from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.cox import CoxBaseline
 from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.families import Family, normal_log_density
-from sm_cure.likelihood.jet import Jet, logaddexp, where
+from sm_cure.likelihood.jet import Jet, where
 from sm_cure.likelihood.layout import Layout
 from sm_cure.likelihood.structures import Mixture, Structure
 from sm_cure.likelihood.tape import Slot, Tape, column
@@ -204,11 +204,11 @@ class RowModel:
             # Every rule for ties adds the events' log jumps afterwards, so they are taken out here.
             within = self.structure.log_between(xi, end.before, cumulative, time) - end.log_jump
             return where(event, within, self.structure.log_survival(xi, cumulative, time))
-        loglike = self.structure.loglike(xi, cumulative, end.log_hazard, time, event)
         if outcome.background is not None:
-            rate = column(outcome.background) * event
+            rate = column(outcome.background)
             log_rate = np.log(rate, out=np.full(rate.shape, -np.inf), where=rate > 0)
-            loglike = logaddexp(loglike, self.structure.log_survival(xi, cumulative, time) + log_rate)
+            return self.structure.with_background(xi, cumulative, end.log_hazard, time, event, log_rate)
+        loglike = self.structure.loglike(xi, cumulative, end.log_hazard, time, event)
         if outcome.upper is not None:
             bounded = column(np.isfinite(outcome.upper))
             later = self.baseline.curves(

@@ -23,7 +23,7 @@ from sm_cure.likelihood.baselines import AtExit, Baseline, LogLogistic, LogNorma
 from sm_cure.likelihood.jet import Jet, compose, where
 from sm_cure.likelihood.jumps import INFINITE
 from sm_cure.likelihood.layout import Layout
-from sm_cure.likelihood.spline_basis import Curve, SlopeBasis
+from sm_cure.likelihood.spline_basis import Curve, SlopeBasis, dot
 from sm_cure.likelihood.tape import Slot, Tape, column
 
 _NO_HAZARD = -1e4
@@ -213,17 +213,17 @@ class SplineBaseline(Baseline):
             Curve(self.bases, self.factors),
             np.append(self._origin, np.zeros(len(g) - len(self._origin))),
         )
-        if g.ndim > 1:
-            value, rate = curve.at_each(log_time, g)
-            return Jet(value - origin @ g), _log_if(rate > 0, Jet(rate)) - log_time
         found = curve.rising(log_time, g)
+        if not tape.order:
+            log_slope = _log_if(found.rises, Jet(dot(found.slopes, g)))
+            return Jet(dot(found.design, g) - origin @ g), log_slope - log_time
 
         def linear(design: Array, value: Array | float) -> Jet:
             rows = np.broadcast_to(design, (*found.design.shape[:-1], len(g))).reshape(-1, len(g))
             return tape.variable(value, [Slot(self.slopes, rows)])
 
         design = found.design - origin
-        spline, slope = linear(design, design @ g), linear(found.slopes, found.slopes @ g)
+        spline, slope = linear(design, dot(design, g)), linear(found.slopes, dot(found.slopes, g))
         for vector, weight in found.bends if tape.order == 2 else ():
             moved = linear(vector, 0.0)
             spline = spline + moved * moved * (weight / 2)
@@ -284,7 +284,7 @@ class FlatSpline(SplineBaseline):
 class TimeSpline(SplineBaseline):
     """log H = level + s(log t - eta). The knots are times at the events' mean covariates, where eta is 0."""
 
-    effect, has_intercept, anchored, batches = "time", False, True, False
+    effect, has_intercept, anchored = "time", False, True
 
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
         self.level = layout.add("baseline", [f"level{self.suffix}"], "intercept")[0]
@@ -300,6 +300,10 @@ class TimeSpline(SplineBaseline):
 
     def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
         """The basis moves with eta, and so from node to node: each coefficient has a channel of its own."""
+        if not tape.order:
+            spline, log_slope = self._spline(tape, np.log(time) - eta.value)
+            z = spline + tape.scalar(self.level)
+            return z.exp(), z + log_slope - eta
         place, g, curve = np.log(time) - eta, self.coefficients(tape.x), Curve(self.bases, self.factors)
         found, inputs = curve.rising(place.value, g), [place, *map(tape.scalar, self.slopes)]
         design, rises = found.design - self._origin, found.rises
@@ -308,13 +312,13 @@ class TimeSpline(SplineBaseline):
         def jet(own: Array, first: Array, second: Array) -> tuple[list[Array], dict[tuple[int, int], Array]]:
             """The derivatives of `own @ g`, whose columns have the derivatives `first` and `second` in the place."""
             mixed = {(0, j + 1): first[..., j] for j in range(len(g))}
-            return [first @ g, *np.moveaxis(own, -1, 0)], {(0, 0): second @ g, **mixed}
+            return [dot(first, g), *np.moveaxis(own, -1, 0)], {(0, 0): dot(second, g), **mixed}
 
         first, second = jet(design, found.slopes * rises[..., None], bend * rises[..., None])
         for (vector, weight), (j, k) in itertools.product(
             found.bends, itertools.combinations_with_replacement(range(len(g)), 2)
         ):
             second[j + 1, k + 1] = second.get((j + 1, k + 1), 0) + weight * vector[..., j] * vector[..., k]
-        z = compose(design @ g, inputs, first, second) + tape.scalar(self.level)
-        slope = compose(found.slopes @ g, inputs, *jet(found.slopes, bend, twist))
+        z = compose(dot(design, g), inputs, first, second) + tape.scalar(self.level)
+        slope = compose(dot(found.slopes, g), inputs, *jet(found.slopes, bend, twist))
         return z.exp(), z + _log_if(rises, slope) - np.log(time)

@@ -24,15 +24,35 @@ import numpy as np
 
 from sm_cure._types import Array
 
+_REMEMBERED = range(200, 50_000)
+"""The numbers of places for which the columns are worth keeping."""
+
+
+def dot(design: Array, coefficients: Array) -> Array:
+    """`design @ coefficients`; or, if those have a column for each place along the last axis, each with its own."""
+    if coefficients.ndim > 1:
+        return np.einsum("...j,...j->...", design, coefficients.T)
+    return (design.reshape(-1, design.shape[-1]) @ coefficients).reshape(design.shape[:-1])
+
 
 class SlopeBasis:
     """The columns that multiply the g. With a `flat_tail` there is one fewer, and all are 0 from the last knot on."""
 
     def __init__(self, knots: Array, flat_tail: bool) -> None:
         self.knots, self.flat_tail, self.size = knots, flat_tail, len(knots) - 1 - flat_tail
+        self._last: dict[int, tuple[Array, Array]] = {}
 
     def __call__(self, x: Array, derivative: int = 0) -> Array:
         """The columns, or one of their first three derivatives, along a new last axis."""
+        if not (isinstance(x, np.ndarray) and x.size in _REMEMBERED):
+            return self._columns(x, derivative)
+        last = self._last.get(derivative)  # every step of a fit asks for the same times
+        if last is None or not np.array_equal(last[0], x):
+            last = self._last[derivative] = x.copy(), self._columns(x, derivative)
+            last[1].flags.writeable = False
+        return last[1]
+
+    def _columns(self, x: Array, derivative: int) -> Array:
         knots = self.knots
         if self.flat_tail:  # counted from the right, the last digits are kept where the spline nears 0
             x, knots = np.maximum(knots[-1] - x, 0), knots[-1] - knots[::-1]
@@ -71,47 +91,33 @@ class Curve:
         shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1)
 
-    def at_each(self, x: Array, coefficients: Array) -> tuple[Array, Array]:
-        """s+ and its slope, where `coefficients` has a column for each place along the last axis."""
-        value, slope = (np.sum(self.design(x, k) * coefficients.T, axis=-1) for k in (0, 1))
-        may_fall = np.flatnonzero((coefficients <= 0).any(axis=0) | (len(self.bases) > 1))
-        vectors, which = np.unique(coefficients[:, may_fall], axis=1, return_inverse=True)
-        for at, own in enumerate(vectors.T):
-            places = may_fall[which.ravel() == at]
-            found = self.rising(x if x.shape[-1] == 1 else x[..., places], own)
-            value[..., places], slope[..., places] = found.design @ own, found.slopes @ own * found.rises
-        return value, slope
-
     def turns(self, coefficients: Array) -> list[tuple[Array, Array]]:
         """The peaks and troughs, as (place, s'' there), by record. A record without that one has an s'' of 0."""
         knots = np.unique(np.concatenate([basis.knots for basis in self.bases]))
         if len(self.bases) == 1 and (coefficients > 0).all():
             return []
+        left, right = knots[:-1, None, None, None], knots[1:, None, None, None]
         start, middle, stop = (
-            self.design(x[None, None], 1) @ coefficients
-            for x in (knots[:-1], (knots[1:] + knots[:-1]) / 2, knots[1:])
+            dot(self.design(x, 1), coefficients) for x in (left, (left + right) / 2, right)
         )
         # Between two knots the slope is a u**2 + b u + start, for u from 0 to 1.
         a, b = 2 * (start - 2 * middle + stop), 4 * middle - 3 * start - stop
-        found, width = [], np.diff(knots)
+        found, width = [], right - left
         with np.errstate(all="ignore"):
             half = -(b + np.copysign(np.sqrt(b * b - 4 * a * start), b)) / 2
             for u in (half / a, start / half):
                 real = (u > 0) & (u < 1 - 1e-6)
-                place, bend = (
-                    knots[:-1] + width * np.where(real, u, 0),
-                    np.where(real, (2 * a * u + b) / width, 0),
-                )
-                found += [(place[..., [at]], bend[..., [at]]) for at in np.flatnonzero(real.any(axis=(0, 1)))]
+                place, bend = left + width * np.where(real, u, 0), np.where(real, (2 * a * u + b) / width, 0)
+                found += [(place[at], bend[at]) for at in np.flatnonzero(real.any(axis=(1, 2, 3)))]
         return found
 
     def rising(self, x: Array, coefficients: Array) -> Rising:
         slopes, design, flat_tail = self.design(x, 1), self.design(x), self.bases[0].flat_tail
-        rises, bends = slopes @ coefficients > 0, []
+        rises, bends = dot(slopes, coefficients) > 0, []
         if not rises.all():
             design = design * rises[..., None]
         first = np.full((1, 1, 1), min(basis.knots[0] for basis in self.bases))
-        if not flat_tail and (falls := self.design(first, 1) @ coefficients <= 0).any():
+        if not flat_tail and (falls := dot(self.design(first, 1), coefficients) <= 0).any():
             design = design + falls[..., None] * self.design(first)
         for place, bend in self.turns(coefficients):
             # A flat tail is anchored at its end, so there it is the later turns that count.

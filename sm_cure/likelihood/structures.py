@@ -42,6 +42,13 @@ class Structure:
         """The log density where `event`, and the log survival elsewhere."""
         raise NotImplementedError
 
+    def with_background(
+        self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Flags, log_rate: Array
+    ) -> Jet:
+        """As `loglike`, where an event may also be a death from other causes: the density is f + rate * S."""
+        other_cause = self.log_survival(xi, cumulative, time) + np.where(event, log_rate, -np.inf)
+        return logaddexp(self.loglike(xi, cumulative, log_hazard, time, event), other_cause)
+
     def log_cure(self, xi: Jet) -> Jet:
         raise NotImplementedError
 
@@ -75,6 +82,14 @@ class Mixture(Structure):
         if np.any(np.isfinite(self.horizon)):
             still_waiting = still_waiting + _barred((time >= self.horizon) & ~event)
         return logaddexp(still_waiting, log_cured + _barred(event)) + log_hazard * (event * 1.0)
+
+    def with_background(
+        self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Flags, log_rate: Array
+    ) -> Jet:
+        """The uncured die at the sum of the two hazards, and the cured at the rate alone. There is no `horizon`."""
+        log_uncured, log_cured = LINKS[self.link](xi)
+        both = logaddexp(log_hazard * (event * 1.0), Jet(np.where(event, log_rate, -np.inf)))
+        return logaddexp(log_uncured - cumulative + both, log_cured + np.where(event, log_rate, 0.0))
 
     def log_cure(self, xi: Jet) -> Jet:
         return LINKS[self.link](xi)[1]

@@ -26,8 +26,7 @@ _VALUES_AT_ONCE = 100_000
 class AtDraws(Patients):
     """Each of some patients once for every row of `x`, draw by draw.
 
-    A tape takes a parameter vector for each time, so the draws are laid along the time axis. If the baseline does
-    not allow that, they take turns, but still share the panels and weights of an area.
+    A tape takes a parameter vector for each time, so the draws are laid along the time axis.
     """
 
     def __init__(self, patients: Patients, x: Array) -> None:
@@ -36,8 +35,7 @@ class AtDraws(Patients):
 
     def _by_draw(self, times: Array, evaluate: Callable[[Point, Array], Linearised]) -> Linearised:
         rows, width = self.patients.size, times.shape[1]
-        together = all(part.batches for part in self.model.baseline.parts)
-        step, parts = max(1, _VALUES_AT_ONCE // (rows * width)) if together else 1, []
+        step, parts = max(1, _VALUES_AT_ONCE // (rows * width)), []
         for at in range(0, len(self.x), step):
             x = self.x[at : at + step]
             if len(times) == 1:
@@ -45,7 +43,7 @@ class AtDraws(Patients):
             else:
                 own = times.reshape(-1, rows, width)[at : at + step].swapaxes(0, 1).reshape(rows, -1)
             with full_range():
-                values = evaluate(Point(np.repeat(x.T, width, axis=1) if together else x[0]), own).value
+                values = evaluate(Point(np.repeat(x.T, width, axis=1)), own).value
             parts.append(values.reshape(rows, len(x), width).swapaxes(0, 1).reshape(-1, width))
         return Linearised(np.vstack(parts))
 
@@ -70,6 +68,8 @@ def _takes_many(patients: Patients, question: Question) -> bool:
         return patients.shares.entrants is None and _takes_many(patients.patients, question)
     if "hazard" in question.which and question.times is not None and (question.times == 0).any():
         return False  # its limit there depends on each draw's shape
+    if not all(part.batches for part in patients.model.baseline.parts):
+        return False
     return type(patients) is RowPatients and patients.completion is None and not patients.has_nodes
 
 

@@ -8,7 +8,7 @@ import pytest
 from registry import match, registry
 from scipy import special
 
-from sm_cure import CureMixture, CurePromotionTime, Piecewise
+from sm_cure import CureMixture, CurePromotionTime, Piecewise, Spline
 
 DATA = registry()
 FEW, TRT = DATA[:3], "Surv(time, dead) ~ trt"
@@ -54,7 +54,8 @@ REQUESTS = [
     {"which": "all_cause_rmst", "times": [2, 30], "discount": 0.035},
     {"which": "crude_probability", "times": [1, 8], "given": 0.5},
 ]
-OTHERS = ["exponential", "gompertz", "lognormal", "loglogistic", "gamma"]
+OTHERS = ["exponential", "gompertz", "lognormal", "loglogistic", "gamma", "gengamma"]
+OTHERS += [Spline(2, "odds"), Spline(2, "time"), Spline(2, flat_tail=True)]
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -129,3 +130,27 @@ def test_refusals():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("terms", "baseline"),
+    [
+        ("", "gengamma"),
+        ("", Spline(2, "time")),
+        (" + tvc(trt, 1)", Spline(2)),
+        (" + tvc(trt, 1)", Spline(2, flat_tail=True)),
+    ],
+)
+def test_wild_draws_together_equal_each_alone(terms, baseline):
+    """Among them are splines that would fall, and values of Q on both sides of 0 and at it."""
+    fit = CureMixture.from_formula(TRT + terms, DATA[:300], baseline=baseline).fit(maxiter=0)
+    draws = fit.params + pd.DataFrame(
+        np.random.default_rng(0).normal(size=(12, len(fit.params))), columns=fit.params.index
+    )
+    if baseline == "gengamma":
+        draws.loc[:3, "baseline_Q"] = [0, 0.004, -0.009, 3]
+    new, times = pd.DataFrame({"trt": [0, 1]}), np.geomspace(0.01, 300, 9)
+    for which in ("survival", "hazard"):
+        alone = [fit.predict(new, which, times, params=own) for _, own in draws.iterrows()]
+        np.testing.assert_allclose(fit.predict(new, which, times, params=draws), np.vstack(alone), rtol=1e-9)

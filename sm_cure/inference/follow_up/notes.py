@@ -180,10 +180,10 @@ def _reasons_in_spline(likelihood: Likelihood, point: Point) -> list[str]:
     spline = model.baseline.parts[0]
     if not isinstance(spline, SplineBaseline) or spline.flat_tail or np.isfinite(model.threshold):
         return []
-    if not model.baseline.levels_off(point.x):
-        gain = likelihood.evaluate(point, 0).value - windows.loglike_without_cure(likelihood, point)
-        if gain >= _NO_CURE_GAIN:
-            return []
+    if not (
+        model.baseline.levels_off(point.x) or windows.fits_without_cure(likelihood, point, _NO_CURE_GAIN)
+    ):
+        return []
     return ["The spline's tail can stand in for the cured. If follow-up has a plateau, use flat_tail=True."]
 
 
@@ -222,10 +222,9 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
         notes += _threshold_notes(likelihood, point)
     # Intervals and background deaths blur the curve. If that leaves it in doubt, ask the model too.
     blurred = outcome.upper is not None or outcome.background is not None
-    if blurred and not reasons and levelling.chance < 0.99:
-        gain = likelihood.evaluate(point, 0).value - windows.loglike_without_cure(likelihood, point)
-        if gain < _NO_CURE_GAIN:
-            reasons.append("The same model with nobody cured fits about as well.")
+    in_doubt = blurred and not reasons and levelling.chance < 0.99
+    if in_doubt and windows.fits_without_cure(likelihood, point, _NO_CURE_GAIN):
+        reasons.append("The same model with nobody cured fits about as well.")
     if reasons:
         text = (
             f"{NO_PLATEAU}. {' '.join(reasons)} Cure rates and incidence "

@@ -10,7 +10,7 @@ from scipy import optimize, special
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
 from sm_cure.estimation.kaplan_meier import KaplanMeier
-from sm_cure.estimation.newton import Constraint, Newton
+from sm_cure.estimation.newton import Constraint, Local, Newton
 from sm_cure.inference.follow_up import excess
 from sm_cure.inference.follow_up.risk_set import RiskSet, after, observed, person_time
 from sm_cure.integration.likelihood import Likelihood
@@ -170,13 +170,21 @@ def _interval_window(outcome: Outcome, start: float, average: float, ratio: floa
     return Window(start, events, expected, _at_most(worth * events, worth * ratio * expected))
 
 
-def loglike_without_cure(likelihood: Likelihood, point: Point) -> float:
-    """About the best log-likelihood with the cure fraction held near 0; minus infinity if there is no intercept."""
+def fits_without_cure(likelihood: Likelihood, point: Point, loss: float) -> bool:
+    """Whether holding the cure fraction near 0 costs less than `loss` in log-likelihood. It needs an intercept."""
     model, layout, x = likelihood.model, likelihood.model.layout, point.x.copy()
     index = model.classes.log_theta if model.classes else model.coefficients["incidence"][:1]
     if not len(index) or layout.kinds[index[0]] == "coefficient":
-        return -np.inf
+        return False
     x[index] = 8 if isinstance(model.structure, Mixture) else 4
     internal = Layout(names=layout.names, scale=np.ones(len(x)), shift=np.zeros(len(x)))
-    held = Constraint(internal, {int(index[0]): x[index[0]]})
-    return Newton(likelihood.fresh(), held, adapting=likelihood.adaptive).run(Point(x), 40, 0.01).local.value
+    held, enough = (
+        Constraint(internal, {int(index[0]): x[index[0]]}),
+        likelihood.evaluate(point, 0).value - loss,
+    )
+
+    def decided(local: Local) -> bool:
+        return local.value > enough or (local.concave and local.value + 5 * local.decrement + 20 < enough)
+
+    newton = Newton(likelihood.fresh(), held, adapting=likelihood.adaptive)
+    return newton.run(Point(x), 40, 0.01, stop=decided).local.value > enough
