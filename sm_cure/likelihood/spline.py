@@ -152,7 +152,7 @@ class SplineBaseline(Baseline):
 
     @property
     def label(self) -> str:
-        return f"spline ({len(self.cuts) - 2}, {'flat tail' if self.flat_tail else self.request.scale})"
+        return f"spline ({len(self.bases[0].knots) - 2}, {'flat tail' if self.flat_tail else self.request.scale})"
 
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
         self.declare_shapes(layout)

@@ -194,7 +194,8 @@ class FittedModel(Predictive):
         Parameters
         ----------
         submodels : str or sequence of str, optional
-            Any of "incidence", "latency", "membership", "longitudinal" and "association"; by default all.
+            Any of "incidence", "latency", "shape", "tvc", "membership", "longitudinal" and "association"; by
+            default all.
         labels : dict, optional
             What to call variables, levels and submodels, as in
             `{"rx": "Treatment", ("rx", "Obs"): "Observation", "incidence": "Recurrence"}`.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sm_cure._types import Array
 from sm_cure.design.joint_study import JointStudy
 from sm_cure.design.linked import linked_columns
 from sm_cure.design.matrices import Matrix
@@ -219,16 +220,22 @@ def ratio_kinds(problem: Problem) -> list[str | None]:
     return kinds
 
 
+def _times(times: Array) -> str:
+    return ", ".join(f"{time:.4g}" for time in times)
+
+
 def headings(problem: Problem) -> dict[str, str]:
     """The heading of each block of parameters."""
-    model, cuts = problem.model, ", ".join(f"{cut:.4g}" for cut in problem.model.baseline.cuts)
+    model, cuts = problem.model, _times(problem.model.baseline.cuts)
     found = {block: meaning.heading for block, meaning in _meanings(problem).items()}
     found["baseline"] = (
         f"Baseline: intervals cut at {cuts}" if cuts and problem.study.strata is None else "Baseline"
     )
-    if isinstance(model.baseline, SplineBaseline):
-        found["baseline"] = f"Baseline: the spline's slopes in log time; knots at {cuts}"
-    found["tvc"] = "Time-varying effects: change in the spline's slopes"
+    if splines := [part for part in model.baseline.parts if isinstance(part, SplineBaseline)]:
+        knots = "; ".join(f"{_times(np.exp(part.bases[0].knots))} {part.suffix}".strip() for part in splines)
+        found["baseline"] = f"Baseline: the spline's slopes in log time; knots at {knots}"
+        knots = "; ".join(_times(np.exp(basis.knots)) for basis in dict.fromkeys(splines[0].bases[1:]))
+        found["tvc"] = f"Time-varying effects: change in the spline's slopes; knots at {knots}"
     found["shape"] = "Shape: change in the baseline's first parameter"
     found["longitudinal"] = "Longitudinal: change in the marker's mean"
     found["theta"] = "Classes: log theta; a class's cure rate is exp(-theta)"

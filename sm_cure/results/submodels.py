@@ -8,18 +8,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from sm_cure._types import Array
+from sm_cure.design.joint_study import MARKER
 from sm_cure.design.matrices import Matrix
 from sm_cure.estimation.problem import Problem
 from sm_cure.inference.estimate import Estimate
 from sm_cure.prediction.fitted import Fitted
 
+RESHAPING = ("shape", "tvc")
+"""The submodels through which a variable changes the form of the latency's curve."""
 _LEVEL = 5.0
 """A standardised coefficient with a larger standard error than this lies along a level stretch of the likelihood."""
 
 
 @dataclass(frozen=True)
 class Regression:
-    """A `block` of `params`, at the positions `index`. The latent classes each have one in the same `submodel`."""
+    """A `block` of `params`, at the positions `index`. The latent classes each have one in the same `submodel`.
+
+    For a `tvc` term, `index` has a row of slopes for each column of the design.
+    """
 
     block: str
     submodel: str
@@ -39,7 +45,18 @@ def regressions(problem: Problem) -> list[Regression]:
         submodel = "membership" if block.startswith("class") else block
         if submodel in predictors:
             found.append(Regression(block, submodel, predictors[submodel].matrix, layout.block(block)))
-    return sorted(found, key=lambda each: each.submodel != "membership")
+    found += _reshaping(problem)
+    return sorted(found, key=lambda each: (each.submodel != "membership", each.submodel == MARKER))
+
+
+def _reshaping(problem: Problem) -> list[Regression]:
+    layout, latency = problem.model.layout, problem.study.predictors["latency"]
+    if latency.shape is not None:
+        return [Regression("shape", "shape", latency.shape, layout.block("shape"))]
+    return [
+        Regression("tvc", "tvc", matrix, layout.terms[f"tvc_{term.code}"].reshape(len(matrix.names), -1))
+        for term, matrix in latency.tvc
+    ]
 
 
 def without_estimate(fit: Fitted) -> Array:

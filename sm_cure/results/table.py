@@ -19,13 +19,13 @@ from sm_cure.prediction.fitted import Fitted
 from sm_cure.results import counts, meanings, summary
 from sm_cure.results.labels import Labels
 from sm_cure.results.publication import PublicationTable
-from sm_cure.results.submodels import Regression, regressions, without_estimate
+from sm_cure.results.submodels import RESHAPING, Regression, regressions, without_estimate
 from sm_cure.results.term_lines import Line, TermLines
 
 if TYPE_CHECKING:
     from sm_cure.results.base import FittedModel
 
-SUBMODELS = ("incidence", "latency", "membership", MARKER, "association")
+SUBMODELS = ("incidence", "latency", *RESHAPING, "membership", MARKER, "association")
 _COLUMNS = ["n", "events", "measure", "estimate", "lower", "upper", "pvalue", "note"]
 _COVARIANCES = {
     "HC0": "robust standard errors",
@@ -41,7 +41,11 @@ def _measure(problem: Problem, block: str, kind: str | None, is_interaction: boo
     if kind is None:
         if isinstance(model.structure, Mixture) and block == "incidence":
             return f"{model.structure.link} coefficient for being uncured"
-        return "coefficient for the mean" if block == MARKER else "coefficient"
+        if block == "shape":
+            return f"change in {model.layout.names[model.baseline.index[0]].removeprefix('baseline_')}"
+        return {MARKER: "coefficient for the mean", "tvc": "change per unit of log time"}.get(
+            block, "coefficient"
+        )
     name = "ratio of " + kind.replace("ratio", "ratios", 1) if is_interaction else kind
     if block.startswith("class") and model.classes is not None:
         return f"{name} of class {block.removeprefix('class')} against class {len(model.classes.log_theta)}"
@@ -68,15 +72,15 @@ class _Builder:
         if block.startswith("class"):
             default = f"{self.labels.name('membership', 'Membership')}, class {block.removeprefix('class')}"
             return self.labels.name(block, default)
-        return self.labels.name(block, block.capitalize())
+        return self.labels.name(block, "Time-varying effects" if block == "tvc" else block.capitalize())
 
     def of_regression(self, regression: Regression) -> Iterator[dict[str, object]]:
         matrix = regression.matrix
         design = TermLines(matrix, self.problem.study, self.labels, counted=regression.submodel != MARKER)
         for term, columns in matrix.terms.items():
             for line in design.lines(term) if matrix.term_codes[term] else []:
-                index = regression.index[list(line.columns)].tolist()
-                kind = self.kinds[(index or regression.index[columns])[0]]
+                index = regression.index[list(line.columns)].ravel().tolist()
+                kind = self.kinds[(index or regression.index[columns].ravel())[0]]
                 row = self._row(regression.block, line, index, kind)
                 if row["note"] == "curve":
                     constant = regression.constant_in(list(line.columns))
@@ -146,6 +150,11 @@ def _remarks(builder: _Builder, shown: list[Regression], table: pd.DataFrame) ->
         yield f"N counts {counted}, not levels of {listing(each.name for each in study.factors)}."
     if hasattr(builder.results, "by_n_classes"):
         yield "The table is for the most probable number of classes."
+    if any(each.block in RESHAPING for each in builder.regressions):
+        yield (
+            "A variable with a shape or time-varying term has no single ratio in the latency. Read its rows "
+            "together: the first alone can change with the unit of time."
+        )
     if (table["note"] == "curve").any():
         test = " Its p-value tests all its coefficients." if "pvalue" in table else ""
         yield f"A spline or polynomial has no single estimate.{test}"

@@ -16,7 +16,7 @@ from sm_cure.design.matrices import Matrix
 from sm_cure.exceptions import issue, listing
 from sm_cure.prediction.fitted_estimate import FittedEstimate
 from sm_cure.results.labels import subject
-from sm_cure.results.submodels import regressions, without_estimate
+from sm_cure.results.submodels import RESHAPING, regressions, without_estimate
 
 WaldTest = Callable[[Array], ContrastResults]
 _REASONS = {
@@ -72,11 +72,18 @@ def hypotheses(fit: FittedEstimate) -> list[Hypothesis]:
                 key = _identity(matrix, term)
                 names.setdefault(key, term)
                 own = parts.setdefault(key, {}).setdefault(regression.submodel, [])
-                own.append(_no_effect(regression.index[columns], regression.constant_in(columns), fit))
+                own.append(
+                    _no_effect(regression.index[columns].ravel(), regression.constant_in(columns), fit)
+                )
     found = []
     for key, by_submodel in parts.items():
         rows = {submodel: np.vstack(own) for submodel, own in by_submodel.items()}
-        survival = [own for submodel, own in rows.items() if submodel != MARKER]
+        # Beside a shape or tvc term, the latency's own coefficient depends on the unit of time.
+        reshaping = [rows[name] for name in RESHAPING if name in rows]
+        if "latency" in rows:
+            rows["latency"] = np.vstack([rows["latency"], *reshaping])
+        parts_of_latency = RESHAPING if "latency" in rows else ()
+        survival = [own for submodel, own in rows.items() if submodel not in (MARKER, *parts_of_latency)]
         if len(survival) > 1:
             rows["both"] = np.vstack(survival)
         found += [Hypothesis(names[key], submodel, own) for submodel, own in rows.items()]

@@ -240,7 +240,8 @@ class WaldInference(FittedModel, LikelihoodModelResults):
         -------
         DataFrame
             `statistic`, `df` and `pvalue`, indexed by `term` and `submodel`. The submodel "both" is the incidence,
-            or membership, together with the latency. The statistic is chi-squared; with `use_t` it is F, and
+            or membership, together with the latency. A term's "shape" or "tvc" coefficients have a row of their
+            own, and also count in its "latency". The statistic is chi-squared; with `use_t` it is F, and
             there is a `df_denom`. It is NaN, with a warning, for a term that has no finite estimate.
         """
         return term_tests.term_tests(self.internals, self.wald_test)

@@ -82,7 +82,7 @@ def _still_fixed(fitted: CureResults, tested: CureModel) -> dict[str, float]:
     kept = {}
     for name, block, kind in zip(theirs.layout.names, theirs.layout.blocks, theirs.layout.kinds):
         value = fixed.get(name)
-        if block == "baseline":
+        if block in ("baseline", "shape"):
             keeps_meaning = in_latency and (len(families) == 1 or families == {"weibull", "weibull_aft"})
         elif block == "latency" and kind == "intercept":
             keeps_meaning = same_scale and len(families) == 1
@@ -142,8 +142,8 @@ def cure_test(model: CureModel | FittedModel, baseline: BaselineName | None = No
     ----------
     model
         A model or its results. Both fits use its rows, weights and covariate models. Their latency has an
-        intercept and the model's latency terms, offsets and random terms; for a promotion-time or joint model,
-        those of its cure predictor, and any further covariates of its latency. A transform, a marker, classes
+        intercept and the model's latency terms, offsets, random terms and `shape=`; for a promotion-time or joint
+        model, those of its cure predictor, and any further covariates of its latency. A transform, a marker, classes
         and a cure threshold are not used. Results also pass on their robust covariance, which scales the
         reference distribution, and any `fixed=` values that mean the same in these fits.
     baseline : str, optional
@@ -165,14 +165,19 @@ def cure_test(model: CureModel | FittedModel, baseline: BaselineName | None = No
         raise ValueError(
             "cure_test needs a parametric baseline, such as baseline='weibull': a flexible one can imitate cure."
         )
-    if own.shape is not None:
-        raise ValueError("cure_test does not take a model with shape=.")
-    if baseline_class(family).may_level_off and own.specials().strata:
-        raise ValueError("cure_test cannot bound a Gompertz shape in each stratum. Use baseline='weibull'.")
+    if baseline_class(family).may_level_off and (own.specials().strata or own.shape is not None):
+        raise ValueError(
+            "cure_test cannot bound a Gompertz shape in each stratum, or under shape=. Use baseline='weibull'."
+        )
+    if model.internals.problem.study.predictors["latency"].tvc:
+        raise ValueError(
+            "cure_test needs a parametric baseline, which takes no tvc(...). Write those terms as shape= instead."
+        )
     covariates, missingness = own.covariate_models()
     mixture = MixtureSpecification(
         formula=f"{own.outcome} ~ {_right_side(model, family)}",
         baseline=family,
+        shape=own.shape,
         covariates=covariates,
         missingness=missingness,
         id=getattr(own, "id", None),

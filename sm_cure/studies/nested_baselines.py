@@ -10,18 +10,25 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.likelihood.baselines import Baseline, LogLogistic
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
-from sm_cure.likelihood.spline import HazardSpline, NormalSpline, OddsSpline, SplineBaseline
+from sm_cure.likelihood.spline import HazardSpline, NormalSpline, OddsSpline, SplineBaseline, TimeSpline
 from sm_cure.likelihood.spline_basis import SlopeBasis
 from sm_cure.likelihood.stratified import Stratified
+
+_STRAIGHT: dict[type[Baseline], int] = {HazardSpline: 1, NormalSpline: 0}
+"""The Q of the generalised gamma that a straight spline is."""
 
 
 @dataclass(frozen=True)
 class Rewritten:
-    """The other baseline's parameters, on the user's scale. Its predictor is `slope * eta + shift`."""
+    """The other baseline's parameters, on the user's scale. Its predictor is `slope * eta + shift`.
+
+    Adding 1 to that predictor is the same as adding `level_rate` to the parameters that play the intercept.
+    """
 
     params: Array
     slope: float = 1.0
     shift: float = 0.0
+    level_rate: float = 1.0
 
 
 def _as_generalised_gamma(baseline: Baseline, params: Array) -> Rewritten | None:
@@ -30,7 +37,7 @@ def _as_generalised_gamma(baseline: Baseline, params: Array) -> Rewritten | None
     if isinstance(baseline, PiecewiseBaseline):
         return Rewritten(exponential, -1, -params[0]) if np.ptp(params) == 0 else None
     if isinstance(baseline, SplineBaseline):
-        q = {HazardSpline: 1, NormalSpline: 0}.get(type(baseline))
+        q = _STRAIGHT.get(type(baseline))
         if q is None or np.ptp(params) > 0 or params[0] <= 0:
             return None
         return Rewritten(np.array([-np.log(params[0]), q]), -1 / params[0])
@@ -81,17 +88,18 @@ def on_other_knots(inner: SlopeBasis, slopes: Array, outer: SlopeBasis) -> Array
 def _as_spline(inner: Baseline, params: Array, outer: SplineBaseline) -> Rewritten | None:
     """A spline with more knots; or a straight line, which is the Weibull, log-logistic or log-normal model."""
     size = outer.bases[0].size
-    if isinstance(inner, SplineBaseline):
+    if isinstance(inner, SplineBaseline) and type(inner) is type(outer):
         levels = len(params) - inner.bases[0].size
-        same_scale = type(inner) is type(outer)
-        slopes = on_other_knots(inner.bases[0], params[levels:], outer.bases[0]) if same_scale else None
+        slopes = on_other_knots(inner.bases[0], params[levels:], outer.bases[0])
         return None if slopes is None else Rewritten(np.append(params[:levels], slopes))
     if isinstance(inner, LogLogistic) and isinstance(outer, OddsSpline):
         return Rewritten(np.full(size, np.exp(params[0])), -np.exp(params[0]))
-    given, q = _as_generalised_gamma(inner, params), {HazardSpline: 1, NormalSpline: 0}.get(type(outer))
+    given, q = _as_generalised_gamma(inner, params), {**_STRAIGHT, TimeSpline: 1}.get(type(outer))
     if given is None or given.params[1] != q:
         return None
     slope = np.exp(-given.params[0])
+    if isinstance(outer, TimeSpline):
+        return Rewritten(np.append(0, np.full(size, slope)), given.slope, given.shift, -slope)
     return Rewritten(np.full(size, slope), -slope * given.slope, -slope * given.shift)
 
 
@@ -124,7 +132,7 @@ def rewrite_by_stratum(inner: Baseline, params: Array, outer: Baseline, source: 
     found, slopes = np.zeros(outer.index[-1] + 1), np.ones(len(source))
     for at, (part, own) in enumerate(zip(outer.parts, source)):
         given = inner.parts[own]
-        if (each := rewrite(given, params[given.index], part)) is None:
+        if (each := rewrite(given, params[given.index], part)) is None or each.level_rate != 1:
             return None
         found[part.index], slopes[at] = each.params, each.slope
         intercept = (

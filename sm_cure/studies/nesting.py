@@ -21,6 +21,7 @@ from sm_cure.exceptions import listing
 from sm_cure.likelihood.effects import BLOCK
 from sm_cure.likelihood.families import CumulativeLogit, Family, Multinomial, Normal
 from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.spline import TimeSpline
 from sm_cure.likelihood.stratified import Stratified
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.results.fitted import CureResults
@@ -139,8 +140,14 @@ class Nesting:
         self._levels = [baseline.level_index]
         if isinstance(baseline, Stratified):
             self._levels = [baseline.levels_of(at) for at in range(len(self._source))]
-        absorbs = not (baseline.has_intercept or baseline.anchored) and not any(
-            at in alternative.fixed for at in baseline.level_index
+        # A straight line can take up a stretch of time, which a curve cannot.
+        straight = isinstance(baseline, TimeSpline) and not isinstance(null.model.baseline, TimeSpline)
+        if straight:
+            self._levels = [baseline.index[:1]]
+        absorbs = (
+            straight
+            or not (baseline.has_intercept or baseline.anchored)
+            and not any(at in alternative.fixed for at in baseline.level_index)
         )
         constants = (
             1.0 * (outer[:, None] == np.arange(len(self._levels)))
@@ -225,7 +232,7 @@ class Nesting:
                 raise self._lack(title)
             found[span.index] = coefficients[: len(span.index)]
             for levels, constant in zip(self._levels, coefficients[len(span.index) :]):
-                found[levels] += constant
+                found[levels] += constant * baseline.level_rate
             settled |= set(span.held)
         for at, value in fixed.items():
             if at not in settled and not _same_value(model, at, found[at], value):
