@@ -43,6 +43,7 @@ nav:
       - A trial, from file to report: guides/trial.md
       - Cohorts and start-stop rows: guides/cohorts.md
       - Life-years from a trial: guides/extrapolation.md
+      - Splines and time-varying effects: guides/splines.md
       - Promotion time: guides/promotion-time.md
       - Latent classes: guides/latent-classes.md
       - Recurrent events: guides/recurrent.md
