@@ -15,6 +15,7 @@ from sm_cure.exceptions import (
     DroppedRowsWarning,
     FollowUpWarning,
     FormulaWarning,
+    SelectionWarning,
     SeparationWarning,
 )
 from sm_cure.likelihood.piecewise import Piecewise
@@ -27,6 +28,7 @@ from sm_cure.models.promotion import CurePromotionTime
 from sm_cure.results.base import load
 from sm_cure.results.fitted import CureResults
 from sm_cure.results.posterior import BayesResults
+from sm_cure.results.regularized import RegularizedResults
 from sm_cure.studies.baseline_grid import compare_baselines
 from sm_cure.studies.comparison import compare_models, likelihood_ratio_test
 from sm_cure.studies.cure_test import cure_test
@@ -53,6 +55,8 @@ __all__ = [
     "LifeTable",
     "Logarithmic",
     "Piecewise",
+    "RegularizedResults",
+    "SelectionWarning",
     "SeparationWarning",
     "Spline",
     "compare_baselines",

@@ -49,6 +49,7 @@ class Feature(Enum):
     SAMPLER = "method='mcem', cov_type='imputation' or impute"
     BAYES = "fit_bayes"
     PRIORS = "fit(priors=...)"
+    PENALISED = "fit_regularized"
     FIXED = "fixed="
     ROBUST = "cov_type= other than 'nonrobust'"
 
@@ -181,6 +182,12 @@ EXCLUSIONS = (
     ),
     Exclusion(F.BAYES, (F.JOINT,), "{feature} does not support {other}. Use fit()."),
     Exclusion(F.BAYES, (F.COX,), "{feature} does not support {other}. " + _OTHER_BASELINE),
+    Exclusion(F.PENALISED, (F.CLASSES, F.JOINT), "{other} has no {feature}."),
+    Exclusion(
+        F.PENALISED,
+        (F.RANDOM, F.NESTED, F.AR1, F.GAMMA, F.COVARIATES),
+        "{feature} does not support {other}. For shrinkage in such a model, use fit(priors=...).",
+    ),
     Exclusion(F.PRIORS, (F.REML, F.SAMPLER), "{feature} cannot be combined with {other}. Use the default."),
     Exclusion(
         F.PRIORS,

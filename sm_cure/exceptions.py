@@ -36,6 +36,10 @@ class FormulaWarning(UserWarning):
     """A term can be evaluated, but probably does not do what was meant."""
 
 
+class SelectionWarning(UserWarning):
+    """A model's terms were chosen on the same data, which its intervals and p-values ignore."""
+
+
 WARNINGS: dict[str, type[Warning]] = {
     category.__name__: category
     for category in (
@@ -45,6 +49,7 @@ WARNINGS: dict[str, type[Warning]] = {
         DroppedRowsWarning,
         DataWarning,
         FormulaWarning,
+        SelectionWarning,
         ConvergenceWarning,
     )
 }

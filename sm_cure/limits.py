@@ -78,6 +78,8 @@ SETTING_DESIGNS = Limit("Settings x rows x columns", 2_000_000_000, _FEWER_SETTI
 DESIGN = Limit("Rows x columns", 2_000_000_000, "Use fewer terms, or pool equal rows with weights=.")
 SCORES = Limit("Rows x parameters", 2_000_000_000, "Use fewer terms, or pool equal rows with weights=.")
 PARAMETERS = Limit("Parameters x parameters", 400_000_000, "Use fewer terms.")
+ACTIVE = Limit("The square of the number of slopes in use", 400_000_000, "Raise alpha or L1_wt.")
+PATH_VALUES = Limit("Penalties x parameters", 500_000_000, "Use fewer alphas.")
 EFRON_EVENTS = Limit("The weighted number of events under ties='efron'", 50_000_000, "Use ties='grouped'.")
 STARTS = Limit("n_starts", 5_000_000, "A few dozen are usually enough.")
 SWEEPS = Limit("(samples + burn_in) x rows", 500_000_000, "Lower samples or burn_in.")

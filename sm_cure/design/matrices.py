@@ -19,7 +19,7 @@ from sm_cure._types import Array, Vector
 from sm_cure.design import columns, formula, frames, text
 from sm_cure.design.language.expressions import Expression
 from sm_cure.design.language.namespace import Namespace
-from sm_cure.design.language.terms import MAX_COLUMNS, Term
+from sm_cure.design.language.terms import MAX_COLUMNS, MAX_PENALISED_COLUMNS, Term
 from sm_cure.exceptions import listing
 
 Contrasts: TypeAlias = patsy.ContrastMatrix
@@ -85,10 +85,14 @@ class Matrix:
     """A right side whose levels and stateful transforms have been learnt from the data.
 
     `absorbed` means that something else, such as a Cox baseline, plays the intercept: the design is then
-    built with one, so that factors keep a reference level, and that column is dropped.
+    built with one, so that factors keep a reference level, and that column is dropped. A design that
+    `may_be_wide` can have more columns than an unpenalised fit can take. Those may be constant or collinear, as may
+    any with `any_rank`.
 
     Attributes
     ----------
+    needs_penalty : str or None
+        Why only a penalised fit can use it, if that is so.
     frame : DataFrame
         The table that it was learnt from.
     terms, term_codes : dict
@@ -107,10 +111,12 @@ class Matrix:
         *,
         absorbed: bool = False,
         centred: bool = True,
+        may_be_wide: bool = False,
+        any_rank: bool = False,
     ) -> None:
         self.title, self.absorbed, self.frame, self.namespace = title, absorbed, frame, namespace
         self.whole: Matrix = self
-        self.anchored = False
+        self.anchored, self._any_rank = False, any_rank
         self.codes = codes = formula.factors(fixed)
         self.expressions: dict[str, Expression] = {}
         for code in codes:
@@ -126,7 +132,10 @@ class Matrix:
             terms = ((), *terms)
         self._info = self._coding(terms)
         self.names: list[str] = list(self._info.column_names[absorbed:])
-        self._check_width(len(self.names), "The formula")
+        self.needs_penalty = self._too_wide() if may_be_wide else None
+        self._check_width(
+            len(self.names), "The formula", MAX_PENALISED_COLUMNS if may_be_wide else MAX_COLUMNS
+        )
         limits.DESIGN.require(len(frame), len(self.names), bytes_each=40)
         self.intercept = () in terms and not absorbed
         self.centred = centred and () in terms
@@ -208,13 +217,21 @@ class Matrix:
                 f"Cannot build the {self.title} design: {error}. Of levels, {levels}."
             ) from error
 
-    def _check_width(self, width: int, what: str) -> None:
-        if width <= MAX_COLUMNS:
+    def _too_wide(self) -> str | None:
+        width, rows = len(self.names), len(self.frame)
+        if width > MAX_COLUMNS:
+            return f"The {self.title} design has {width:,} columns, and without a penalty the limit is {MAX_COLUMNS}."
+        if width + self.absorbed > rows > 1:
+            return f"The {self.title} design has collinear columns: there are {width}, and only {rows} rows."
+        return None
+
+    def _check_width(self, width: int, what: str, most: int = MAX_COLUMNS) -> None:
+        if width <= most:
             return
         if what in self.expressions and (name := self.expressions[what].column):
             text.refuse_as_number(name, self.frame[name])
         raise ValueError(
-            f"{what} would make {width} columns in the {self.title} design, and the limit is {MAX_COLUMNS}. "
+            f"{what} would make {width} columns in the {self.title} design, and the limit is {most}. "
             "Merge levels, or use a random term such as (1 | id) for an identifier."
         )
 
@@ -230,11 +247,10 @@ class Matrix:
         size = np.maximum(abs(low), abs(high))
         constant = high - low <= 1e-13 * size
         constant[: self.intercept] = False
-        for name, bad in zip(self.names, constant & (has_constant | (size == 0))):
-            if bad:
-                raise ValueError(
-                    f"{name!r} is constant in the {self.title} design, so it has no coefficient."
-                )
+        idle = constant & (has_constant | (size == 0))
+        if idle.any():
+            name = self.names[idle.argmax()]
+            self._lacks_rank(f"{name!r} is constant in the {self.title} design, so it has no coefficient.")
         if self.centred:
             self.centre = np.where(np.arange(len(mean)) < self.intercept, 0.0, mean)
         # A dummy keeps its own unit, so that a step of 1 means the same for a rare level as for a common one.
@@ -245,16 +261,23 @@ class Matrix:
         self.scale = np.where(
             two_valued, high - low, np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
         )
-        self._refuse_collinear(matrix.T @ matrix)
+        self.scale[idle] = np.maximum(size[idle], 1)
+        if self.needs_penalty is None:
+            self._refuse_collinear(matrix.T @ matrix)
         if not has_constant:
             self.constant = _constant_within(matrix / self.scale) / self.scale
+
+    def _lacks_rank(self, reason: str) -> None:
+        if not (self.needs_penalty or self._any_rank):
+            raise ValueError(reason)
+        self.needs_penalty = self.needs_penalty or reason
 
     def _refuse_collinear(self, gram: Array) -> None:
         length = np.sqrt(np.diag(gram))
         values, vectors = np.linalg.eigh(gram / np.outer(length, length))
         if values[0] < 1e-12 * values[-1]:
             involved = [name for name, load in zip(self.names, vectors[:, 0]) if abs(load) > 1e-4]
-            raise ValueError(
+            self._lacks_rank(
                 f"The {self.title} design has collinear columns: {listing(involved, 8)}. Drop one of them; "
                 "for powers or products of a large number, such as a year, centre it first."
             )

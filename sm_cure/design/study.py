@@ -136,7 +136,14 @@ class Study:
             None if cluster is None else grouping.read_factor((cluster,), self.frame, self.namespace)
         )
         self.predictors = {
-            key: self._predictor(key, submodel.side.fixed, submodel.side.offsets, absorbed=submodel.absorbed)
+            key: self._predictor(
+                key,
+                submodel.side.fixed,
+                submodel.side.offsets,
+                absorbed=submodel.absorbed,
+                may_be_wide=True,
+                any_rank=table.any_rank,
+            )
             for key, submodel in submodels.items()
         }
         self.predictors["latency"] = self._with_baseline_terms(
@@ -225,7 +232,7 @@ class Study:
         if absorbed and matrix is not None and matrix.intercept:
             matrix = matrix.without_intercept(title)
         elif absorbed:
-            matrix = Matrix(title, fixed, frame, self.namespace, absorbed=True)
+            matrix = Matrix(title, fixed, frame, self.namespace, absorbed=True, **options)
         elif matrix is None:
             matrix = self._matrices[signature] = Matrix(title, fixed, frame, self.namespace, **options)
         return Predictor(key, matrix, offsets)

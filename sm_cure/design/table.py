@@ -34,6 +34,7 @@ class Table:
     `source` is not saved with a fit. `others` are the joint model's long tables. `namespace` holds the caller's
     variables; it and the last three fields are described in `Namespace`. If the model was built from arrays,
     `arrays` names each one's columns, with None for a constant. `life_table` is a `background_hazard` from one.
+    With `any_rank`, collinear columns are refused only by an unpenalised fit.
     """
 
     frame: pd.DataFrame
@@ -50,6 +51,7 @@ class Table:
     learnt: dict[str, Learnt] = field(default_factory=dict)
     first_format: bool = False
     life_table: LifeTableMatch | None = None
+    any_rank: bool = False
 
     def for_expressions(self, modelled: Collection[str] = ()) -> Namespace:
         return Namespace(self.namespace, self.types, self.learnt, modelled, self.first_format)

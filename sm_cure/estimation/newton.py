@@ -12,6 +12,7 @@ from sm_cure.estimation.information import Reduced, reduce
 from sm_cure.estimation.ml.unbounded import overflows
 from sm_cure.integration.derivatives import Derivatives
 from sm_cure.integration.objective import Objective, Point
+from sm_cure.likelihood.baselines import Baseline
 from sm_cure.likelihood.layout import Layout
 
 TOLERANCE = 1e-13
@@ -131,11 +132,28 @@ class Optimum:
         return self.local.point
 
 
-def _finite(out: Derivatives) -> bool:
+def is_finite(out: Derivatives) -> bool:
     parts: list[Array | float] = [out.value, out.score, out.step_score]
     parts += [out.hessian, out.step_cross, out.step_diagonal] if out.order == 2 else []
     with np.errstate(all="ignore"):
         return all(np.isfinite(np.sum(part)) for part in parts)
+
+
+def moved_jumps(
+    baseline: Baseline,
+    jumps: Array | None,
+    reduced: Reduced,
+    step: Array,
+    length: float,
+    far: bool,
+    drift: float = 1.0,
+) -> Array | None:
+    """A Cox baseline's jumps, once the parameters have moved by `length` times `step`."""
+    if jumps is None:
+        return None
+    # Far from the maximum, the last jumps of a mixture can overshoot, and they are slow to come back.
+    change = np.clip(length * reduced.log_jump_step(step, jumps, drift), -5, 0.7 if far else 5)
+    return baseline.steps.allowed(jumps * np.exp(change))
 
 
 class Newton:
@@ -161,15 +179,8 @@ class Newton:
         return overflows(self.objective, trial.x) and not overflows(self.objective, local.point.x)
 
     def _moved(self, local: Local, step: Array, length: float, drift: float = 1.0) -> Point:
-        jumps = local.point.jumps
-        if jumps is not None:
-            # Far from the maximum, the last jumps of a mixture can overshoot, and they are slow to come back.
-            change, most = (
-                local.reduced.log_jump_step(step, jumps, drift),
-                0.7 if local.decrement > 1000 else 5,
-            )
-            jumps = jumps * np.exp(np.clip(length * change, -5, most))
-            jumps = self.objective.model.baseline.steps.allowed(jumps)
+        baseline, far = self.objective.model.baseline, local.decrement > 1000
+        jumps = moved_jumps(baseline, local.point.jumps, local.reduced, step, length, far, drift)
         return Point(local.constraint.restore(local.point.x + length * step), jumps)
 
     def one_more_step(self, end: Optimum) -> Point:
@@ -194,7 +205,7 @@ class Newton:
             if self._overflows(local, point):
                 continue
             out = self._evaluate(point, 0 if halvings else 2, local)
-            if out.value >= local.value + 1e-4 * slope * 0.5**halvings - noise and _finite(out):
+            if out.value >= local.value + 1e-4 * slope * 0.5**halvings - noise and is_finite(out):
                 break
         else:
             return None
@@ -212,7 +223,7 @@ class Newton:
 
     def _accepted(self, point: Point, out: Derivatives | None) -> tuple[Point, Derivatives] | None:
         out = out or self.objective.evaluate(point, 2)
-        return (point, out) if _finite(out) else None
+        return (point, out) if is_finite(out) else None
 
     def _retreat(self, local: Local) -> tuple[Point, Derivatives] | None:
         """A plateau may lie beyond the maximum, so look back along it before believing it."""
@@ -235,7 +246,7 @@ class Newton:
         """Climb from `start`. If `stop` is true of a point on the way, end there, without converging."""
         point = Point(self.constraint.restore(start.x), start.jumps)
         out = self._evaluate(point, 2)
-        if not _finite(out):
+        if not is_finite(out):
             raise ValueError(
                 "The log-likelihood is not finite at the starting values. Pass other start_params."
             )

@@ -47,6 +47,9 @@ class Problem:
 
     def require_room(self) -> None:
         """Refuse to fit if the scores or the Hessian would be too large."""
+        for predictor in self.study.predictors.values():
+            if reason := predictor.matrix.needs_penalty:
+                raise ValueError(f"{reason} Use fewer terms, or fit_regularized.")
         size = len(self.model.layout)
         limits.PARAMETERS.require(size, size, bytes_each=32)
         limits.SCORES.require(len(self.sample.outcome), size)

@@ -25,7 +25,10 @@ def _is_positive(values: pd.Series) -> bool:
 
 
 def _is_usable(table: pd.DataFrame) -> bool:
-    return _is_positive(table["estimate"]) and bool(np.isfinite(table[["std_err", "upper"]]).all(axis=None))
+    errors = table[["std_err", "upper"]]
+    return _is_positive(table["estimate"]) and bool(
+        np.isfinite(errors).all(axis=None) or errors.isna().all(axis=None)
+    )
 
 
 def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.DataFrame]) -> pd.DataFrame:
@@ -43,7 +46,8 @@ def _at_a_finite_reference(problem: Problem, table_at: Callable[[Array], pd.Data
     return at_the_means.assign(**{f"at {name}": mean for name, mean in zip(matrix.names, matrix.centre)})
 
 
-def cox_table(problem: Problem, point: Point, covariance: Covariance, alpha: float) -> pd.DataFrame:
+def cox_table(problem: Problem, point: Point, covariance: Covariance | None, alpha: float) -> pd.DataFrame:
+    """Without a `covariance`, the errors and limits are NaN."""
     steps, jumps = problem.model.baseline.steps, point.jumps
     assert jumps is not None
     shown = np.flatnonzero(
@@ -53,7 +57,9 @@ def cox_table(problem: Problem, point: Point, covariance: Covariance, alpha: flo
     def table_at(design: Array) -> pd.DataFrame:
         total, factor = steps.running(jumps), np.exp(design @ point.x)
         gradient = sparse.diags_array(1 / total, format="csr")[shown]
-        relative = covariance.variance(np.tile(design, (len(shown), 1)), gradient)
+        relative = (
+            np.nan if covariance is None else covariance.variance(np.tile(design, (len(shown), 1)), gradient)
+        )
         sizes = np.add.reduceat(jumps, np.append(0, shown[:-1] + 1)) * factor
         total = (np.where(steps.last, 1, total) if steps.normalised else total * factor)[shown]
         std_err = total * np.sqrt(relative)

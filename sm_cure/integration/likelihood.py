@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -21,6 +21,7 @@ from sm_cure.integration.integrals import nesting
 from sm_cure.integration.integrals.base import Block, EffectsIntegral, Inside, Integral, Tree
 from sm_cure.integration.integrals.factor import GammaIntegral
 from sm_cure.integration.integrals.nesting import Kind
+from sm_cure.integration.integrals.person import PersonIntegral
 from sm_cure.integration.integrals.split import SCENARIOS, SplitIntegral
 from sm_cure.integration.leaves import row_part, take
 from sm_cure.integration.objective import Objective, Point
@@ -195,6 +196,28 @@ class Likelihood(Objective):
         out.value, out.units, out.score, out.step_score = own.value, own.units, own.score, own.step_score
         return out
 
+    def narrowed(self, index: Array) -> Likelihood:
+        """The same likelihood, with derivatives in the parameters at `index` alone. All other slopes must be 0.
+
+        It can have no integral but that over a person's start-stop rows.
+        """
+        assert all(isinstance(integral, PersonIntegral) for integral in self._nested)
+        arrays, coefficients = dict(self.sample.arrays), {}
+        for key, positions in self.model.coefficients.items():
+            kept = np.isin(positions, index)
+            coefficients[key], arrays[key] = (
+                positions[kept],
+                arrays[key] if kept.all() else arrays[key][:, kept],
+            )
+        narrow = copy.copy(self)
+        narrow.model, narrow.sample = (
+            replace(self.model, coefficients=coefficients),
+            replace(self.sample, arrays=arrays),
+        )
+        narrow._nest([PersonIntegral(narrow.model) for _ in self._nested])
+        narrow.wanted, narrow.divisor = index, self.divisor and self.divisor.narrowed(index)
+        return narrow
+
     def unpenalised(self) -> Likelihood:
         """The log-likelihood alone, on the same nodes."""
         plain = copy.copy(self)
@@ -229,7 +252,10 @@ class Likelihood(Objective):
             if self.in_jumps and point.jumps is not None
             else self.model.baseline.values(point.jumps)
         )
-        new_tape, blocks = partial(Tape, point.x, steps, order), self._blocks
+        new_tape: Callable[[], Tape] = partial(Tape, point.x, steps, order)
+        if self.wanted is not None:
+            new_tape = partial(new_tape().narrowed, self.wanted)
+        blocks = self._blocks
         if holding is not None:
             stops = [rows.stop for rows in blocks]
             blocks = [blocks[at] for at in np.unique(np.searchsorted(stops, holding, "right"))]

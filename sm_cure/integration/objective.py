@@ -36,6 +36,8 @@ class Objective:
     model: RowModel
     adaptive = False
     in_jumps = False
+    wanted: Array | None = None
+    """If derivatives are taken in only some of the parameters, their positions."""
 
     def blocks(self, point: Point, order: int) -> Iterator[tuple[Part, Array]]:
         """Each block's part, with one record per unit, and the units' weights."""
@@ -50,7 +52,8 @@ class Objective:
     def of_units(self, point: Point, order: int) -> Derivatives:
         """The sum over the units, without any penalty or log jumps."""
         baseline, values = self.model.baseline, []
-        out = Derivatives(len(point.x), baseline.n_jumps if self.in_jumps else baseline.n_values, order)
+        size = len(point.x if self.wanted is None else self.wanted)
+        out = Derivatives(size, baseline.n_jumps if self.in_jumps else baseline.n_values, order)
         with np.errstate(all="ignore"):  # the optimiser rejects a point whose value is not finite
             for part, weights in self.blocks(point, order):
                 pulse()

@@ -6,6 +6,7 @@ event time. Users see `params`.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,6 +16,9 @@ import numpy as np
 from sm_cure._types import Array, Numbers
 from sm_cure.design.matrices import Matrix
 from sm_cure.exceptions import suggestion
+
+_MOST_DENSE = 500
+"""With more parameters, a matrix for the map between the scales would be slow, or too large."""
 
 
 @dataclass
@@ -42,10 +46,10 @@ class Layout:
     ) -> Array:
         """Append parameters named `<block>_<name>`, and return their positions."""
         index = np.arange(len(self), len(self) + len(names))
-        for name in names:
-            if f"{block}_{name}" in self.names:
-                raise ValueError(f"The model has the parameter {block}_{name} twice. Is a term repeated?")
-            self.names.append(f"{block}_{name}")
+        self.names += [f"{block}_{name}" for name in names]
+        if len({*self.names}) < len(self.names):
+            twice = Counter(self.names).most_common(1)[0][0]
+            raise ValueError(f"The model has the parameter {twice} twice. Is a term repeated?")
         self.blocks += [block] * len(names)
         self.kinds += [kind] * len(names)
         self.scale = np.append(self.scale, np.broadcast_to(scale, len(names)))
@@ -79,7 +83,12 @@ class Layout:
 
     def to_user(self, x: Array) -> Array:
         """`params` for one `x`, or for each row of several."""
-        params = x @ self._linear.T + self.shift
+        if len(self) <= _MOST_DENSE:
+            params = x @ self._linear.T + self.shift
+        else:
+            params = x * self.scale + self.shift
+            for intercepts, index, row in self._absorbed:
+                params[..., intercepts] += (x[..., index] @ row)[..., None]
         for target, source, factor in self._bends:
             params[..., target] += factor * np.exp(x[..., source])
         return params

@@ -28,6 +28,7 @@ from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import NotAvailableError, flag, issue, listing, refuse_unknown
 from sm_cure.inference.chains import Chains, sample_posterior
 from sm_cure.inference.class_counts import Jumps
+from sm_cure.inference.regularized import RegularizedState
 from sm_cure.inference.state import AS_THE_FORMULA_SAYS, State, conclude, read_covariance, weighted_rows
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.spline import Spline
@@ -45,7 +46,7 @@ from sm_cure.results.posterior import BayesResults
 encoding.register(
     Piecewise, Spline, Logarithmic, BoxCox, Covariate, GeneralLocation, Table, OwnType, State, Chains, Jumps
 )
-encoding.register(LifeTableMatch, RateGrid)
+encoding.register(LifeTableMatch, RateGrid, RegularizedState)
 encoding.register(*Prior.__subclasses__())
 Results = TypeVar("Results", bound=CureResults, covariant=True)
 Posterior = TypeVar("Posterior", bound=BayesResults, covariant=True)
@@ -198,7 +199,7 @@ class CureModel(GenericLikelihoodModel, Generic[Results, Posterior]):
         return self.internals.pickled(None)
 
     def _results(self, found: Found) -> FittedModel:
-        assert not isinstance(found, Jumps)
+        assert not isinstance(found, Jumps | RegularizedState)
         return self._posterior(found) if isinstance(found, Chains) else self._estimated(found)
 
     def _require_own(self, names: list[str]) -> None:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Generic, Protocol, Self, TypeVar
 
+from sm_cure.design import formula
 from sm_cure.design.table import Table
 from sm_cure.inference.state import State
 from sm_cure.models import record
@@ -48,6 +50,22 @@ class Internals(Generic[Model]):
     def changed(self, **changes: object) -> Model:
         """The model with other values in its specification, on the same rows."""
         return self.other(type(self.model), dataclasses.replace(self.specification, **changes))  # type: ignore[arg-type]
+
+    def with_terms(self, terms: Mapping[str, Sequence[str]]) -> Model:
+        """The model with only some of each submodel's fixed terms. Its offsets, strata and the like stay."""
+        own, sides = self.specification, {}
+        for key, submodel in own.submodels().items():
+            intercept = "1" if () in formula.terms(submodel.side.fixed) else "0"
+            offsets = [f"offset({code})" for code in submodel.side.offsets]
+            sides["cure" if key == "incidence" else key] = "~ " + " + ".join(
+                [intercept, *terms[key], *offsets]
+            )
+        specials = own.specials()
+        tvc = [
+            f"tvc({each.code}, {each.knots if isinstance(each.knots, int) else list(each.knots)})"
+            for each in specials.tvc
+        ]
+        return self.changed(formula=f"{own.outcome} ~ {' + '.join(['1', *specials.terms(), *tvc])}", **sides)
 
     def other(self, model_class: type[Other], specification: Specification) -> Other:
         """Any other model on the same rows."""

@@ -30,8 +30,8 @@ from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.spline import Spline
 from sm_cure.likelihood.structures import LINKS, Mixture, Transformed
 from sm_cure.models.assembly import assemble
-from sm_cure.models.base import CureModel
 from sm_cure.models.options import MixtureOptions
+from sm_cure.models.regularized import RegularizableModel
 from sm_cure.models.specification import (
     Source,
     WithCovariateModels,
@@ -114,7 +114,7 @@ class MixtureSpecification(WithCovariateModels):
         return facts
 
 
-class CureMixture(CureModel[CureResults, BayesResults]):
+class CureMixture(RegularizableModel):
     """The mixture cure model, S(t) = 1 - pi + pi * Su(t).
 
     `pi`, the chance of being **uncured**, follows a binary regression (the incidence), and `Su`, the survival

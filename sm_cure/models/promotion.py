@@ -27,8 +27,8 @@ from sm_cure.likelihood.spline import Spline
 from sm_cure.likelihood.structures import PromotionTime, Transformed
 from sm_cure.likelihood.transforms import HAZARDS, BoxCox, Logarithmic, as_transform
 from sm_cure.models.assembly import assemble
-from sm_cure.models.base import CureModel
 from sm_cure.models.options import PromotionOptions
+from sm_cure.models.regularized import RegularizableModel
 from sm_cure.models.specification import (
     Source,
     Specification,
@@ -103,7 +103,7 @@ class PromotionSpecification(PromotionPart, WithCovariateModels):
         return self.assemble_on(self.study(table))
 
 
-class CurePromotionTime(CureModel[CureResults, BayesResults]):
+class CurePromotionTime(RegularizableModel):
     """The promotion-time cure model, S(t) = exp(-G(theta * F(t))), with log theta linear in the covariates.
 
     The cure rate is exp(-G(theta)), so a positive coefficient means fewer cures. F is a distribution

@@ -97,7 +97,7 @@ def _refuse_absorbed_terms(study: Study) -> None:
     """Each stratum's baseline has a level of its own, which a term that is constant within strata would repeat."""
     matrix, strata = study.predictors["latency"].matrix, study.strata
     assert strata is not None
-    if study.incomplete is not None or not matrix.names:
+    if study.incomplete is not None or not matrix.names or matrix.needs_penalty:
         return
     # A term that varies within the strata of a few rows does so in all, which keeps this cheap on large data.
     for rows in (slice(None, None, len(strata.codes) // 2000 + 1), slice(None)):

@@ -16,6 +16,7 @@ from sm_cure.exceptions import NotAvailableError, Note, issue
 from sm_cure.inference.chains import Chains
 from sm_cure.inference.derived import Derived
 from sm_cure.inference.follow_up.notes import NO_PLATEAU
+from sm_cure.inference.regularized import RegularizedState
 from sm_cure.inference.state import State
 from sm_cure.integration.objective import Point
 from sm_cure.prediction import at_params
@@ -33,14 +34,14 @@ class Fitted(ABC):
     Attributes
     ----------
     problem : Problem
-    state : State or Chains
+    state : State, Chains or RegularizedState
         The saved record.
     point : Point
         The estimate, or the middle of the posterior.
     """
 
     problem: Problem
-    state: State | Chains
+    state: State | Chains | RegularizedState
     point: Point
 
     @cached_property

@@ -7,9 +7,10 @@ from typing import Protocol
 from sm_cure.estimation.problem import Problem
 from sm_cure.inference.chains import Chains
 from sm_cure.inference.class_counts import Jumps
+from sm_cure.inference.regularized import RegularizedState
 from sm_cure.inference.state import State
 
-Found = State | Chains | Jumps
+Found = State | Chains | Jumps | RegularizedState
 """The saved record of a fit."""
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 
+from sm_cure._types import Array
 from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import Note
 from sm_cure.likelihood.effects import BLOCK
@@ -92,16 +93,22 @@ def row_names(names: list[str], xname: Sequence[str] | None) -> list[str]:
     return [str(name) for name in xname]
 
 
-def coefficient_blocks(problem: Problem, table: pd.DataFrame, xname: Sequence[str] | None) -> list[Block]:
-    """One block per submodel, from a table with a row per parameter. Variances get a block of their own."""
+def coefficient_blocks(
+    problem: Problem, table: pd.DataFrame, xname: Sequence[str] | None, shown: Array | None = None
+) -> list[Block]:
+    """One block per submodel, from a table with a row per parameter, or only those `shown`.
+
+    Variances get a block of their own.
+    """
     layout, headings, blocks = problem.model.layout, meanings.headings(problem), []
     short = [label.removeprefix(name).removeprefix("_") for label, name in zip(layout.names, layout.blocks)]
     for at in layout.block("theta"):
         short[at] = short[at].replace("log_", "class ")
     table = table.set_axis(row_names(short, xname))
     for name in dict.fromkeys(layout.blocks):
-        if name not in (BLOCK, "residual"):
-            blocks.append(block(headings[name], table.iloc[layout.block(name)]))
+        index = layout.block(name) if shown is None else layout.block(name)[shown[layout.block(name)]]
+        if name not in (BLOCK, "residual") and len(index):
+            blocks.append(block(headings[name], table.iloc[index]))
     return blocks
 
 

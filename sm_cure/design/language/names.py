@@ -13,6 +13,7 @@ import pandas as pd
 
 from sm_cure.design.language import syntax
 from sm_cure.design.language.syntax import Free, function_of, method_of
+from sm_cure.design.language.tokens import CACHED
 
 FACTOR_FUNCTIONS = {"C", "factor", "as.factor", "ordered", "as.ordered", "relevel"}
 _TESTS_FOR_GAPS = {"isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "is.na", "addNA", "_within_"}
@@ -72,7 +73,7 @@ def uses_under(root: ast.AST) -> dict[Free, Use]:
     return {node: Use(node.name, node.quoted, node in called, node in indexed) for node in free}
 
 
-@lru_cache(maxsize=2048)
+@lru_cache(maxsize=CACHED)
 def uses(code: str) -> dict[Free, Use]:
     return uses_under(syntax.tree(code))
 
@@ -185,7 +186,7 @@ def _gaps_under(root: ast.AST) -> _Gaps:
     )
 
 
-@lru_cache(maxsize=2048)
+@lru_cache(maxsize=CACHED)
 def _gaps(code: str) -> _Gaps:
     return _gaps_under(syntax.tree(code))
 

@@ -13,7 +13,7 @@ import tokenize
 from functools import lru_cache
 
 from sm_cure.design.language import tokens
-from sm_cure.design.language.tokens import Group, Item, Items
+from sm_cure.design.language.tokens import CACHED, Group, Item, Items
 
 COMPARISONS = {"<", "<=", ">", ">=", "==", "!="}
 LOGIC = {"&", "|"}
@@ -130,7 +130,7 @@ def _sequence(items: Items, bracket: str, as_r: bool) -> str:
     return " ".join(pieces).strip()
 
 
-@lru_cache(maxsize=2048)
+@lru_cache(maxsize=CACHED)
 def _python(code: str, as_r: bool) -> str:
     return _sequence(tokens.read(code), "(", as_r)
 
@@ -203,7 +203,7 @@ def parse(code: str, as_r: bool = True) -> ast.expr:
     return _MarkFree(frozenset()).visit(root)
 
 
-@lru_cache(maxsize=2048)
+@lru_cache(maxsize=CACHED)
 def tree(code: str) -> ast.expr:
     """A shared tree, to be read only."""
     return parse(code)

@@ -16,7 +16,8 @@ from sm_cure.design.language import syntax, tokens
 from sm_cure.design.language.tokens import Group, Item, Items
 
 MAX_COLUMNS = 500
-_MAX_TERMS = 4 * MAX_COLUMNS  # on the way to a design, since some may yet be subtracted
+MAX_PENALISED_COLUMNS = 50_000
+_MAX_PRODUCTS = 4 * MAX_COLUMNS  # on the way to a design, since some may yet be subtracted
 OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "%in%"}
 
 Term = tuple[str, ...]
@@ -72,9 +73,9 @@ class _Reader:
         found: dict[frozenset[str], Term] = {}
         for term in terms:
             found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-            if len(found) > _MAX_TERMS:
+            if len(found) > _MAX_PRODUCTS:
                 raise ValueError(
-                    f"The formula has more than {_MAX_TERMS:,} terms, and the limit is {MAX_COLUMNS} columns. "
+                    f"The formula has more than {_MAX_PRODUCTS:,} terms, and the limit is {MAX_COLUMNS} columns. "
                     "Use fewer terms, or a lower power."
                 )
         return tuple(found.values())
@@ -85,7 +86,7 @@ class _Reader:
         return self.distinct(a + b for a in left.terms for b in right.terms)
 
     def sum(self, items: Items) -> _Sum:
-        terms: tuple[Term, ...] = ()
+        terms: dict[frozenset[str], Term] = {}
         intercept, first, adds, removes = None, True, True, False
         runs = tokens.split(items, {"+", "-"})
         for at, (sign, run) in enumerate(runs):
@@ -97,16 +98,21 @@ class _Reader:
             if number in ("0", "1"):
                 intercept = (number == "1") == adds
             elif not removes:
-                terms = self.distinct(terms + own.terms)
+                for term in own.terms:
+                    terms.setdefault(frozenset(term), term)
+                if len(terms) > MAX_PENALISED_COLUMNS:
+                    raise ValueError(
+                        f"The formula has more than {MAX_PENALISED_COLUMNS:,} terms, which is the limit. Use fewer."
+                    )
                 intercept = own.intercept if first else (own.intercept or intercept)
             elif first or adds:
                 raise self.error(f"there is nothing to subtract {tokens.label(run)} from")
             else:
-                removed = {frozenset(term) for term in own.terms}
-                terms = tuple(term for term in terms if frozenset(term) not in removed)
+                for term in own.terms:
+                    terms.pop(frozenset(term), None)
                 intercept = False if own.intercept else intercept
             first, adds, removes = False, True, False
-        return _Sum(terms, intercept)
+        return _Sum(tuple(terms.values()), intercept)
 
     def product(self, items: Items) -> _Sum:
         (_, first), *others = tokens.split(items, {"*", "/"})

@@ -11,6 +11,8 @@ from functools import lru_cache
 
 from patsy.tokens import pretty_untokenize
 
+CACHED = 65_536
+"""How many expressions stay parsed: enough for all those of the widest formula."""
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _LAYOUT = {tokenize.NEWLINE, tokenize.NL, tokenize.INDENT, tokenize.DEDENT, tokenize.ENDMARKER}
 _NAME = re.compile(r"((splines|survival|stats|base)::)?[\w.]+")
@@ -91,7 +93,7 @@ def _tokens(text: str) -> Iterator[Token]:
         yield Token(tokenize.NAME if previous[0] == "`" else token.kind, previous, token.start, reached)
 
 
-@lru_cache(maxsize=2048)
+@lru_cache(maxsize=CACHED)
 def read(text: str) -> tuple[Item, ...]:
     """The tokens and groups that stand outside all brackets."""
     unmatched = ValueError(f"The brackets in {text!r} do not match.")

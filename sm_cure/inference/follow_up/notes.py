@@ -134,8 +134,11 @@ def _reasons_in_strata(likelihood: Likelihood) -> list[str]:
     ]
 
 
-def _reasons_in_groups(likelihood: Likelihood) -> list[str]:
-    """A group with a latency and a cure rate of its own cannot borrow follow-up from the others."""
+def _reasons_in_groups(likelihood: Likelihood, used: Array) -> list[str]:
+    """A group with a latency and a cure rate of its own cannot borrow follow-up from the others.
+
+    `used` marks the parameters that count.
+    """
     model, arrays = likelihood.model, row_arrays(likelihood)
     if "incidence" not in model.coefficients or np.isfinite(model.threshold):
         return []
@@ -144,7 +147,8 @@ def _reasons_in_groups(likelihood: Likelihood) -> list[str]:
         return [f"One stratum is followed only until time {end:.4g}, before its curve has levelled off."]
     for name, index in model.layout.terms.items():
         term = name.removeprefix("incidence_")
-        if term not in (name, "Intercept") and f"latency_{term}" in model.layout.terms and len(index):
+        in_latency = model.layout.terms.get(f"latency_{term}", index[:0])
+        if term not in (name, "Intercept") and used[index].any() and used[in_latency].any():
             terms[term] = arrays["incidence"][last][:, index[0] - first[0] : index[-1] - first[0] + 1]
     found = short_group(outcome, terms)
     if found is None:
@@ -174,14 +178,16 @@ def _reasons_in_fit(likelihood: Likelihood, point: Point, end: float) -> list[st
     return []
 
 
-def _reasons_in_spline(likelihood: Likelihood, point: Point) -> list[str]:
+def _reasons_in_spline(likelihood: Likelihood, point: Point, penalised: bool) -> list[str]:
     """A free tail can flatten without end, and so imitate a plateau whatever the data show."""
     model = likelihood.model
     spline = model.baseline.parts[0]
     if not isinstance(spline, SplineBaseline) or spline.flat_tail or np.isfinite(model.threshold):
         return []
     if not (
-        model.baseline.levels_off(point.x) or windows.fits_without_cure(likelihood, point, _NO_CURE_GAIN)
+        penalised
+        or model.baseline.levels_off(point.x)
+        or windows.fits_without_cure(likelihood, point, _NO_CURE_GAIN)
     ):
         return []
     return ["The spline's tail can stand in for the cured. If follow-up has a plateau, use flat_tail=True."]
@@ -204,25 +210,34 @@ def _threshold_notes(likelihood: Likelihood, point: Point) -> list[Note]:
     return [("BoundaryWarning", text)]
 
 
-def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False) -> list[Note]:
-    """The notes on a fit's follow-up and background. `vanishes` says that everyone's cure fraction has run to 0."""
+def follow_up_notes(
+    likelihood: Likelihood, point: Point, vanishes: bool = False, penalised: bool = False
+) -> list[Note]:
+    """The notes on a fit's follow-up and background. `vanishes` says that everyone's cure fraction has run to 0.
+
+    A `penalised` fit is not refitted without cure, and its slopes of 0 do not count.
+    """
     outcome = likelihood.sample.by_person()[0]
     notes = background_notes(outcome) + _thin_risk_notes(likelihood)
     if not likelihood.model.has_cure:
         return notes
     levelling = Levelling.of(outcome)
-    reasons = _reasons_in_data(likelihood, levelling) or _reasons_in_groups(likelihood)
+    reasons = _reasons_in_data(likelihood, levelling) or _reasons_in_groups(
+        likelihood, (point.x != 0) | (not penalised)
+    )
     if not likelihood.model.baseline.has_density:
         reasons += _reasons_in_strata(likelihood)
         notes += _late_entry_notes(outcome)
     if vanishes:
         reasons.append("The fitted cure fraction runs to 0.")
     with np.errstate(all="ignore"):
-        reasons += _reasons_in_fit(likelihood, point, levelling.end) + _reasons_in_spline(likelihood, point)
+        reasons += _reasons_in_fit(likelihood, point, levelling.end) + _reasons_in_spline(
+            likelihood, point, penalised
+        )
         notes += _threshold_notes(likelihood, point)
     # Intervals and background deaths blur the curve. If that leaves it in doubt, ask the model too.
     blurred = outcome.upper is not None or outcome.background is not None
-    in_doubt = blurred and not reasons and levelling.chance < 0.99
+    in_doubt = blurred and not (reasons or penalised) and levelling.chance < 0.99
     if in_doubt and windows.fits_without_cure(likelihood, point, _NO_CURE_GAIN):
         reasons.append("The same model with nobody cured fits about as well.")
     if reasons:

@@ -1,0 +1,77 @@
+"""What a penalised fit found, as plain values, and what it warns of. These fields are the saved format."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_cure._types import Array
+from sm_cure.estimation.regularized.climb import Solution
+from sm_cure.estimation.regularized.penalty import Alphas
+from sm_cure.estimation.regularized.solver import Solver
+from sm_cure.exceptions import Note, listing
+from sm_cure.inference.follow_up.notes import follow_up_notes
+from sm_cure.inference.row_checks import start_stop_notes
+
+COLLAPSED = "Its incidence coefficients then mean nothing. Use a larger penalty in the latency, or fit with cure=False."
+
+
+@dataclass(frozen=True)
+class RegularizedState:
+    """`params` is on the user's scale, and a Cox baseline's `jumps` are at the mean of each latency column.
+
+    `weights` multiply each parameter's penalty. For the rest, see `RegularizedResults`.
+    """
+
+    names: list[str]
+    params: Array
+    jumps: Array | None
+    llf: float
+    objective: float
+    df: float
+    converged: bool
+    iterations: int
+    violation: float
+    alpha: Alphas
+    l1_share: float
+    weights: Array
+    notes: list[Note]
+
+
+def _fit_notes(solver: Solver, found: Solution) -> list[Note]:
+    if solver.has_collapsed(found.point):
+        return [("FollowUpWarning", f"The penalised fit has collapsed: nobody is cured. {COLLAPSED}")]
+    notes = []
+    if not found.converged:
+        text = (
+            f"The penalised fit did not converge in {found.iterations} steps: its optimality conditions are off by "
+            f"{found.violation:.1e}. Raise maxiter or alpha."
+        )
+        notes.append(("ConvergenceWarning", text))
+    if len(found.flat):
+        names = listing(solver.problem.model.layout.names[at] for at in found.flat)
+        text = f"These have no penalty, and run off or are undetermined: {names}. Penalise them, or leave them out."
+        notes.append(("SeparationWarning", text))
+    return notes
+
+
+def conclude(solver: Solver, alphas: Alphas, found: Solution) -> RegularizedState:
+    layout = solver.problem.model.layout
+    with np.errstate(all="ignore"):
+        notes = _fit_notes(solver, found) + follow_up_notes(solver.likelihood, found.point, penalised=True)
+    return RegularizedState(
+        names=layout.names,
+        params=layout.to_user(found.point.x),
+        jumps=found.point.jumps,
+        llf=found.llf,
+        objective=-found.value / solver.size,
+        df=found.df,
+        converged=found.converged,
+        iterations=found.iterations,
+        violation=found.violation,
+        alpha=alphas,
+        l1_share=solver.settings.l1_share,
+        weights=solver.settings.weights,
+        notes=notes + start_stop_notes(solver.problem),
+    )
