@@ -72,6 +72,7 @@ class Source:
     background_hazard: Column | LifeTableMatch | None = None
     visits: Data | None = None
     time_varying: Data | None = None
+    any_rank: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -278,6 +279,7 @@ class Specification:
             weights=source.weights,
             background_hazard=source.background_hazard,
         )
+        table.any_rank = source.any_rank
         table.notes += self.doubts(table, self.submodels().values())
         return table
 

@@ -9,6 +9,7 @@ from sm_cure.plots._extrapolation import extrapolation
 from sm_cure.plots._forests import coefficients, random_effects, sensitivity
 from sm_cure.plots._marker import marker
 from sm_cure.plots._ratios import forest
+from sm_cure.plots._regularization import regularization_path
 from sm_cure.plots._residuals import residuals
 from sm_cure.plots._schoenfeld import schoenfeld
 from sm_cure.plots._survival import survival
@@ -21,6 +22,7 @@ __all__ = [
     "marker",
     "random_effects",
     "recurrences",
+    "regularization_path",
     "residuals",
     "risk_groups",
     "schoenfeld",

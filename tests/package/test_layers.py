@@ -21,7 +21,7 @@ LAYERS = [
     ["results"],
     ["models"],
     ["studies"],
-    ["plots", "r"],
+    ["plots", "r", "sklearn"],
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 BARRED = {"pandas": {"likelihood", "integration", "estimation"}, "patsy": set(RANK) - {"design"}}

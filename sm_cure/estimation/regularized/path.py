@@ -19,7 +19,7 @@ from sm_cure.integration.objective import Point
 from sm_cure.likelihood.layout import Layout
 from sm_cure.likelihood.tape import Tape
 
-_LEAST_SHARE = 0.01
+_LEAST_SHARE = 0.001
 """Ridge sets no slope to 0, so its grid starts where that of an elastic net with this L1_wt would."""
 
 

@@ -130,8 +130,7 @@ class Solver:
             free = np.count_nonzero((penalty.l1[index] == 0) & (penalty.l2[index] == 0))
             if free >= len(self.problem.sample.outcome):
                 raise ValueError(
-                    f"The {key} has {free:,} columns without a penalty, and there are only "
-                    f"{len(self.problem.sample.outcome):,} rows. Give it a positive alpha."
+                    f"The {key} has no fewer unpenalised columns than there are rows. Give it a positive alpha."
                 )
 
     def empty_fit(self, alphas: Alphas) -> Solution:
