@@ -1,0 +1,72 @@
+"""Folds for cross-validation: rows that depend on each other stay together, and events are spread evenly."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from sm_cure import workers
+from sm_cure._types import Array, Column, Seed
+from sm_cure.design import frames
+from sm_cure.design.study import Study
+from sm_cure.exceptions import count
+
+
+def independent_units(study: Study) -> Array:
+    """Each fitted row's unit, numbered from 0. Rows that share a person, a random effect or a cluster are one."""
+    groupings = [each.codes for each in (*study.factors[:1], study.people, study.cluster) if each is not None]
+    return linked(groupings, len(study.frame))
+
+
+def linked(groupings: list[Array], size: int) -> Array:
+    """The finest groups of `size` rows that split no group of any of the `groupings`, which are codes from 0."""
+    if not groupings:
+        return np.arange(size)
+    # Each row is joined to the first row of each of its groups.
+    firsts = [np.unique(codes, return_index=True, return_inverse=True) for codes in groupings]
+    targets = np.concatenate([first[group] for _, first, group in firsts])
+    rows = np.tile(np.arange(size), len(groupings))
+    joins = sparse.coo_array((np.ones(len(rows)), (rows, targets)), shape=(size, size))
+    return connected_components(joins, directed=False)[1].astype(int)
+
+
+def assign_folds(study: Study, folds: int | Column, seed: Seed) -> Array:
+    """Each fitted row's fold, numbered from 0.
+
+    `folds` is their number; or each row's label, as a column's name or its values. Labels are numbered in sorted
+    order, and need no seed.
+    """
+    units = independent_units(study)
+    if isinstance(folds, str) or np.ndim(folds):
+        return _from_labels(study, folds, units)
+    number, n_units = count("folds", folds, least=2), units.max() + 1
+    if number > n_units:
+        raise ValueError(
+            f"folds={number}, but there are only {n_units} independent rows, subjects or clusters to share out."
+        )
+    rng, outcome = np.random.default_rng(workers.seeds(seed, 1)[0]), study.outcome
+    events = np.bincount(units, outcome.weights * outcome.exact()[1])
+    order = np.lexsort([rng.random(n_units), -np.bincount(units, outcome.weights), -events])
+    # Deal the units in rounds, from those with most events down. Each round gives one to every fold.
+    rounds = rng.permuted(np.tile(np.arange(number), (-(-n_units // number), 1)), axis=1)
+    fold = np.empty(n_units, int)
+    fold[order] = rounds.ravel()[:n_units]
+    return fold[units]
+
+
+def _from_labels(study: Study, labels: object, units: Array) -> Array:
+    index = study.frame.index
+    fold, names = pd.factorize(pd.Series(study.table.per_row(labels, "folds")), sort=True)
+    frames.require(fold < 0, index, "The label in folds is missing")
+    if len(names) < 2:
+        raise ValueError("folds gives every row the same label, and there must be at least two.")
+    first = np.unique(units, return_index=True)[1]
+    frames.require(
+        fold != fold[first][units],
+        index,
+        "folds splits a subject or a cluster, as",
+        "Rows that share an id, a cluster or a random effect must share a fold.",
+    )
+    return fold
