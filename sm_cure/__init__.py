@@ -5,7 +5,7 @@ from types import ModuleType
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from sm_cure import priors
+from sm_cure import metrics, priors
 from sm_cure.design.covariates import Covariate, GeneralLocation
 from sm_cure.design.life.table import LifeTable
 from sm_cure.design.recurrent import gap_times
@@ -29,6 +29,7 @@ from sm_cure.results.fitted import CureResults
 from sm_cure.results.posterior import BayesResults
 from sm_cure.studies.baseline_grid import compare_baselines
 from sm_cure.studies.comparison import compare_models, likelihood_ratio_test
+from sm_cure.studies.cross_validation import cross_validate
 from sm_cure.studies.cure_test import cure_test
 from sm_cure.studies.evidence import follow_up_test, plateau
 from sm_cure.studies.grids import compare_transforms, sensitivity
@@ -58,12 +59,14 @@ __all__ = [
     "compare_baselines",
     "compare_models",
     "compare_transforms",
+    "cross_validate",
     "cure_test",
     "datasets",
     "follow_up_test",
     "gap_times",
     "likelihood_ratio_test",
     "load",
+    "metrics",
     "plateau",
     "plots",
     "priors",

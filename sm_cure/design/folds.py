@@ -39,7 +39,7 @@ def assign_folds(study: Study, folds: int | Column, seed: Seed) -> Array:
     order, and need no seed.
     """
     units = independent_units(study)
-    if isinstance(folds, str) or np.ndim(folds):
+    if isinstance(folds, str) or np.ndim(folds):  # type: ignore[arg-type]
         return _from_labels(study, folds, units)
     number, n_units = count("folds", folds, least=2), units.max() + 1
     if number > n_units:

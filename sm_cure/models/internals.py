@@ -49,6 +49,10 @@ class Internals(Generic[Model]):
         """The model with other values in its specification, on the same rows."""
         return self.other(type(self.model), dataclasses.replace(self.specification, **changes))  # type: ignore[arg-type]
 
+    def on(self, table: Table) -> Model:
+        """The same model on other rows."""
+        return type(self.model)._from_table(self.specification, table)
+
     def other(self, model_class: type[Other], specification: Specification) -> Other:
         """Any other model on the same rows."""
         return model_class._from_table(specification, self.table)

@@ -4,6 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the figure. Any sta
 gave is named above the plot, so that it stays with the picture, unless `stamp=False`.
 """
 
+from sm_cure.plots._calibration import calibration
 from sm_cure.plots._curves import baseline, recurrences, risk_groups
 from sm_cure.plots._extrapolation import extrapolation
 from sm_cure.plots._forests import coefficients, random_effects, sensitivity
@@ -15,6 +16,7 @@ from sm_cure.plots._survival import survival
 
 __all__ = [
     "baseline",
+    "calibration",
     "coefficients",
     "extrapolation",
     "forest",

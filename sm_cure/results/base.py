@@ -10,7 +10,18 @@ from typing import IO, TYPE_CHECKING, Any, Literal, Self, cast, overload
 import numpy as np
 import pandas as pd
 
-from sm_cure._types import Array, EffectsMode, LabelMap, MarginMethod, MarginPlace, ResidualKind, Times
+from sm_cure._types import (
+    Array,
+    Column,
+    Data,
+    EffectsMode,
+    LabelMap,
+    MarginMethod,
+    MarginPlace,
+    ResidualKind,
+    Time,
+    Times,
+)
 from sm_cure.exceptions import NotAvailableError, Note, choose, proportion
 from sm_cure.inference import baseline_table, derived, intervals
 from sm_cure.inference.estimate import Estimate
@@ -19,7 +30,7 @@ from sm_cure.inference.proportionality import Proportionality
 from sm_cure.likelihood.piecewise import PiecewiseBaseline
 from sm_cure.prediction.effect_table import effect_index
 from sm_cure.prediction.margin_moves import MarginRequest
-from sm_cure.results import meanings, summary
+from sm_cure.results import evaluation, meanings, summary
 from sm_cure.results.attributes import ReadAsCopy, detached
 from sm_cure.results.interface import Model
 from sm_cure.results.intervals import Prediction, for_tasks
@@ -297,6 +308,59 @@ class FittedModel(Predictive):
         MarginalEffects
         """
         return self._margins(MarginRequest(at=at, method=method, atexog=atexog, dummy=dummy, count=count))
+
+    def evaluate(
+        self,
+        test: Data | None,
+        times: Times,
+        *,
+        given: Time | None = None,
+        weights: Column | float | None = None,
+        effects: EffectsMode | None = None,
+        visits: Data | None = None,
+        time_varying: Data | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Score the fit's predictions against what happened, with the measures of `sm_cure.metrics`.
+
+        Parameters
+        ----------
+        test : DataFrame or None
+            Rows with the columns of the covariates and of the outcome. None means the fitted rows, which flatter
+            the fit; `cross_validate` does not.
+        times : array_like
+            The risks of an event by these times are scored. They count from 0, whatever `given` is.
+        given : float, optional
+            A landmark. Those who are event-free and under observation then are scored, on what was known of them
+            then: later visits and later start-stop rows are not read.
+        weights : str or array_like, optional
+            The frequencies of the rows of `test`.
+        effects : {"population", "cluster", "typical"}, optional
+            As in `predict`. By default the rows are taken to be from new clusters.
+        visits, time_varying : DataFrame, optional
+            `CureJoint` only: the marker values and covariate histories of the subjects in `test`.
+        alpha : float
+            The intervals have level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_err`, `lower` and `upper`, indexed by score and time. At each time: "brier", "ipa", "auc"
+            and "observed_to_expected". Up to the last: "integrated_brier", if there are several, and the
+            concordances "harrell" and "uno". Then "cure_auc", if the model has a cure fraction and no life table, and
+            at least ten rows outlast the last event.
+        """
+        return evaluation.evaluate(
+            self,
+            test,
+            times,
+            given=given,
+            weights=weights,
+            effects=effects,
+            visits=visits,
+            time_varying=time_varying,
+            alpha=alpha,
+        )
 
     def cured_probability(self) -> pd.Series:
         """Each fitted row's chance of being cured, given all the data: 0 after an event, bar a background one.

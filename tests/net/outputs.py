@@ -47,6 +47,8 @@ ELSEWHERE = {
     "test_baseline_grid.py": "compare_baselines plots.extrapolation",
     "test_margins.py": "get_margeff",
     "test_trial_terms.py": "plots.schoenfeld",
+    "test_evaluate.py": "evaluate plots.calibration",
+    "test_cross_validation.py": "cross_validate",
     "test_gap_times.py": "gap_times",
     "test_journal_plots.py": "plots.forest",
     "test_plots.py": "plots.coefficients plots.sensitivity plots.recurrences plots.residuals",

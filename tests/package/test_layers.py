@@ -18,6 +18,7 @@ LAYERS = [
     ["estimation"],
     ["inference"],
     ["prediction"],
+    ["metrics"],
     ["results"],
     ["models"],
     ["studies"],

@@ -18,6 +18,7 @@ ARGUMENTS = {
     "impute": lambda fit: [2],
     "profile_conf_int": lambda fit: [fit.params.index[1]],
     "baseline_distribution": lambda fit: [times(fit)],
+    "evaluate": lambda fit: [None, times(fit)[1:]],
     "marker_trajectory": lambda fit: [None, [0, 1]],
     "get_prediction": lambda fit: [patients(fit)[0]],
     "contrast": lambda fit: [{"z1" if "z1" in fit.model.formula else "trt": [0, 1]}],

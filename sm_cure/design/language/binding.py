@@ -80,6 +80,10 @@ class Binding(ast.NodeTransformer):
         self.columns[identifier] = name
         return ast.Name(identifier, ast.Load())
 
+    def constant(self, value: object) -> ast.Name:
+        """A name for a value that stands in for some part of the tree."""
+        return self._value(value)
+
     def _value(self, value: object) -> ast.Name:
         identifier = f"_value_{len(self.values)}_"
         self.values[identifier] = value

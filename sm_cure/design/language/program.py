@@ -27,6 +27,11 @@ def whole_table_error(code: str, where: str) -> ValueError:
     )
 
 
+def summaries_key(code: str) -> str:
+    """Where `Namespace.learnt` holds the values of some parts of an expression, by their places in its tree."""
+    return f"{code} #summaries"
+
+
 class _Replace(ast.NodeTransformer):
     def __init__(self, replacements: dict[ast.expr, ast.Name]) -> None:
         self.replacements = replacements
@@ -75,6 +80,10 @@ class Program:
         encoded = {name for name, own in namespace.types.items() if own.encoding}
         wanted = written_for_bytes(self.binding) if encoded else set()
         self._as_bytes = {key for key in wanted if self.binding.columns[key] in encoded}
+        if held := namespace.learnt.get(summaries_key(code)):
+            nodes: list[Any] = list(ast.walk(self.root))
+            constants = {nodes[int(at)]: self.binding.constant(value) for at, value in held.items()}
+            self.root = _Replace(constants).visit(self.root)
         pieces = self.pieces()
         self.stored = [name for name in pieces if name in available]
         self.root = _Replace({pieces[name]: self.binding.column(name) for name in self.stored}).visit(
