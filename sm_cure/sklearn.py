@@ -63,7 +63,7 @@ def _outcome(y: Any) -> tuple[Array, Array]:
     if y is None:
         raise ValueError("CureEstimator requires y to be passed, but the target y is None.")
     y = np.asarray(y)
-    names = y.dtype.names or ()
+    names = list(y.dtype.names or ())
     if y.ndim != 1 or len(names) != 2 or y.dtype[0].kind != "b" or y.dtype[1].kind not in "iuf":
         raise ValueError(
             "y must be a structured array whose first field says whether there was an event, as True or False, and "
@@ -263,7 +263,7 @@ class CureEstimator(BaseEstimator):
         """Harrell's concordance of `predict` with the outcomes. The arguments are those of `fit`."""
         risk = self.predict(X)
         weights = None if sample_weight is None else np.asarray(sample_weight, float)
-        return float(metrics.concordance(*_outcome(y), risk, weights=weights)["estimate"].iloc[0])
+        return float(metrics.concordance(*_outcome(y), risk, weights=weights).at["harrell", "estimate"])
 
 
 def _at_times(results: Any, rows: pd.DataFrame, at: int, which: Quantity, times: Array) -> Array:

@@ -67,6 +67,10 @@ class Internals(Generic[Model]):
         ]
         return self.changed(formula=f"{own.outcome} ~ {' + '.join(['1', *specials.terms(), *tvc])}", **sides)
 
+    def on(self, table: Table) -> Model:
+        """The same model on other rows."""
+        return type(self.model)._from_table(self.specification, table)
+
     def other(self, model_class: type[Other], specification: Specification) -> Other:
         """Any other model on the same rows."""
         return model_class._from_table(specification, self.table)

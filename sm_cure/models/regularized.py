@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from sm_cure.results.regularization_path import RegularizationPath, by_bic, by_f
 from sm_cure.results.regularized import RegularizedResults
 
 Alpha = float | Mapping[str, float]
-PenaltyWeights = Mapping[str, float] | pd.Series | FittedModel
+PenaltyWeights: TypeAlias = Mapping[str, float] | pd.Series | FittedModel
 
 
 class RegularizableModel(CureModel[CureResults, BayesResults]):
