@@ -203,7 +203,7 @@ def read_table(
     if WEIGHTS in whole:
         keep &= frames.numbers(whole[WEIGHTS].iloc[positions], "weights", whole.index[positions]) != 0
         if not keep.any():
-            raise ValueError("All weights are 0.")
+            raise ValueError("All weights are 0, and a row of zero weight does not count.")
     positions, frame = positions[keep], whole
     if subset is not None or not keep.all():
         frame = frames.select(extended[list(whole.columns)].iloc[positions], whole.columns)
