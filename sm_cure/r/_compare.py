@@ -5,13 +5,16 @@ from __future__ import annotations
 import pandas as pd
 
 from sm_cure.exceptions import choose, issue, listing
-from sm_cure.r import _cure, _frailty, _session, _survival
+from sm_cure.r import _cure, _frailty, _parametric, _session, _splines, _survival
 from sm_cure.r._rows import Rows
 from sm_cure.results.fitted import CureResults
 
 PEERS = {
     "smcure": _cure.smcure,
-    "flexsurvcure": _cure.flexsurvcure,
+    "flexsurvcure": _parametric.flexsurvcure,
+    "flexsurv": _parametric.flexsurv,
+    "rstpm2": _splines.rstpm2,
+    "cuRe": _splines.cure,
     "penPHcure": _cure.penphcure,
     "curephEM": _cure.curephem,
     "survival": _survival.survival,
@@ -27,13 +30,20 @@ def compare(results: CureResults, package: str) -> pd.DataFrame:
 
     R gets the same rows and design matrices, and starts from values that owe nothing to sm_cure's estimates.
     It runs in a process of its own, so your R session neither affects the fit nor is changed by it.
+    It also gets a spline's knots, and a life table's rate for each row at exit.
 
     ==============  ==================================================================================
     ``package``     Models
     ==============  ==================================================================================
     "smcure"        `CureMixture` with a Cox baseline, the zero tail and the logit link.
-    "flexsurvcure"  `CureMixture` and `CurePromotionTime` with a parametric baseline; delayed entry,
-                    intervals, `background_hazard` and weights.
+    "flexsurvcure"  `CureMixture` and `CurePromotionTime` with a parametric baseline; `shape`, delayed
+                    entry, intervals, `background_hazard` and weights.
+    "flexsurv"      ``cure=False`` with a parametric baseline or a `Spline`; as flexsurvcure, and
+                    ``tvc(...)`` with no knots or with some of the baseline's.
+    "rstpm2"        A `Spline` with ``cure=False``, or with a flat tail in `CurePromotionTime`;
+                    ``tvc(...)``, delayed entry, `background_hazard` and weights.
+    "cuRe"          `CureMixture` and `CurePromotionTime` with a `Spline` that has no flat tail;
+                    ``tvc(...)``, delayed entry and `background_hazard`.
     "penPHcure"     As smcure, with start-stop rows.
     "curephEM"      As smcure, with delayed entry and `cure_threshold`.
     "survival"      ``cure=False`` (coxph, survreg), and `CurePromotionTime` with a Cox baseline;

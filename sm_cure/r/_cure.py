@@ -1,11 +1,10 @@
-"""The packages for cure models: what each can fit, and what its answer means."""
+"""The packages for Cox mixture models: what each can fit, and what its answer means."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from sm_cure.likelihood.structures import Mixture
-from sm_cure.r import _scales
 from sm_cure.r._refit import Refit, accept, call, refuse
 from sm_cure.r._rows import Rows
 from sm_cure.r._scales import delta
@@ -27,30 +26,6 @@ def smcure(rows: Rows) -> Refit:
         "smcure has no log-likelihood and only bootstrap standard errors, and does not report convergence."
     )
     return Refit("smcure", rows.restore(fit["coef"]), {}, trouble=trouble, remarks=[remark])
-
-
-def flexsurvcure(rows: Rows) -> Refit:
-    forms = "entry", "interval", "background", "weights"
-    accept(rows, "flexsurvcure", _scales.FLEXSURV, "mixture", "promotion", *forms)
-    family, link = _scales.FLEXSURV[rows.baseline], getattr(rows.model.structure, "link", "cloglog")
-    fit, trouble = call(
-        "fit_flexsurvcure",
-        "flexsurvcure",
-        d=rows.frame,
-        form=rows.form,
-        dist=family.dist,
-        location=family.location,
-        link=_scales.FLEXSURV_LINKS[link][0],
-        mixture=isinstance(rows.model.structure, Mixture),
-        start=family.start,
-        **rows.columns,
-    )
-    params, bse = delta(
-        lambda coef: rows.restore(_scales.from_flexsurvcure(coef, rows.baseline, link)),
-        fit["coef"],
-        fit["vcov"],
-    )
-    return Refit("flexsurvcure", params, bse, rows.restore_llf(fit["loglik"]), trouble)
 
 
 def _accept_logit_cox(rows: Rows, package: str, *allowed: str) -> None:

@@ -22,6 +22,7 @@ _KNOWN = {
     *(Feature.WEIGHTS, Feature.ENTRY, Feature.INTERVAL, Feature.BACKGROUND, Feature.START_STOP),
     *(Feature.LATENCY, Feature.NO_CURE, Feature.THRESHOLD, Feature.STRATA, Feature.CLUSTER, Feature.EFRON),
     *(Feature.RANDOM, Feature.NESTED, Feature.AR1, Feature.GAMMA, Feature.COVARIATES, Feature.TIME_VARYING),
+    *(Feature.SHAPE, Feature.TVC),
 }
 """What `features` or the peers allow for. Anything else is refused, so a new feature is until it is added here."""
 
@@ -65,6 +66,8 @@ def features(rows: Rows) -> dict[str, tuple[bool, str]]:
         "entry": (outcome.delays() is not None, "delayed entry"),
         "start-stop": (outcome.continues is not None, "start-stop rows"),
         "strata": (rows.study.strata is not None, "strata(...)"),
+        "shape": ("shape" in rows.matrices, "shape="),
+        "tvc": (bool(rows.tvc), "tvc(...)"),
         "efron": (Feature.EFRON in rows.features, "ties='efron'"),
         "interval": (outcome.upper is not None, "interval censoring"),
         "background": (outcome.background is not None, "background_hazard"),
@@ -91,9 +94,13 @@ def accept(rows: Rows, package: str, baselines: Collection[str], *allowed: str) 
         refuse(present and name not in allowed, package, words)
     if rows.baseline not in baselines:
         raise ValueError(
-            f"Cannot compare baseline={rows.baseline!r} with {package}; for this model it has "
-            f"{', '.join(map(repr, baselines))}."
+            f"Cannot compare baseline={_spelt(rows.baseline)} with {package}; for this model it has "
+            f"{', '.join(map(_spelt, baselines))}."
         )
+
+
+def _spelt(baseline: str) -> str:
+    return f"{baseline}(...)" if baseline in ("Piecewise", "Spline") else repr(baseline)
 
 
 def refuse_entry_with_effects(rows: Rows, package: str) -> None:

@@ -1,7 +1,8 @@
 """A fit's rows as R receives them, and the way back to the user's names and units.
 
 R sees only generated names, standardised columns, and time in units of the median event time, so that its
-optimisers can start from neutral values whatever the data's own units.
+optimisers can start from neutral values whatever the data's own units. The few models that would change with the
+unit of time keep the user's.
 """
 
 from __future__ import annotations
@@ -14,11 +15,11 @@ import pandas as pd
 from sm_cure._types import Array, Arrays
 from sm_cure.combinations import Feature
 from sm_cure.design.joint_study import MARKER
-from sm_cure.likelihood.stratified import Stratified
+from sm_cure.design.predictors import SHAPE
 from sm_cure.r._scales import Values
 from sm_cure.results.fitted import CureResults
 
-_PREFIXES = {"incidence": "z", "latency": "x", MARKER: "m"}
+_PREFIXES = {"incidence": "z", "latency": "x", "shape": "s", MARKER: "m"}
 
 
 class Rows:
@@ -30,24 +31,29 @@ class Rows:
         self.outcome = outcome = self.sample.outcome
         self.features = problem.features
         self.ties = "efron" if Feature.EFRON in self.features else "breslow"
-        baseline = self.model.baseline
-        self.baseline = getattr(
-            baseline.parts[0] if isinstance(baseline, Stratified) else baseline, "name", "Piecewise"
-        )
+        unnamed = "Spline" if Feature.SPLINE in self.features else "Piecewise"
+        self.baseline = getattr(self.model.baseline.parts[0], "name", unnamed)
+        self.point, latency = results.internals.point, self.study.predictors["latency"]
         self.cov_type, self.cluster_factor = results.cov_type, results.internals.state.cluster_factor
         self.matrices = {key: part.matrix for key, part in self.study.predictors.items() if key in _PREFIXES}
+        self.offsets = [key for key in self.matrices if self.study.predictors[key].offsets]
+        self.tvc = [matrix for _, matrix in latency.tvc]
+        if latency.shape is not None:
+            self.matrices["shape"] = latency.shape
         self.columns = {
             key: [f"{_PREFIXES[key]}{at}" for at in range(matrix.intercept, len(matrix.names))]
             for key, matrix in self.matrices.items()
         }
         time, event = outcome.exact()
-        self.unit = float(np.median(time[event])) or 1.0
+        self.median = float(np.median(time[event])) or 1.0
+        tied_to_unit = bool(self.tvc) or (self.baseline == "weibull" and latency.shape is not None)
+        self.unit = 1.0 if tied_to_unit else self.median
         self.form = "entry" if outcome.entry is not None else "right" if outcome.upper is None else "interval"
-        self.offsets = [key for key in self.matrices if self.study.predictors[key].offsets]
         self._clusters = results.internals.state.clusters
 
     def design(self, key: str, arrays: Arrays) -> Arrays:
-        return dict(zip(self.columns[key], arrays[key].T[self.matrices[key].intercept :]))
+        design = arrays[SHAPE if key == "shape" else key]
+        return dict(zip(self.columns[key], design.T[self.matrices[key].intercept :]))
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -102,16 +108,24 @@ class Rows:
             own = slice(int(matrix.intercept), None)
             slope = slopes[key] / matrix.scale[own]
             found.update({f"{key}_{name}": value for name, value in zip(matrix.names[own], slope)})
-            if f"{key}_Intercept" in found:
-                found[f"{key}_Intercept"] -= float(matrix.centre[own] @ slope)
-        if "latency_Intercept" in found:
+            intercept = self._first_shape if key == "shape" else f"{key}_Intercept"
+            if intercept in found:
+                found[intercept] -= float(matrix.centre[own] @ slope)
+        if (
+            "latency_Intercept" in found and self.baseline != "Spline"
+        ):  # a spline's is found in the user's time
             power = np.exp(found["baseline_log_shape"]) if self.baseline == "weibull" else 1.0
             found["latency_Intercept"] += np.log(self.unit) * (
                 1 if self.model.baseline.effect == "time" else -power
             )
         if self.baseline == "gompertz":
-            found["baseline_shape"] /= self.unit
+            rates = [name for name in found if name.startswith(("baseline_shape", "shape_"))]
+            found.update({name: found[name] / self.unit for name in rates})
         return found
+
+    @property
+    def _first_shape(self) -> str:
+        return self.model.layout.names[self.model.baseline.index[0]]
 
     def restore_strata(self, coef: Values, convert: Callable[[Values], Values]) -> Values:
         """`restore` of `convert(coef)`, stratum by stratum. A coefficient of stratum 2 alone is named "name@2"."""

@@ -67,11 +67,21 @@ def from_flexsurvcure(coef: Values, baseline: str, link: str) -> Values:
     for name, value in coef.items():
         if name in family.shapes:
             found[family.shapes[name]] = value
+        elif name.partition("(")[0] in family.shapes:
+            found[f"shape_{name.partition('(')[2][:-1]}"] = value
         elif name == family.location or name.startswith(f"{family.location}("):
             found[f"latency_{name[len(family.location) + 1 : -1] or 'Intercept'}"] = family.sign * value
         else:
             found[f"incidence_{'Intercept' if name == 'theta' else name}"] = sign * value
     return found
+
+
+def from_flexsurvreg(coef: Values, baseline: str) -> Values:
+    """The same without a cure fraction, where a term that names no parameter is the location's."""
+    family = FLEXSURV[baseline]
+    own = {family.location, *family.shapes}
+    named = {n if n.partition("(")[0] in own else f"{family.location}({n})": v for n, v in coef.items()}
+    return from_flexsurvcure(named, baseline, "logit")
 
 
 SURVREG = {

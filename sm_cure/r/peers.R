@@ -49,19 +49,124 @@ fit_curephem <- function(d, incidence, latency, end) {
   list(coef = setNames(unlist(f$coefficients), cure_names(incidence, latency)), vcov = f$var, loglik = f$loglik)
 }
 
-fit_flexsurvcure <- function(d, form, incidence, latency, dist, location, link, mixture, start) {
-  inits <- c(0.4, start, numeric(length(incidence) + length(latency)))
+# flexsurv's `anc`, from the columns that act on each parameter.
+ancillary <- function(columns) {
+  columns <- Filter(length, columns)
+  if (length(columns)) lapply(columns, function(own) formula_of(NULL, own))
+}
+
+run_flexsurv <- function(fit, d) {
+  if (any(d$background > 0)) fit$bhazard <- quote(background)
+  f <- eval(fit, parent.frame())
+  coef <- setNames(f$res.t[, "est"], rownames(f$res.t))
+  # Its own `cov` has had its smallest eigenvalues raised, which can move a standard error by 5%.
+  vcov <- if (is.matrix(f$cov)) solve(f$opt$hessian)
+  list(coef = coef, vcov = vcov, loglik = f$loglik, converged = f$opt$convergence == 0)
+}
+
+fit_flexsurvcure <- function(d, form, incidence, anc, dist, link, mixture, start) {
+  inits <- c(0.4, start, numeric(length(incidence) + length(unlist(anc))))
   outcome <- formula_of(responses[[form]], incidence)
-  anc <- if (length(latency)) setNames(list(formula_of(NULL, latency)), location)
+  anc <- ancillary(anc)
   # The same steps serve its numerical Hessian, which smaller ones fill with rounding error.
   control <- list(reltol = 1e-15, maxit = 2000, ndeps = rep(2e-4, length(inits)))
   fit <- bquote(flexsurvcure::flexsurvcure(
     .(outcome), data = d, weights = w, dist = .(dist), link = .(link), mixture = .(mixture), anc = .(anc),
     inits = .(inits), control = .(control)
   ))
-  if (any(d$background > 0)) fit$bhazard <- quote(background)
+  run_flexsurv(fit, d)
+}
+
+fit_flexsurvreg <- function(d, form, latency, anc, dist, start) {
+  inits <- c(start, numeric(length(latency) + length(unlist(anc))))
+  control <- list(reltol = 1e-15, maxit = 2000, ndeps = rep(2e-4, length(inits)))
+  run_flexsurv(bquote(flexsurv::flexsurvreg(
+    .(formula_of(responses[[form]], latency)), data = d, weights = w, dist = .(dist), anc = .(ancillary(anc)),
+    inits = .(inits), control = .(control)
+  )), d)
+}
+
+# The spline fits take `splines`: the baseline's, then one for each column of a tvc term. Each has its `knots` in log
+# time, and the `column` that multiplies it. They return `curves`, the package's own basis of each at the log times `grid`.
+
+# A tvc column acts on the coefficient of log time, and on those of its own interior knots.
+fit_flexsurvspline <- function(d, form, latency, splines, grid, scale) {
+  knots <- splines[[1]]$knots
+  ends <- c(1, length(knots))
+  used <- lapply(splines, function(own) c(1, which(knots[-ends] %in% own$knots) + 1))
+  anc <- list()
+  for (at in seq_along(splines)[-1]) {
+    for (name in paste0("gamma", used[[at]])) anc[[name]] <- c(anc[[name]], splines[[at]]$column)
+  }
+  inits <- c(-log(median(d$time)), 1, numeric(length(latency) + length(unlist(used)) - 1))
+  fit <- bquote(flexsurv::flexsurvspline(
+    .(formula_of(responses[[form]], latency)), data = d, weights = w, bknots = .(knots[ends]), scale = .(scale),
+    inits = .(inits), control = list(reltol = 1e-15, maxit = 5000, ndeps = rep(1e-5, .(length(inits))))
+  ))
+  if (length(knots) > 2) fit$knots <- knots[-ends]
+  if (length(anc)) fit$anc <- ancillary(anc[intersect(paste0("gamma", seq_along(knots)), names(anc))])
+  out <- run_flexsurv(fit, d)
+  terms <- Map(function(own, j) paste0("gamma", j, if (own$column != "one") paste0("(", own$column, ")")), splines, used)
+  order <- match(c("gamma0", unlist(latency), unlist(terms)), names(out$coef))
+  out$coef <- unname(out$coef[order])
+  out$vcov <- out$vcov[order, order]
+  c(out, list(curves = lapply(unname(used), function(j) flexsurv::basis(knots, grid)[, j + 1, drop = FALSE])))
+}
+
+# rstpm2's natural spline, with sm_cure's zero: a flat tail's is its end, and another's is where its first, straight
+# stretch would meet log time 0. That matters for a tvc column that is not a covariate too.
+natural_spline <- function(x, knots, flat) {
+  ends <- c(1, length(knots))
+  at <- function(x) {
+    if (length(knots) == 2) return(cbind(x))
+    unclass(rstpm2::nsx(x, knots = knots[-ends], Boundary.knots = knots[ends], cure = flat))[, , drop = FALSE]
+  }
+  edge <- at(c(knots[1], knots[1] - 1, max(knots)))
+  unname(sweep(at(x), 2, if (flat) edge[3, ] else edge[1, ] - knots[1] * (edge[1, ] - edge[2, ])))
+}
+
+# The packages evaluate it in frames of their own, so its function goes in the workspace, which each request clears.
+smooth_formula <- function(splines, flat) {
+  term <- function(at, time, column = 1) column * natural_spline(log(time), splines[[at]]$knots, flat)
+  assign("spline_term", term, globalenv())
+  formula_of(NULL, NULL, lapply(seq_along(splines), function(at) {
+    as.call(c(quote(spline_term), as.numeric(at), quote(time), if (at > 1) as.name(splines[[at]]$column)))
+  }))
+}
+
+natural_curves <- function(splines, grid, flat) lapply(unname(splines), function(own) natural_spline(grid, own$knots, flat))
+
+fit_stpm2 <- function(d, form, columns, splines, grid, scale, flat) {
+  fit <- bquote(rstpm2::stpm2(
+    .(formula_of(responses[[form]], columns)), data = d, smooth.formula = .(smooth_formula(splines, flat)),
+    link.type = .(scale), control = list(reltol.search = 1e-14, reltol.final = 1e-14, maxit = 5000)
+  ))
+  if (any(d$w != 1)) fit$weights <- quote(w)
+  if (any(d$background > 0)) fit$bhazard <- d$background
   f <- eval(fit)
-  list(coef = f$res.t[, "est"], vcov = if (is.matrix(f$cov)) f$cov, loglik = f$loglik, converged = f$opt$convergence == 0)
+  list(
+    coef = unname(f@coef), vcov = f@vcov, loglik = -f@min, converged = f@details$convergence == 0,
+    curves = natural_curves(splines, grid, flat)
+  )
+}
+
+# It starts from a straight line. Its default, Nelder-Mead, stops short of the maximum, so BFGS goes on from there.
+fit_genflexcuremodel <- function(d, form, incidence, latency, splines, grid, scale, link, type) {
+  curves <- natural_curves(splines, grid, FALSE)
+  line <- qr.solve(cbind(1, curves[[1]]), grid - log(median(d$time)))
+  start <- c(0, numeric(length(incidence)), line[1], numeric(length(latency)), line[-1])
+  start <- c(start, numeric(sum(vapply(curves[-1], ncol, 0))))
+  fit <- bquote(cuRe::GenFlexCureModel(
+    .(formula_of(responses[[form]], latency)), data = d, smooth.formula = .(smooth_formula(splines, FALSE)),
+    cr.formula = .(formula_of(NULL, incidence)), bhazard = "background", type = .(type), link.type = .(scale),
+    link.type.cr = .(link), init = list(.(start)), covariance = FALSE
+  ))
+  f <- eval(fit)
+  start <- c(f$coefs, f$coefs.spline)
+  control <- list(maxit = 2000, reltol = 1e-15, ndeps = rep(1e-6, length(start)))
+  fit[c("init", "method", "control", "covariance")] <- list(list(start), "BFGS", control, TRUE)
+  f <- eval(fit)
+  list(coef = unname(c(f$coefs, f$coefs.spline)), vcov = f$covariance, loglik = f$ML, curves = curves)
 }
 
 # With `total`, also the cumulative hazard at the last event, where the columns equal `total_at`.
