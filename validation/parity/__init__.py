@@ -1,9 +1,30 @@
 """Comparisons with R packages and with exact values. Each module lists its `CASES`."""
 
-from validation.parity import flexsurvcure, frailty, gamma_frailty, joint, simulated, smcure, survival, trials
+from validation.parity import (
+    flexsurvcure,
+    frailty,
+    gamma_frailty,
+    joint,
+    lifetimes,
+    simulated,
+    smcure,
+    smcure_aft,
+    splines,
+    survival,
+    trials,
+)
 
-CASES = [
-    case
-    for module in (smcure, flexsurvcure, survival, trials, frailty, gamma_frailty, joint, simulated)
-    for case in module.CASES
-]
+MODULES = (
+    smcure,
+    smcure_aft,
+    flexsurvcure,
+    splines,
+    lifetimes,
+    survival,
+    trials,
+    frailty,
+    gamma_frailty,
+    joint,
+    simulated,
+)
+CASES = [case for module in MODULES for case in module.CASES]

@@ -157,8 +157,9 @@ class Case:
         Takes the same quantities from sm_cure's results.
     warns
         If the fit has no maximum, the warning that must say so, and words that it must hold.
-    known_miss
-        Why the reference is known to lie outside the tolerance. The case is still shown as missed.
+    known_miss, missed_kind
+        Why, and for which quantity, the reference is known to lie outside the tolerance.
+        The case is still shown as missed.
     """
 
     name: str
@@ -170,6 +171,7 @@ class Case:
     read: Callable[[Any], Quantities] = standard
     warns: tuple[type[Warning], list[str]] | None = None
     known_miss: str = ""
+    missed_kind: str = "estimates"
 
 
 @dataclass
@@ -213,7 +215,7 @@ def judge(case: Case, mode: str = "auto") -> Outcome:
 
 def misses_as_known(case: Case, outcome: Outcome) -> bool:
     """Whether a known miss happens, and nothing else is wrong."""
-    return bool(case.known_miss) and [fault.split(":")[0] for fault in outcome.faults] == ["estimates"]
+    return bool(case.known_miss) and [fault.split(":")[0] for fault in outcome.faults] == [case.missed_kind]
 
 
 def prefixed(block: str, values: Mapping[str, float], **names: str) -> dict[str, float]:

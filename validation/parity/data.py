@@ -7,7 +7,7 @@ import functools
 import numpy as np
 import pandas as pd
 
-from sm_cure import datasets
+from sm_cure import LifeTable, datasets
 from sm_cure.datasets._external import DataUnavailableError, _through_r
 from validation.parity.case import Tables
 from validation.report import REFERENCE, Unavailable
@@ -162,3 +162,22 @@ def colorectal() -> Tables:
     visits = visits.assign(size=visits["tumor.size"], year_combined=visits.year * visits.combined)
     d = d.loc[d["new.lesions"] == 0, ["id", "time1", "state", *levels]]
     return {"d": d, "visits": visits[["id", "size", "year", "year_combined", *levels]]}
+
+
+def mgus2() -> Tables:
+    """With constructed dates, and the US table's rate at each exit."""
+    d = reference("data/mgus2_lifetable")
+    return {"d": d.assign(late=(d.dx > "1985-01-01") * 1)}
+
+
+def registry(stage: str = "") -> Tables:
+    """cuRe's colonDC, with the Danish rate at each exit as cuRe finds it, which rounds the age."""
+    d = _dummies(reference("data/colonDC"), female=("sex", "female"))
+    d = d.assign(age10=(d.age - 70) / 10, late=(d.dx >= "1985-01-01") * 1)
+    return {"d": d[d.stage == stage] if stage else d}
+
+
+def danish_table() -> LifeTable:
+    """cuRe's survexp.dk, whose ages are in years of 365.241 days."""
+    rates = reference("data/survexp_dk")
+    return LifeTable(rates, sex="sex", year="year", rate="hazard_per_day", per="day", days_per_year=365.241)

@@ -20,12 +20,28 @@ REMARKS = """\
 - **smcure** has no log-likelihood, and only bootstrap standard errors. Its E-step always uses the \
 logit, so probit and cloglog fits are compared with stored values. In the separation case there is no \
 finite maximum: sm_cure must say so, and the coefficients that have a limit are compared.
+- **smcure's AFT model** is a rank estimator with a zero tail, and `Spline(scale="time")` a likelihood, so they \
+are compared in smcure's bootstrap standard errors. They agree where follow-up reaches a plateau. E1684 has \
+relapses up to 8.3 of its 9.6 years, and smcure takes only those censored beyond the last, in rescaled time, as \
+surely cured. Censoring the three relapses after five years moves its incidence intercept from 1.76 to 1.04, \
+and sm_cure's from 1.22 to 1.05. The log time ratios then still differ, at 0.38 and 0.19, in data that have \
+no single one: between the arms' relapse times it is 0.47 at the median and -0.14 at the 90th percentile. smcure 2.1 \
+cannot fit this model as released, so the call mends one misnamed function, which gives the fits of 2.0.
 - **flexsurvcure** models the chance of being cured, so logit and probit signs are reversed. Its \
 non-mixture model is the promotion-time model under the log-log link, and under any link when each group \
 has its own cure rate, as here. Its numerical Hessian is taken with steps of 2e-4, where its rounding and \
 truncation errors balance. Predictions are \
 survival and hazard at five times. The entry times, intervals, weights and background hazards are \
 constructed.
+- **flexsurv**, **rstpm2** and **cuRe** write splines in bases of their own, so the estimates compared are the \
+covariates'. Predictions are survival and hazard at six times. cuRe's Nelder-Mead stops short, so BFGS \
+goes on from there.
+- **standsurv** finds its standard errors by forward differences, with a step of 1e-4. That is the whole of \
+its difference from sm_cure: `standsurv_mgus2_central` runs the same function, on the same covariance, with \
+central differences. Both cases cover two arms and their contrast.
+- **cuRe**'s years lost and crude probabilities are given `survexp`'s daily curve and more nodes; its defaults \
+are off by up to 0.03 years. Its chance of other deaths needs a smoothed life table, so the `exact_lifetimes` \
+cases hold that.
 - **coxph** gives a partial log-likelihood, to which the terms of the Breslow jumps are added. \
 `cox.zph` is compared in its statistics, for each term and overall, under all four transforms of time.
 - **penPHcure** has no standard errors but a bootstrap's, and **curephEM** stops 0.47 short of the maximum \
