@@ -19,6 +19,7 @@ ORDER = [
     "twin",
     "r",
     "mixture",
+    "registry",
     "trials",
     "search",
     "follow",
