@@ -11,13 +11,21 @@ from pathlib import Path
 
 import pandas as pd
 
-from validation.benchmarks import cohorts, growth, hard, peers, predictions
+from validation.benchmarks import cohorts, growth, hard, lifetimes, peers, predictions
 from validation.benchmarks.measure import REPEATS, Line, isolated
 from validation.report import RESULTS, Check, Section, Unavailable
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
-    for benchmark in (*peers.ALL, *predictions.ALL, *growth.ALL, *hard.ALL, peers.jags_classes, *cohorts.ALL)
+    for benchmark in (
+        *peers.ALL,
+        *predictions.ALL,
+        *growth.ALL,
+        *hard.ALL,
+        peers.jags_classes,
+        *cohorts.ALL,
+        *lifetimes.ALL,
+    )
 }
 METHOD = f"""\
 Times are CPU seconds on one thread, from one run. Each benchmark has a fresh process, in which both \
@@ -40,10 +48,18 @@ sm_cure's include formula parsing and standard errors. The peers have their defa
 extra test and profile interval are turned off. Answers agree if no coefficient differs by more than a tenth of a \
 standard error, and a target counts as met only if they do. Simulated data have five covariates in each part. Memory \
 is the peak of the fit's own allocations. Command: `python -m validation.benchmarks --store benchmarks_cohorts`."""
+LIFETIMES_METHOD = f"""\
+The data are cuRe's colonDC, 15,564 patients, with the Danish life table. Times are CPU seconds on one thread, from \
+one run; one under a second is the best of {REPEATS}, on either side. Both sides are given each row's rate at exit, \
+and compute standard errors; sm_cure's times include formula parsing. The peers have their default tolerances. \
+Answers agree if no coefficient differs by more than a tenth of a standard error, and a target counts as met only if \
+they do. Memory is the peak of the whole process so far. \
+Command: `python -m validation.benchmarks --store benchmarks_lifetimes`."""
 SECTIONS = {
     "benchmarks": ("Benchmarks", METHOD, (*peers.ALL, *growth.ALL)),
     "benchmarks_averages": ("The cost of population averages", AVERAGES_METHOD, predictions.ALL),
     "benchmarks_cohorts": ("Start-stop rows, delayed entry, frailty and strata", COHORTS_METHOD, cohorts.ALL),
+    "benchmarks_lifetimes": ("Splines, life tables and parameter draws", LIFETIMES_METHOD, lifetimes.ALL),
     "benchmarks_hard": ("The hardest ordinary fits", HARD_METHOD, (*hard.ALL, peers.jags_classes)),
 }
 
