@@ -35,6 +35,11 @@ def _barred(condition: Flags) -> Array:
     return np.where(condition, -np.inf, 0.0)
 
 
+def _either_cause(log_hazard: Jet, log_rate: Array, event: Flags) -> Jet:
+    """The log of the sum of the two hazards where `event`, and 0 elsewhere."""
+    return logaddexp(log_hazard * (event * 1.0), Jet(np.where(event, log_rate, -np.inf)))
+
+
 class Structure:
     """`xi` is the incidence predictor; `cumulative` and `log_hazard` are the latency distribution's."""
 
@@ -46,8 +51,7 @@ class Structure:
         self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Flags, log_rate: Array
     ) -> Jet:
         """As `loglike`, where an event may also be a death from other causes: the density is f + rate * S."""
-        other_cause = self.log_survival(xi, cumulative, time) + np.where(event, log_rate, -np.inf)
-        return logaddexp(self.loglike(xi, cumulative, log_hazard, time, event), other_cause)
+        raise NotImplementedError
 
     def log_cure(self, xi: Jet) -> Jet:
         raise NotImplementedError
@@ -88,7 +92,7 @@ class Mixture(Structure):
     ) -> Jet:
         """The uncured die at the sum of the two hazards, and the cured at the rate alone. There is no `horizon`."""
         log_uncured, log_cured = LINKS[self.link](xi)
-        both = logaddexp(log_hazard * (event * 1.0), Jet(np.where(event, log_rate, -np.inf)))
+        both = _either_cause(log_hazard, log_rate, event)
         return logaddexp(log_uncured - cumulative + both, log_cured + np.where(event, log_rate, 0.0))
 
     def log_cure(self, xi: Jet) -> Jet:
@@ -129,6 +133,13 @@ class Transformed(Structure):
     def loglike(self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Flags) -> Jet:
         total, log_intensity = self.intensity(xi, cumulative, log_hazard)
         return self.given_total(total, event) + log_intensity * (event * 1.0)
+
+    def with_background(
+        self, xi: Jet, cumulative: Jet, log_hazard: Jet, time: Array, event: Flags, log_rate: Array
+    ) -> Jet:
+        total, log_intensity = self.intensity(xi, cumulative, log_hazard)
+        size, log_slope = transformed(self.transform, total)
+        return _either_cause(log_intensity + log_slope, log_rate, event) - size
 
     def log_cure(self, xi: Jet) -> Jet:
         return Jet(-np.inf)
