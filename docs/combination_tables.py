@@ -24,6 +24,8 @@ LABELS = {
     Feature.CLUSTER: "`cluster(...)`",
     Feature.GAMMA: "`frailty(...)`",
     Feature.START_STOP: "Start-stop rows with `id=`",
+    Feature.SHAPE: "`shape=`",
+    Feature.TVC: "`tvc(...)`",
     Feature.EFRON: '`ties="efron"`',
     Feature.GROUPED: '`ties="grouped"`',
     Feature.FIXED: "`fixed=`",
@@ -37,17 +39,21 @@ WORDS = {
     (): "no",
     BASELINES: "all",
     (Feature.COX,): "Cox",
-    (Feature.PIECEWISE, Feature.PARAMETRIC): "not Cox",
+    (Feature.PIECEWISE, Feature.PARAMETRIC, Feature.SPLINE): "not Cox",
+    (Feature.PARAMETRIC,): "parametric",
+    (Feature.SPLINE,): "spline",
 }
 CONDITIONS = {
     Feature.GAMMA: {"all": "hazard scale"},
     Feature.START_STOP: {"all": "hazard scale"},
+    Feature.SHAPE: {"parametric": "parametric, but not exponential"},
+    Feature.TVC: {"spline": "spline, but not on the time scale"},
     Feature.EFRON: {"Cox": "Cox, if hazards are proportional"},
 }
 """What sm_cure/models/refusals.py narrows further."""
 LEGEND = (
-    '"Hazard scale" means Cox, piecewise, exponential, Weibull and Gompertz baselines. Hazards are proportional with\n'
-    '`cure=False` in `CureMixture`, and with `transform="hazards"` in the other classes.\n'
+    '"Hazard scale" means Cox, piecewise, exponential, Weibull and Gompertz baselines, and a `Spline` with `scale="hazard"`.\n'
+    'Hazards are proportional with `cure=False` in `CureMixture`, and with `transform="hazards"` in the other classes.\n'
 )
 
 

@@ -16,8 +16,10 @@ from sm_cure import (
     GeneralLocation,
     Logarithmic,
     Piecewise,
+    Spline,
     simulate,
 )
+from tests.net.other_causes import match, with_other_deaths
 
 PARAMETRIC = [
     "exponential",
@@ -358,7 +360,93 @@ COHORTS = {
     ),
     "gamma promotion": Promotion(SURV + FRAILTY, GROUPS, spacing=0.35),
 }
-EVERY = VARIANTS | COHORTS
+
+# Splines, `shape=` and life tables. The quick set runs over the first three.
+TVC, CLUSTERS = " + tvc(trt, 1)", " + (1 | cluster)"
+FLAT, DYING = Spline(2, flat_tail=True), {"background_hazard": match()}
+FLEXIBLE = {
+    "spline tvc": Mixture(SURV + TVC, PLAIN, baseline=Spline(2), weights="w"),
+    "flat tail, life table": Promotion(SURV, with_other_deaths(PLAIN), baseline=FLAT, **DYING),
+    "shape lognormal": Mixture(SURV, PLAIN, baseline="lognormal", shape="~ trt + x"),
+    # The scales, and the forms of the data.
+    "spline odds, entry": Mixture(ENTRY + " + tvc(x, [0.8])", PLAIN, baseline=Spline([0.5, 1.2], "odds")),
+    "spline normal, interval": Promotion(
+        "Interval(lower, upper) ~ trt + x", PLAIN, latency="~ x + tvc(x, 0)", baseline=Spline(1, "normal")
+    ),
+    "spline time": Mixture(ENTRY + " + offset(w / 10)", PLAIN, baseline=Spline(2, "time"), weights="w"),
+    "spline no cure, background": Mixture(
+        SURV, PLAIN, cure=False, baseline=Spline(2, "odds", (0.2, 3)), background_hazard="background"
+    ),
+    "flat tail, threshold": Mixture(
+        SURV + " + stage + tvc(stage, 1)", STAGED, baseline=FLAT, cure_threshold=4.1
+    ),
+    "spline strata": Mixture(ENTRY + STRATA, staged(PLAIN), baseline=Spline(1), weights="w"),
+    "spline time, strata": Mixture(SURV + STRATA, staged(PLAIN), baseline=Spline(1, "time"), weights="w"),
+    "flat tail, strata": Promotion(SURV + STRATA, staged(PLAIN), latency="~ x", baseline=FLAT, weights="w"),
+    "spline paths": Mixture(
+        PATHS + " + tvc(dose, 0)", start_stop(PLAIN[:120]), cure="~ trt", baseline=Spline(1), id="person"
+    ),
+    "flat tail, paths": Promotion(
+        PATHS, start_stop(with_other_deaths(PLAIN[:120])), baseline=FLAT, id="person", **DYING
+    ),
+    # What is unseen.
+    "spline time, clusters": Mixture(
+        SURV + CLUSTERS, clustered(120, 12), cure="~ trt", baseline=Spline(1, "time"), spacing=0.3
+    ),
+    "spline tvc, both submodels": Mixture(
+        SURV + TVC + CLUSTERS, clustered(96, 8), baseline=Spline(1), spacing=0.35
+    ),
+    "spline nested": Mixture(
+        GAPS + " + (1 | id)", hierarchy(), cure="~ trt + (1 | inst)", baseline=Spline(1, "odds"), spacing=0.3
+    ),
+    "spline ar1": Mixture(
+        GAPS + " + tvc(trt, 0) + ar1(enum | id)", RECURRENT, cure=False, baseline=Spline(1), spacing=0.35
+    ),
+    "flat tail, gamma": Mixture(
+        SURV + FRAILTY, clustered(120, 12), cure="~ trt", baseline=FLAT, spacing=0.35
+    ),
+    "spline tvc, gaps": Mixture(SURV + TVC, GAPPY, baseline=Spline(1), covariates=CHAIN),
+    "spline time, gaps": Mixture(SURV, GAPPY, baseline=Spline(1, "time"), covariates=CHAIN),
+    "spline classes": classes_variant(300, formula=ENTRY + " + tvc(x, 0)", baseline=Spline(1)),
+    "spline joint": joint_variant(truth=STRONG, latency="~ z1 + tvc(z1, 0)", baseline=Spline(1, "odds")),
+    "spline joint trajectory": joint_variant(
+        marker=SLOPE, association="trajectory", cure=False, baseline=Spline(1)
+    ),
+    # Shapes.
+    "shape weibull, paths": Mixture(
+        PATHS, start_stop(PLAIN[:120]), cure="~ trt", baseline="weibull", shape="~ trt", id="person"
+    ),
+    "shape gompertz": Promotion(ENTRY, PLAIN, baseline="gompertz", shape="~ trt", weights="w"),
+    "shape gamma, life table": Mixture(
+        ENTRY, with_other_deaths(PLAIN), baseline="gamma", shape="~ x", **DYING
+    ),
+    "shape gengamma": Mixture("Interval(lower, upper) ~ trt + x", PLAIN, baseline="gengamma", shape="~ trt"),
+    "shape loglogistic, gaps": Mixture(
+        ENTRY,
+        with_other_deaths(entering(GAPPY)),
+        baseline="loglogistic",
+        shape="~ x + trt",
+        covariates=CHAIN,
+        **DYING,
+    ),
+    "shape weibull_aft, clusters": Mixture(
+        SURV + CLUSTERS,
+        with_other_deaths(clustered(120, 12)),
+        cure="~ trt",
+        baseline="weibull_aft",
+        shape="~ trt",
+        spacing=0.25,
+        **DYING,
+    ),
+    "shape classes": classes_variant(300, baseline="weibull_aft", shape="~ trt"),
+    "shape joint": joint_variant(truth=STRONG, baseline="lognormal", shape="~ z1"),
+}
+FLEXIBLE |= {
+    f"bayes {name}": sampled(FLEXIBLE[name], draws=20, tune=40)
+    for name in ["spline tvc", "flat tail, life table", "spline time", "shape gompertz"]
+}
+VARIANTS |= {name: FLEXIBLE[name] for name in list(FLEXIBLE)[:3]}
+EVERY = VARIANTS | COHORTS | FLEXIBLE
 
 # Other spellings of some variants: the variant's name, and what to change.
 YEAR = "Surv(time, event) ~ trt + I(x + 2000)"
@@ -368,6 +456,8 @@ SPELLINGS = {
     "marker's slopes about another origin": ("joint slopes", {"longitudinal": "y ~ t + (1 + I(t - 1) | id)"}),
     "inner factor first": ("nested", {"formula": GAPS + " + (1 | id) + (1 | inst)"}),
     "weibull as time ratios": ("mixture entry", {"baseline": "weibull_aft"}),
+    "weibull as a spline": ("mixture entry", {"baseline": Spline(0)}),
+    "weibull as a spline in time": ("mixture entry", {"baseline": Spline(0, "time")}),
     "one piece": ("exponential", {"baseline": Piecewise(1)}),
     "no cure by promotion time": ("no cure cox", {"model": CurePromotionTime}),
     "odds by Box-Cox": ("promotion cox", {"transform": BoxCox(0)}),

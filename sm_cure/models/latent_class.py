@@ -173,7 +173,12 @@ class CureLatentClass(CureModel[LatentClassResults, LatentClassBayesResults]):
         """
         cls._refuse_unknown(unknown)
         specification = LatentClassSpecification(
-            formula=formula, membership=membership, latency=latency, n_classes=n_classes, baseline=baseline
+            formula=formula,
+            membership=membership,
+            latency=latency,
+            n_classes=n_classes,
+            baseline=baseline,
+            shape=shape,
         )
         source = Source(
             data=data,

@@ -129,7 +129,10 @@ def test_a_late_wave_of_events_warns():
 def test_a_threshold_counts_only_if_follow_up_reaches_it():
     true = np.random.default_rng(0).exponential(size=300)
     data = {"time": np.minimum(true, 1), "event": true < 1}
-    assert notes(model(SURV, data, cure_threshold=1).fit) == {}
+    found = notes(model(SURV, data, cure_threshold=1).fit)
+    assert (
+        list(found) == ["BoundaryWarning"] and "survival drops by 0.038 at time 1" in found["BoundaryWarning"]
+    )
     assert "FollowUpWarning" in notes(model(SURV, data, cure_threshold=50).fit)
 
 

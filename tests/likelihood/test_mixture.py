@@ -9,7 +9,15 @@ from scipy import optimize, special
 from statsmodels.base.model import GenericLikelihoodModel
 from variants import PARAMETRIC, SURV, mixture, plain, quietly
 
-from sm_cure import ConvergenceWarning, CureMixture, FollowUpWarning, Piecewise, SeparationWarning, datasets
+from sm_cure import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    CureMixture,
+    FollowUpWarning,
+    Piecewise,
+    SeparationWarning,
+    datasets,
+)
 
 
 @pytest.mark.parametrize("link", oracle.INVERSE_LINKS)
@@ -153,13 +161,16 @@ def test_cure_threshold():
     with pytest.raises(ValueError, match=r"later events in rows .* censor them: (Surv.*)\.") as error:
         mixture(SURV, data, cure_threshold=2.5)
     left = str(error.value).split("censor them: ")[1].rstrip(".")
-    fit = mixture(f"{left} ~ 1", data, cure_threshold=2.5, baseline="weibull").fit()
+    with pytest.warns(BoundaryWarning, match="survival drops by") as caught:
+        fit = mixture(f"{left} ~ 1", data, cure_threshold=2.5, baseline="weibull").fit()
     xi, eta, shape = fit.params.iloc[0], fit.params.iloc[1], np.exp(fit.params.iloc[2])
     expected = np.where(
         data.time >= 2.5, special.expit(-xi), oracle.weibull_mixture(data.time, data.event, xi, eta, shape)
     )
     assert fit.llf == pytest.approx(np.log(expected).sum())
     assert np.allclose(fit.predict(which="survival", times=[3])[3], fit.predict())
+    drop = special.expit(xi) * np.exp(-np.exp(eta) * 2.5**shape)
+    assert len(caught) == 1 and f"drops by {drop:.2g} at time 2.5" in str(caught[0].message)
 
 
 def test_arrays_give_the_formula_fit():

@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 from variants import PLAIN, joint_variant, quietly, start_stop
 
-from sm_cure import CureJoint, CureLatentClass, CureMixture, CurePromotionTime, Piecewise
+from sm_cure import CureJoint, CureLatentClass, CureMixture, CurePromotionTime, Piecewise, Spline
 from sm_cure.combinations import BASELINES, MODELS, refusal, with_implied
 from sm_cure.combinations import Feature as F
 
 CLASSES = dict(zip(MODELS, (CureMixture, CurePromotionTime, CureLatentClass, CureJoint)))
-BASELINE = dict(zip(BASELINES, ("cox", Piecewise(2), "weibull")))
+BASELINE = dict(zip(BASELINES, ("cox", Piecewise(2), "weibull", Spline(1)), strict=True))
 FEATURES = [feature for feature in F if feature not in (*MODELS, *BASELINES)]
 FITTING = {F.REML, F.SAMPLER, F.BAYES, F.PRIORS, F.FIXED, F.ROBUST}
 TIES = {F.EFRON, F.GROUPED}
-SLOW = {F.STRATA, F.CLUSTER, F.GAMMA, F.START_STOP, *TIES}
+SLOW = {F.STRATA, F.CLUSTER, F.GAMMA, F.START_STOP, F.SPLINE, F.SHAPE, F.TVC, *TIES}
 """The features whose refusals are left to the slow set."""
 JOINT, AT = joint_variant(48, changing=True), np.arange(48)
 ROWS = PLAIN.iloc[:48].assign(
@@ -43,7 +43,12 @@ def build(used):
     left = "Surv(entry, time, event)" if used & {F.ENTRY, F.START_STOP} else "Surv(time, event)"
     left = "Interval(lower, upper)" if F.INTERVAL in used else left
     terms = {F.NESTED: "(1 | site)", F.AR1: "ar1(enum | id)", F.RANDOM: "(1 | id)"}
-    terms |= {F.GAMMA: "frailty(id)", F.STRATA: "strata(stage)", F.CLUSTER: "cluster(site)"}
+    terms |= {
+        F.GAMMA: "frailty(id)",
+        F.STRATA: "strata(stage)",
+        F.CLUSTER: "cluster(site)",
+        F.TVC: "tvc(trt, 0)",
+    }
     if used & {F.AR1, F.GAMMA}:
         del terms[F.RANDOM]
     right = " + ".join([right, *(term for feature, term in terms.items() if feature in used)])
@@ -58,6 +63,7 @@ def build(used):
         F.COVARIATES: {"covariates": ["gappy ~ 1"]},
         F.TIME_VARYING: {"time_varying": JOINT.options["time_varying"]},
         F.START_STOP: {"id": "person"},
+        F.SHAPE: {"shape": "~ trt"},
         F.EFRON: {"ties": "efron"},
         F.GROUPED: {"ties": "grouped"},
     }
@@ -89,6 +95,7 @@ def combinations():
     found = [with_implied({*features}) for features in singles]
     for pair in itertools.combinations(FEATURES, 2):
         baseline = F.COX if {F.REML, *TIES} & {*pair} else F.PARAMETRIC
+        baseline = F.SPLINE if F.TVC in pair else baseline
         found.append(with_implied({F.MIXTURE, baseline, *pair}))
     for used in found:
         if F.SAMPLER in used and not used & {F.COVARIATES, F.RANDOM}:  # it needs something to sample

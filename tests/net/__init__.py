@@ -5,6 +5,8 @@ The twin reads a fit's public outputs, and shares no code with the package.
 | Module | Job |
 |---|---|
 | `formulas` | The baselines and transforms of docs/likelihoods.md |
+| `splines` | Its splines, and their knots |
+| `other_causes` | A life table, and rates that are passed by hand |
 | `paths` | Covariates that change along a person's start-stop rows |
 | `patients` | Survival of patients of whom everything is known |
 | `unseen` | Weighted draws of what is not: random effects, gaps and classes |

@@ -232,7 +232,9 @@ class Case:
         outputs = [output for group in groups for output in self.outputs[group]]
         if "split rows" in laws:
             outputs = [output for output in outputs if not output.label.startswith(OF_THE_ROWS)]
-        return self._against(restated(self.variant, self.fit, laws), outputs[share])
+        if "time unit" in laws:
+            outputs = [output for output in outputs if not output.needs_its_unit]
+        return self._against(restated(self.twins.design, self.variant, self.fit, laws), outputs[share])
 
     def spelt(self, changes):
         """Another spelling has other parameters, and so only what is said of patients is compared."""

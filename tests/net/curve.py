@@ -5,19 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .other_causes import Ageing, Constant
+
 
 @dataclass(frozen=True)
 class Quantity:
     """A value of `which`. Its truth is the method of `Curve` that has its name.
 
     `scale` is that on which its interval is symmetric, and `power` its power of the time unit. A quantity that
-    is the time at which a curve reaches a level names that curve in `crosses`.
+    is the time at which a curve reaches a level names that curve in `crosses`. `takes` are its optional arguments.
     """
 
     needs: tuple[str, ...]
     scale: str | None = None
     power: int = 0
     crosses: str | None = None
+    takes: tuple[str, ...] = ()
+
+    @property
+    def is_area(self):
+        return bool({"discount", "cause"} & {*self.takes})
 
 
 QUANTITIES = {
@@ -27,7 +34,13 @@ QUANTITIES = {
     "conditional_cure": Quantity(("times",), "logit"),
     "cumulative_hazard": Quantity(("times",), "log"),
     "hazard": Quantity(("times",), "log", power=-1),
-    "rmst": Quantity(("times",), "share", power=1),
+    "rmst": Quantity(("times",), "share", power=1, takes=("discount",)),
+    "mean": Quantity((), "log", power=1, takes=("discount",)),
+    "expected_survival": Quantity(("times", "background_hazard"), "log-log"),
+    "all_cause_rmst": Quantity(("times", "background_hazard"), "share", power=1, takes=("discount",)),
+    "all_cause_mean": Quantity(("background_hazard",), "log", power=1, takes=("discount",)),
+    "life_years_lost": Quantity(("background_hazard",), "log", power=1, takes=("times", "discount")),
+    "crude_probability": Quantity(("background_hazard",), "logit", takes=("times", "cause")),
     "all_cause_survival": Quantity(("times", "background_hazard"), "log-log"),
     "all_cause_hazard": Quantity(("times", "background_hazard"), "log", power=-1),
     "class_probability": Quantity(("times", "risk_class"), "logit"),
@@ -109,29 +122,130 @@ class Curve:
             found.append(rises @ (0.75 * np.maximum(1 - (distance / width) ** 2, 0)) / (width * mass))
         return np.transpose(found)
 
-    def all_cause_hazard(self, t):
-        return self.hazard(t) + self.options["background_hazard"] * (t >= self.given)
+    # Other causes of death
+
+    @functools.cached_property
+    def _background(self):
+        rates = self.options.get("background_hazard")
+        if rates is None:
+            return Ageing(self.patients.columns)
+        return Constant(self.patients.columns[rates] if isinstance(rates, str) else rates)
+
+    def _spared(self, t):
+        """Each patient's chance of outliving other causes."""
+        return np.exp(-self._background.smr * self._background.cumulative(t))
+
+    def _dying(self, t):
+        return self._spared(t) * self._background.smr * self._background.rate(t)
+
+    @functools.cached_property
+    def _living(self):
+        """Each patient's chance of being alive at `given`."""
+        start = np.full((1, 1, 1), self.given)
+        return self._spared(start) * (self.patients.survival(start) if self.given else 1)
+
+    def _per_survivor(self, total):
+        return total / self._total(self._living)
+
+    def expected_survival(self, t):
+        since = self._background.cumulative(np.maximum(t[:, None], self.given))
+        return self._per_survivor(
+            self._total(self._living * np.exp(self._background.cumulative(self.given) - since))
+        )
 
     def all_cause_survival(self, t):
-        return self.survival(t) * np.exp(-self.options["background_hazard"] * np.maximum(t - self.given, 0))
+        t = np.maximum(t[:, None], self.given)
+        return self._per_survivor(self._total(self._spared(t) * self.patients.survival(t)))
+
+    def all_cause_hazard(self, t):
+        if self.steps is not None:
+            return self.hazard(t) + self.options["background_hazard"] * (t >= self.given)
+        (survival, density), spared = self.patients.curves(t[:, None]), self._spared(t[:, None])
+        deaths = self._total(spared * density + self._dying(t[:, None]) * survival)
+        return deaths / self._total(spared * survival) * (t >= self.given)
+
+    # Areas
+
+    def _panels(self, t, changes):
+        """Gauss nodes and weights (panel, node) from `given` to the last time, and the panels where S is level."""
+        steps, last, end = self.steps, max(t.max(), self.given), self.design.time.max()
+        near = min(last, 1.2 * end)
+        graded = near * np.array([1, 0.6, 0.35, 0.2, 0.1, 0.03, 1e-2, 1e-3, 1e-4])
+        graded = graded if steps is None else np.linspace(steps[-1], near, 4)
+        beyond = near * np.exp(np.arange(0, np.log(last / near), 0.5))
+        starts = [start.ravel() for start, _, _ in self.patients.stretches]
+        if self.design.spline and self.design.spline.flat_tail:  # survival nears its end as a broken power
+            starts += [own[-1] * (1 - 0.3 ** np.arange(1, 6)) for own in self.design.knots]
+        edges = np.concatenate([[0], t[0], graded, beyond, self.design.breaks, changes, *starts])
+        edges = np.unique(np.clip(edges, self.given, last))
+        half = np.diff(edges)[:, None] / 2
+        level = edges[1:] <= (-1 if steps is None else min(own[-1] for own in self.design.own_steps))
+        return edges[:-1, None] + half * (_NODES + 1), half * _WEIGHTS, level
+
+    def _discounted(self, t):
+        return (1 + self.options.get("discount", 0.0)) ** (self.given - t)
+
+    def _area(self, t, factor=np.ones_like, changes=()):
+        """The patients' total integral of `factor` times their survival, up to each time."""
+        nodes, weights, level = self._panels(t, changes)
+        weights = factor(nodes.reshape(1, 1, -1)) * (self._discounted(nodes) * weights).ravel()
+        first = np.flatnonzero(~level[:, None] | (np.arange(len(_NODES)) == 0))  # a level panel needs S once
+        nodes, weights = nodes.ravel()[first], np.add.reduceat(weights, first, axis=2)
+        parts = np.array_split(np.arange(len(nodes)), 1 + len(nodes) // 60)
+        return sum(
+            self._total(self.patients.survival(nodes[None, None, at]) * weights[:, :, at])
+            @ (nodes[at, None] < t)
+            for at in parts
+        )
+
+    @functools.cached_property
+    def _lifetime(self):
+        """A time that nobody outlives."""
+        background = self._background
+        return np.array(
+            [[self.given + max(background.changes, default=0) + 25 / np.min(background.rate(1e9))]]
+        )
 
     def rmst(self, t):
-        steps, last = self.steps, max(t.max(), self.given)
-        graded = (
-            last * np.array([0.6, 0.35, 0.1, 1e-2, 1e-3, 1e-4])
-            if steps is None
-            else np.linspace(steps[-1], last, 4)
-        )
-        changes = [start.ravel() for start, _, _ in self.patients.stretches]
-        edges = np.concatenate([[0], t[0], graded, self.design.breaks, *changes])
-        edges = np.unique(np.clip(edges, self.given, last))
-        nodes, weights = [], []
-        for start, stop in zip(edges[:-1], edges[1:]):
-            level = steps is not None and stop <= min(own[-1] for own in self.design.own_steps)
-            nodes.append((start + stop) / 2 + (stop - start) / 2 * (np.zeros(1) if level else _NODES))
-            weights.append((stop - start) / 2 * (np.full(1, 2.0) if level else _WEIGHTS))
-        nodes, weights = np.concatenate(nodes), np.concatenate(weights)
-        return self.survival(nodes[None]) @ (weights[:, None] * (nodes[:, None] < t))
+        return self._area(t) / self.at_given
+
+    def mean(self):
+        """Far out, survival is taken to go on as the power of time that it has become."""
+        if "discount" in self.options:
+            return self.rmst(np.array([[self.given + 25 / np.log1p(self.options["discount"])]]))
+        if self.design.has_cure:
+            return np.full((self.size * self.parts, 1), np.inf)
+        ladder = self.design.time.max() * np.exp(np.arange(1.0, 40, 2))[None]
+        sizes = ladder * self.survival(ladder)
+        last = np.flatnonzero((sizes > 1e-12).any(axis=0)).max(initial=0) + 1
+        if last < ladder.size:
+            return self.rmst(ladder[:, [last]])
+        fall = np.log(sizes[:, [-2]] / sizes[:, [-1]]) / 2
+        tail = np.where(fall > 0, sizes[:, [-1]] / fall, np.where(sizes[:, [-1]] > 0, np.inf, 0))
+        return self.rmst(ladder[:, [-1]]) + tail
+
+    def all_cause_rmst(self, t):
+        return self._per_survivor(self._area(t, self._spared, self._background.changes))
+
+    def all_cause_mean(self):
+        return self.all_cause_rmst(self._lifetime)
+
+    def life_years_lost(self, t=None):
+        t = self._lifetime if t is None else t
+        nodes, weights, _ = self._panels(t, self._background.changes)
+        weights = (self._discounted(nodes) * weights).reshape(-1, 1) * (nodes.reshape(-1, 1) < t)
+        since = self._background.cumulative(nodes.reshape(1, 1, -1)) - self._background.cumulative(self.given)
+        return self._per_survivor(
+            self._total(self._living * (np.exp(-since) @ weights))
+        ) - self.all_cause_rmst(t)
+
+    def crude_probability(self, t=None):
+        """Whoever has died, and not of other causes, has died of the disease."""
+        t = self._lifetime if t is None else t
+        other = self._per_survivor(self._area(t, self._dying, self._background.changes))
+        return other if self.options.get("cause") == "other" else 1 - self.all_cause_survival(t) - other
+
+    # Times at which a curve reaches a level
 
     def _first_time(self, reached):
         """By bisection in log time; infinite if it never comes."""

@@ -12,6 +12,7 @@ class Output:
     the time unit to the `power` makes it the same in every wording. `truth(twin)` gives the twin's `Values`;
     without one, only the laws apply. Tolerances are relative, to no less than `floor`. `scale` is that on which
     the interval is symmetric, unless it `is_own`: for a cluster's own value, whose posterior may be skewed.
+    One that `needs_its_unit` holds a coefficient which another unit of time shifts.
     """
 
     label: str
@@ -22,6 +23,7 @@ class Output:
     scale: object = None
     has_std_err: bool = True
     is_own: bool = False
+    needs_its_unit: bool = False
 
 
 BY_OUTPUT = {
@@ -45,6 +47,7 @@ ELSEWHERE = {
     "test_promotion_and_classes.py": "compare_transforms",
     "test_statsmodels.py": "t_test_pairwise llnull llr llr_pvalue prsquared resid fittedvalues df_resid_inference",
     "test_baseline_grid.py": "compare_baselines plots.extrapolation",
+    "test_at_params.py": "sample_params",
     "test_margins.py": "get_margeff",
     "test_trial_terms.py": "plots.schoenfeld",
     "test_gap_times.py": "gap_times",

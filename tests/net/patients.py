@@ -10,7 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import formulas, paths
+from sm_cure import Spline
+
+from . import formulas, other_causes, paths, splines
 
 FOR_EVER = np.full((1, 1, 1), np.inf)
 
@@ -75,6 +77,7 @@ class Design:
         self._read_baseline(fit.baseline)
         self._read_outcome()
         self._read_people()
+        self._read_spline()
         self._read_jumps(fit.baseline)
         self._read_effects(fit.params.index)
         self.modelled = [name for name in self.data if f"covariate_{name}_Intercept" in fit.params]
@@ -91,6 +94,33 @@ class Design:
         self.steps = np.unique(baseline["time"]) if "jump" in baseline else None
         self.own_steps = [own["time"].to_numpy() for own in tables] if "jump" in baseline else None
         self.cuts = [own["start"].to_numpy()[1:] for own in tables] if "start" in baseline else None
+
+    def _read_spline(self):
+        """`knots` has an array for each stratum, and `tvc` one for each variable."""
+        request = self.options.get("baseline")
+        self.spline, self.knots, self.tvc = request if isinstance(request, Spline) else None, [], {}
+        self.is_anchored = bool(self.spline) and (request.flat_tail or request.scale == "time")
+        if not self.spline:
+            return
+        time = (
+            self.time if self.upper is None else np.where(self.event, (self.time + self.upper) / 2, self.time)
+        )
+
+        def placed(knots, rows):
+            events = time[rows].repeat((self.weights * self.event)[rows].astype(int))
+            return splines.place_knots(request, knots, events, time[rows].max(), self.threshold)
+
+        strata = np.broadcast_to(self.stratum_of(self.rows), time.shape)
+        self.knots = [placed(request.knots, strata == at) for at in range(len(self.levels))]
+        terms = splines.tvc_terms(self.formula + self.options.get("latency", ""))
+        self.tvc = {name: placed(knots, slice(None)) for name, knots in terms.items()}
+
+    @functools.cached_property
+    def shifted_by_unit(self):
+        """The variables whose latency coefficient is their effect at time 1, because it changes with time."""
+        if self.options.get("baseline") == "weibull":
+            return re.findall(r"\w+", self.options.get("shape", ""))
+        return [] if self.is_anchored else list(self.tvc)
 
     def stratum_of(self, columns):
         return np.searchsorted(self.levels, columns[self.strata]) if self.strata else 0
@@ -146,12 +176,17 @@ class Design:
         self.entry_column = names[0] if len(names) == 3 else None
         self.entry = self.rows[names[0]] if len(names) == 3 else None
         self.weights = self.rows.get(self.options.get("weights"), np.ones(size)).astype(float)
-        self.background = self.rows.get(self.options.get("background_hazard"))
         if function == "Interval":
             self.time, self.upper = self.rows[names[0]], self.rows[names[1]]
             self.event = np.isfinite(self.upper)
         else:
             self.time, self.upper, self.event = self.rows[names[-2]], None, self.rows[names[-1]] == 1
+        rates = self.options.get("background_hazard")
+        self.has_life_table = not isinstance(rates, str | None)
+        if self.has_life_table:
+            self.background = self.rows["smr"] * other_causes.Ageing(self.rows).rate(self.time)
+        else:
+            self.background = self.rows.get(rates)
 
     def _read_effects(self, names):
         found = [re.fullmatch(r"random_([a-z]+)_([a-z]+)_(\w+)_sd", name) for name in names]
@@ -174,7 +209,7 @@ class Design:
     def breaks(self):
         """The times at which a survival curve jumps or bends."""
         changes = None if self.changes is None else self.changes["t"]
-        parts = [self.steps, *(self.cuts or []), [self.threshold], changes]
+        parts = [self.steps, *(self.cuts or []), *self.knots, *self.tvc.values(), [self.threshold], changes]
         times = np.concatenate([np.asarray(part) for part in parts if part is not None])
         return np.unique(times[np.isfinite(times) & (times > 0)])
 
@@ -249,20 +284,56 @@ class Model:
         prefix = self.design.ar1.prefix
         return self.params[f"{prefix}_sd"][:, 0], np.sin(self.params[f"{prefix}_arcsin_rho"][:, 0])
 
-    def _smooth(self, t, eta, stratum):
+    @functools.cached_property
+    def anchor(self):
+        """What the latency predictor is measured from: its mean over the events that have no gaps."""
+        design = self.design
+        if not design.is_anchored:
+            return 0.0
+        rows = design.event & design.data[design.modelled].notna().all(axis=1).to_numpy()
+        columns = {name: values[None, rows, None] for name, values in design.rows.items()}
+        each = self.linear("latency", columns) + np.zeros((1, rows.sum(), 1))
+        return np.average(each, 1, design.weights[rows], keepdims=True)
+
+    def _spline(self, params, stratum, columns):
+        def slopes(term, factor=1.0):
+            return [
+                own * factor
+                for name, own in params.items()
+                if re.fullmatch(rf"{re.escape(term)}_slope_\d+", name)
+            ]
+
+        design = self.design
+        terms = [(design.knots[stratum], slopes("baseline"))]
+        for term in re.findall(r"^tvc_(.*)_slope_0$", "\n".join(params), re.MULTILINE) if columns else []:
+            terms.append(
+                (design.tvc[term.partition("[")[0]], slopes(f"tvc_{term}", term_value(term, columns)))
+            )
+        return splines.Sum(terms, design.spline.flat_tail)
+
+    def _smooth(self, t, eta, stratum, columns):
         design, params = self.design, self.params
         if design.strata:
             params = {name.removesuffix(design.suffixes[stratum]): values for name, values in params.items()}
         if design.cuts is not None:
             return formulas.piecewise(t, eta, params, design.cuts[stratum])
         eta = eta + params.get("baseline_Intercept", 0.0)
+        if design.spline:
+            spline, level = self._spline(params, stratum, columns), params.get("baseline_level", 0.0)
+            return splines.curves(t, eta - self.anchor, spline, design.spline.scale, level)
+        if "shape" in design.options and columns:
+            first = next(name for name in params if name.startswith("baseline_"))
+            params = params | {first: params[first] + self.linear("shape", columns)}
         return formulas.PARAMETRIC[design.options["baseline"]](t, eta, params)
 
-    def latency(self, t, eta, stratum):
-        """The baseline's cumulative hazard and hazard. Under Cox, the latter is the latest jump."""
+    def latency(self, t, eta, stratum, columns=None):
+        """The baseline's cumulative hazard and hazard. Under Cox, the latter is the latest jump.
+
+        `shape=` and `tvc` terms read the `columns`, which are 0 by default.
+        """
         design = self.design
         if design.steps is None:
-            each = [self._smooth(t, eta, at) for at in range(len(design.levels))]
+            each = [self._smooth(t, eta, at, columns) for at in range(len(design.levels))]
             return [np.choose(stratum, curves) for curves in zip(*each)] if design.strata else each[0]
         total, jump = (self.at_step(table, t, stratum) for table in (self.total, self.jumps))
         if design.is_mixture:
@@ -330,16 +401,20 @@ class Patients:
         return columns
 
     def _along_path(self, curves, submodel, t):
-        """What builds up as `curves(time, predictor)` says, while that predictor follows the path."""
+        """What builds up as `curves(time, predictor, columns)` says, while that predictor follows the path."""
         parts = [
-            (start, stop, functools.partial(curves, predictor=self._predictor(submodel, columns)))
+            (
+                start,
+                stop,
+                functools.partial(curves, predictor=self._predictor(submodel, columns), columns=columns),
+            )
             for start, stop, columns in self.stretches
         ]
         return paths.accrued(parts, t)
 
     def _latency(self, t):
-        def curves(t, predictor):
-            return self.model.latency(t, predictor, self.stratum)
+        def curves(t, predictor, columns=self.columns):
+            return self.model.latency(t, predictor, self.stratum, columns)
 
         return self._along_path(curves, "latency", t) if self.stretches else curves(t, self.eta)
 
@@ -380,7 +455,7 @@ class Patients:
         if not self.design.has_cure:
             return self._clock(t)
 
-        def curves(t, predictor):
+        def curves(t, predictor, columns=None):
             return [np.exp(predictor) * each for each in self._clock(t)]
 
         return self._along_path(curves, "incidence", t) if self.stretches else curves(t, self.xi)

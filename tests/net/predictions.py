@@ -1,5 +1,6 @@
 """The predictions to ask of a variant: every quantity, for every kind of patient and population."""
 
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -137,28 +138,45 @@ def _interval_scale(design, whom, which, times, given):
     return scale
 
 
-def prediction(design, whom, which, conditioned):
+def _rates(design, whom, which, time):
+    """The option that gives the other causes: none if the fit has a life table, and some new rows have their own."""
+    if design.has_life_table:
+        return {}
+    one_rate = (
+        whom.new is None
+        or "background" not in whom.new
+        or (which == "all_cause_hazard" and design.steps is not None)
+    )
+    return {"background_hazard": 0.1 / time if one_rate or whom.label == "a patient" else "background"}
+
+
+def prediction(design, whom, which, conditioned, optional=()):
+    """`optional` names those of the quantity's optional arguments that are given."""
     quantity, (given, times) = QUANTITIES[which], landmarks(design)
     options, new = dict(whom.options), whom.new
     from_visits = design.is_joint and ("visits" in options or options.get("effects") == "cluster")
     if conditioned:
         given = 0.7 if from_visits else given
         options |= {"given": given} | (with_visits(design, new, given) if "visits" in options else {})
-    elif from_visits and which == "rmst":  # which takes one value of `given` for all rows
+    elif from_visits and quantity.is_area:  # which takes one value of `given` for all rows
         new = new.iloc[:1]
         options |= histories(design, new) if "time_varying" in options else {}
         options |= with_visits(design, new, np.inf) if "visits" in options else {}
     wanted = {
         "q": LEVELS.get(which),
-        "background_hazard": 0.1 / times[1],
         "risk_class": options.get("risk_class", 2),
+        "discount": min(0.15 / times[1], 0.5),
+        "cause": "other",
     }
-    options |= {name: wanted[name] for name in quantity.needs if name != "times"}
+    arguments = [*quantity.needs, *optional]
+    options |= {name: wanted[name] for name in arguments if name in wanted}
+    if "background_hazard" in arguments:
+        options |= _rates(design, whom, which, times[1])
     if which == "all_cause_hazard" and design.steps is not None:
         options["bandwidth"] = times[1]
-    if "times" not in quantity.needs:
+    if "times" not in arguments:
         times = None
-    elif not conditioned and which != "rmst" and design.steps is None:
+    elif not conditioned and not quantity.is_area and design.steps is None:
         times = np.append(0, times)
 
     def ask(fit, wording):
@@ -188,10 +206,11 @@ def prediction(design, whom, which, conditioned):
         return Values(second.by_set - first.by_set, first.own_variance + second.own_variance, first.are_times)
 
     scale = _interval_scale(design, whom, which, times, options.get("given", 0))
-    if from_visits and which == "rmst" and not conditioned:
+    if from_visits and quantity.scale == "share" and not conditioned:
         scale = None
     size = landmarks(design)[1][1] ** quantity.power
-    label = f"{whom.method} {which}{', given' if conditioned else ''}: {whom.label}"
+    given_too = ["given", *optional] if conditioned else optional
+    label = f"{whom.method} {', '.join([which, *given_too])}: {whom.label}"
     floor = size * (0.03 if whom.method == "contrast" else 1e-3)
     is_own = options.get("effects") == "cluster" and not design.is_joint and not design.is_reml
     return Output(label, ask, truth, quantity.power, floor, scale, is_own=is_own)
@@ -205,7 +224,7 @@ def is_slow(design, fit):
 def predictions(design, fit, full, turn):
     """In `full`, every quantity for every kind of patient and population; otherwise one for each kind.
 
-    Slow variants get three each, or three in all. Half have `given`. The whole number `turn` decides
+    Slow variants get three each, or three in all. Half have `given`, and half each optional argument. The whole number `turn` decides
     the choice, so that the variants together cover most combinations.
     """
     rng, slow, found = np.random.default_rng(turn), is_slow(design, fit), []
@@ -213,11 +232,22 @@ def predictions(design, fit, full, turn):
         names = [str(name) for name in rng.permutation(list(QUANTITIES))]
         is_large = whom.new is None and (slow or design.factors or design.modelled)
         if (is_large and slow) or (not full and (is_large or slow or whom.label == "later gaps")):
-            names = [name for name in names if QUANTITIES[name].power < 1]  # no search, and no area
+            names = [name for name in names if not (QUANTITIES[name].crosses or QUANTITIES[name].is_area)]
         asked = [(which, (at + k + turn) % 2 == 1) for k, which in enumerate(names)]
         asked = [each for each in asked if _has_answer(design, whom, *each)]
         most = 1 if not full else 3 if slow else len(asked)
-        found += [prediction(design, whom, *each) for each in asked[:most]]
+        for which, conditioned in asked[:most]:
+            optional = [name for name in QUANTITIES[which].takes if rng.random() < 0.5]
+            found.append(prediction(design, whom, which, conditioned, optional))
     if slow and not full:
         return [found[at] for at in np.linspace(turn % 2, len(found) - 1 - turn % 3, 3).astype(int)]
     return found
+
+
+def in_every_form(design, which):
+    """One quantity from each of the three methods, with and without `given` and each optional argument."""
+    people = {whom.method: whom for whom in reversed([*_patients(design), *_populations(design)])}
+    takes = QUANTITIES[which].takes
+    choices = [some for size in range(len(takes) + 1) for some in itertools.combinations(takes, size)]
+    forms = itertools.product(people.values(), [False, True], choices)
+    return [prediction(design, whom, which, conditioned, optional) for whom, conditioned, optional in forms]

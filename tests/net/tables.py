@@ -34,8 +34,14 @@ def _params(twin, *names):
 
 def _time_power(name, design):
     """The power of the time unit in a parameter, or None if the unit shifts it."""
-    if re.fullmatch(r"latency_Intercept|baseline_(log_hazard_|Intercept).*|missingness_.*Intercept", name):
+    if re.fullmatch(
+        r"latency_Intercept|baseline_(log_hazard_|Intercept|level).*|missingness_.*Intercept", name
+    ):
         return None
+    if name.partition("[")[0] in [f"latency_{variable}" for variable in design.shifted_by_unit]:
+        return None
+    if name.startswith("shape_") and design.options["baseline"] == "gompertz":
+        return -1
     if name == "association_t":
         return 0 if design.trajectory else 1
     return -1 if name.startswith("baseline_shape") or re.search(r"_t(_|$)", name) else 0
@@ -65,13 +71,14 @@ def _estimates(design, fit):
         return (fit.cov_params() / np.outer(fit.bse, fit.bse)).iloc[slopes, slopes]
 
     yield _value("cov_params", correlations, floor=-1.0)
+    whole = {"floor": 0.1, "needs_its_unit": bool(design.shifted_by_unit)}
     if not design.is_joint:
         yield _value("ratios", lambda fit, _: fit.ratios()[["estimate", "lower", "upper"]])
-        yield _value("table", lambda fit, _: fit.table().select_dtypes("number").fillna(0), floor=0.1)
+        yield _value("table", lambda fit, _: fit.table().select_dtypes("number").fillna(0), **whole)
     if not hasattr(fit, "draws"):
         yield _value("z tests", lambda fit, _: [fit.tvalues.iloc[kept], fit.pvalues.iloc[kept]], floor=0.1)
-        yield _value("wald_test_terms", lambda fit, _: _tests_of_slopes(fit), floor=0.1)
-        yield _value("term_tests", lambda fit, _: fit.term_tests(), floor=0.1)
+        yield _value("wald_test_terms", lambda fit, _: _tests_of_slopes(fit), **whole)
+        yield _value("term_tests", lambda fit, _: fit.term_tests(), **whole)
 
 
 def _tests_of_slopes(fit):
@@ -140,7 +147,7 @@ def _baseline(design, fit):
         )
     elif len(fit.baseline):
         names = [name for name in fit.params.index if name.startswith("baseline_")]
-        kept = [at for at, name in enumerate(names) if "Intercept" not in name]  # the unit shifts those
+        kept = [at for at, name in enumerate(names) if _time_power(name, design) is not None]
         names = [names[at] for at in kept]
         is_log = np.array(["_log_" in name for name in names])
         yield Output(

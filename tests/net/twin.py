@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .curve import QUANTITIES, Curve
+from .other_causes import Ageing
 from .patients import Design, Model, columns_of, just_before
 from .unseen import Draws, Unseen, effect_label
 
@@ -195,6 +196,10 @@ class Twin:
         if weights is None:
             weights = design.weights if fitted else np.ones(len(new))
         weights = weights[rows]
+        if entered and design.has_life_table:
+            weights = weights * np.exp(
+                columns["smr"] * Ageing(columns).cumulative(columns[design.entry_column])
+            )
         if entered and not (fitted and design.modelled):
             weights = weights / self._survival_of_each(columns, columns[design.entry_column])
         # A setting moves the chances of the classes, but not the gaps.

@@ -9,8 +9,10 @@ import pandas as pd
 
 import sm_cure
 
+from . import other_causes, splines
+
 TIME_COLUMNS = ["time", "gap", "entry", "lower", "upper", "t"]
-FORMULA_OPTIONS = ["cure", "latency", "membership", "longitudinal"]
+FORMULA_OPTIONS = ["cure", "latency", "membership", "longitudinal", "shape"]
 LONG_TABLES = ["visits", "time_varying"]
 COPY = 10_000
 """What each further copy of a person adds to their id."""
@@ -71,8 +73,12 @@ class Wording:
     def options(self, options):
         powers = {"given": 1, "bandwidth": 1, "background_hazard": -1}
         found = options | {
-            name: options[name] * self.unit ** powers[name] for name in powers if name in options
+            name: options[name] * self.unit ** powers[name]
+            for name in powers
+            if not isinstance(options.get(name), str | None)
         }
+        if "discount" in options and not _has_life_table(self.source):  # a table says how long a year is
+            found["discount"] = (1 + options["discount"]) ** (1 / self.unit) - 1
         return found | {name: self.table(options[name]) for name in LONG_TABLES if name in options}
 
     def original_rows(self, values):
@@ -106,6 +112,24 @@ def _each_table(variant, change):
     return variant.but(data=change(variant.data), **long)
 
 
+def _has_life_table(variant):
+    return not isinstance(variant.options.get("background_hazard"), str | None)
+
+
+def _with_knots(variant, knots, boundary, tvc):
+    """A spline variant with other knots. `tvc` has those of each variable."""
+
+    def rewrite(formula):
+        return re.sub(
+            r"tvc\((\w+), [^)]*\)", lambda term: f"tvc({term[1]}, {np.array(tvc[term[1]]).tolist()})", formula
+        )
+
+    old = variant.options["baseline"]
+    latency = {"latency": rewrite(variant.options["latency"])} if "latency" in variant.options else {}
+    spline = sm_cure.Spline(knots, old.scale, boundary, old.flat_tail)
+    return variant.but(formula=rewrite(variant.formula), baseline=spline, **latency)
+
+
 def in_days(wording):
     """Any time unit."""
     unit, variant = 365.25, wording.variant
@@ -115,6 +139,16 @@ def in_days(wording):
     cuts = getattr(variant.options.get("baseline"), "cuts", None)
     if isinstance(cuts, tuple):
         variant = variant.but(baseline=sm_cure.Piecewise(np.array(cuts) * unit))
+    if isinstance(spline := variant.options.get("baseline"), sm_cure.Spline):
+
+        def scaled(knots):
+            return knots if isinstance(knots, int | None) else np.array(knots) * unit
+
+        tvc = splines.tvc_terms(variant.formula + variant.options.get("latency", ""))
+        tvc = {name: scaled(knots) for name, knots in tvc.items()}
+        variant = _with_knots(variant, scaled(spline.knots), scaled(spline.boundary), tvc)
+    if _has_life_table(variant):
+        variant = variant.but(background_hazard=other_causes.match("days"))
     return replace(wording, variant=variant, unit=unit)
 
 
@@ -208,9 +242,10 @@ def _cut_in_two(frame, variant):
 def can_be_split(variant):
     """Start-stop rows need a hazard-scale baseline and exact times. Two runs of a sampler differ by chance."""
     baseline = variant.options.get("baseline", "cox")
+    on_hazards = baseline in HAZARD_SCALE or getattr(baseline, "scale", None) == "hazard"
     return (
         variant.model in (sm_cure.CureMixture, sm_cure.CurePromotionTime)
-        and (baseline in HAZARD_SCALE or isinstance(baseline, sm_cure.Piecewise))
+        and (on_hazards or isinstance(baseline, sm_cure.Piecewise))
         and not re.search("Interval|ar1", variant.formula)
         and "covariates" not in variant.options
         and not {"draws", "method"} & {*variant.fitting}
@@ -242,13 +277,16 @@ LAWS = {
 }
 
 
-def restated(variant, fit, laws):
+def restated(design, variant, fit, laws):
     changes = {}
     is_piecewise = isinstance(variant.options.get("baseline"), sm_cure.Piecewise)
     if "weights" in laws and is_piecewise and "stratum" not in fit.baseline:
         # Quantiles of fractions of rows are not those of whole rows, so keep the fit's cuts.
         changes["baseline"] = sm_cure.Piecewise(fit.baseline["start"].iloc[1:])
     wording = Wording.plain(variant, **changes)
+    if "weights" in laws and design.spline and "weights" not in variant.options:  # and likewise its knots
+        (knots,), tvc = design.knots, {name: own[1:-1] for name, own in design.tvc.items()}
+        wording = replace(wording, variant=_with_knots(variant, knots[1:-1], design.spline.boundary, tvc))
     for name in laws:
         wording = LAWS[name](wording)
     return wording

@@ -15,6 +15,7 @@ ARGUMENTS = {
     "wald_test": lambda fit: [np.eye(len(fit.params))[:2]],
     "f_test": lambda fit: [np.eye(len(fit.params))[:2]],
     "bootstrap": lambda fit: [2],
+    "sample_params": lambda fit: [3, 0],
     "impute": lambda fit: [2],
     "profile_conf_int": lambda fit: [fit.params.index[1]],
     "baseline_distribution": lambda fit: [times(fit)],
