@@ -369,7 +369,7 @@ FLEXIBLE = {
     "flat tail, life table": Promotion(SURV, with_other_deaths(PLAIN), baseline=FLAT, **DYING),
     "shape lognormal": Mixture(SURV, PLAIN, baseline="lognormal", shape="~ trt + x"),
     # The scales, and the forms of the data.
-    "spline odds, entry": Mixture(ENTRY + " + tvc(x, [0.8])", PLAIN, baseline=Spline([0.5, 1.2], "odds")),
+    "spline odds, entry": Mixture(ENTRY + " + tvc(trt, [0.8])", PLAIN, baseline=Spline([0.5, 1.2], "odds")),
     "spline normal, interval": Promotion(
         "Interval(lower, upper) ~ trt + x", PLAIN, latency="~ x + tvc(x, 0)", baseline=Spline(1, "normal")
     ),
@@ -407,8 +407,10 @@ FLEXIBLE = {
     ),
     "spline tvc, gaps": Mixture(SURV + TVC, GAPPY, baseline=Spline(1), covariates=CHAIN),
     "spline time, gaps": Mixture(SURV, GAPPY, baseline=Spline(1, "time"), covariates=CHAIN),
-    "spline classes": classes_variant(300, formula=ENTRY + " + tvc(x, 0)", baseline=Spline(1)),
-    "spline joint": joint_variant(truth=STRONG, latency="~ z1 + tvc(z1, 0)", baseline=Spline(1, "odds")),
+    "spline classes": classes_variant(300, formula=ENTRY + TVC, baseline=FLAT),
+    "spline joint": joint_variant(
+        truth=STRONG, latency="~ z1 + tvc(z1, 1)", baseline=Spline(1, flat_tail=True)
+    ),
     "spline joint trajectory": joint_variant(
         marker=SLOPE, association="trajectory", cure=False, baseline=Spline(1)
     ),

@@ -13,6 +13,7 @@ from scipy import special
 from sm_cure._types import Array, Arrays
 from sm_cure.combinations import Feature
 from sm_cure.design.matrices import Matrix
+from sm_cure.design.moments import column_moments
 from sm_cure.design.predictors import SHAPE, Predictor
 from sm_cure.design.response import Outcome
 from sm_cure.design.strata import STRATUM
@@ -143,15 +144,17 @@ class Baseline:
         """Add the coefficients of `shape=`."""
         if latency.shape is not None:
             self._shape_matrix, self.regressions = latency.shape, layout.regression("shape", latency.shape)
-            self.scale_regressions(layout, layout)
+            self._scale_shape(layout, latency.shape.centre, latency.shape.scale)
 
-    def scale_regressions(self, layout: Layout, internal: Layout) -> None:
-        """Give the `regressions` the scale of standardised columns, in a layout that has its unit of time."""
-        if self._shape_matrix is None:
-            layout.scale[self.regressions] = internal.scale[self.regressions]
-            return
-        layout.scale[self.regressions] = layout.scale[self.index[0]] / self._shape_matrix.scale
-        layout.absorb(self.index[:1], self.regressions, self._shape_matrix.centre)
+    def standardise_regressions(self, layout: Layout, unit: float) -> None:
+        """Put the `regressions` on the scale of the default priors, in a layout that counts time in `unit`s."""
+        if self._shape_matrix is not None:
+            moments = column_moments(self._shape_matrix, centred=True)
+            self._scale_shape(layout, moments.centre, moments.scale)
+
+    def _scale_shape(self, layout: Layout, centre: Array, scale: Array) -> None:
+        layout.scale[self.regressions] = layout.scale[self.index[0]] / scale
+        layout.absorb(self.index[:1], self.regressions, centre)
 
     def first_shape(self, tape: Tape) -> Jet:
         """Its first parameter: each record's own under `shape=`, or before `for_records` that at the mean."""

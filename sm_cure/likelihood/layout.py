@@ -22,7 +22,8 @@ class Layout:
     """params = scale * x + shift + (centring and time-unit corrections to intercepts).
 
     A parameter's `kind` is "coefficient", "intercept", "log" (the log of a positive quantity), "sd" (a
-    Cholesky diagonal), "loading" (below that diagonal), "rho" (an arcsine) or "shape".
+    Cholesky diagonal), "loading" (below that diagonal), "rho" (an arcsine) or "shape". `passes` is 2 if some parameter
+    that corrects an intercept is itself corrected.
     """
 
     names: list[str] = field(default_factory=list)
@@ -31,6 +32,7 @@ class Layout:
     terms: dict[str, Array] = field(default_factory=dict)
     scale: Array = field(default_factory=lambda: np.zeros(0))
     shift: Array = field(default_factory=lambda: np.zeros(0))
+    passes: int = 1
     _absorbed: list[tuple[Array, Array, Array]] = field(default_factory=list)
     _bends: list[tuple[int, int, float]] = field(default_factory=list)
 
@@ -87,8 +89,9 @@ class Layout:
     def to_internal(self, params: Array) -> Array:
         """The inverse of `to_user`."""
         x = (params - self.shift) / self.scale
-        # Only intercepts are corrected, and only by other parameters, so one pass is exact.
-        return x - (self.to_user(x) - params) / self.scale * self._corrected()
+        for _ in range(self.passes):  # no correction leads back to its source, so this is exact
+            x = x - (self.to_user(x) - params) / self.scale * self._corrected()
+        return x
 
     def _corrected(self) -> Array:
         corrected = np.zeros(len(self))
@@ -106,7 +109,11 @@ class Layout:
 
     def inverse_jacobian(self, x: Array) -> Array:
         """d x / d params. The corrections are nilpotent, so no system is solved and no digit lost."""
-        return (2 * np.eye(len(self)) - self.jacobian(x) / self.scale[:, None]) / self.scale
+        inverse = 2 * np.eye(len(self)) - self.jacobian(x) / self.scale[:, None]
+        if self.passes == 2:
+            correction = inverse - np.eye(len(self))
+            inverse = inverse + correction @ correction
+        return inverse / self.scale
 
     def curvature(self, x: Array, weights: Array) -> Array:
         """The sum of `weights` times each parameter's Hessian in `x`."""

@@ -14,6 +14,7 @@ from sm_cure._types import Array, Arrays, SplineScale
 from sm_cure.combinations import Feature
 from sm_cure.design.formula import Knots
 from sm_cure.design.matrices import Matrix
+from sm_cure.design.moments import column_moments
 from sm_cure.design.predictors import Predictor, tvc_key
 from sm_cure.design.quantiles import quantiles
 from sm_cure.design.response import Outcome
@@ -133,6 +134,7 @@ class SplineBaseline(Baseline):
             )
         self.bases, self.factors = [self.basis_for(request.knots, "Spline")], [np.ones((1, 1, 1))]
         self.cuts, self._columns = np.exp(self.bases[0].knots), list[tuple[str, int, float]]()
+        self._tvc_matrices = list[Matrix]()
 
     def basis_for(self, knots: Knots, owner: str) -> SlopeBasis:
         low, high = self.boundary
@@ -152,7 +154,7 @@ class SplineBaseline(Baseline):
 
     @property
     def label(self) -> str:
-        return f"spline ({len(self.cuts) - 2}, {'flat tail' if self.flat_tail else self.request.scale})"
+        return f"spline ({len(self.bases[0].knots) - 2}, {'flat tail' if self.flat_tail else self.request.scale})"
 
     def declare(self, layout: Layout, latency: Array, matrix: Matrix) -> None:
         self.declare_shapes(layout)
@@ -181,10 +183,23 @@ class SplineBaseline(Baseline):
                 index = layout.add("tvc", names, "coefficient", 1 / matrix.scale[at])
                 self.slopes, self.bases = np.append(self.slopes, index), [*self.bases, basis]
                 self._columns.append((tvc_key(number), at, matrix.centre[at] / matrix.scale[at]))
+            self._tvc_matrices.append(matrix)
             key = f"tvc_{term.code}"
             layout.terms[key] = self.slopes[-basis.size * len(matrix.names) :]
         self.regressions = self.slopes[self.bases[0].size :]
         self.cuts = np.exp(np.unique(np.concatenate([basis.knots for basis in self.bases])))
+
+    def standardise_regressions(self, layout: Layout, unit: float) -> None:
+        """A `tvc` variable's own latency coefficient becomes its effect at the time `unit`."""
+        names = [name for matrix in self._tvc_matrices for name in matrix.names]
+        scales = [scale for matrix in self._tvc_matrices for scale in column_moments(matrix, True).scale]
+        indices = np.split(self.slopes, np.cumsum([basis.size for basis in self.bases]))
+        for name, scale, basis, index in zip(names, scales, self.bases[1:], indices[1:]):
+            layout.scale[index] = 1 / scale
+            if f"latency_{name}" in layout.names and not self.flat_tail:
+                own = np.array([layout.position(f"latency_{name}")])
+                layout.absorb(own, index, basis(np.log(np.asarray(unit))))
+                layout.passes = 2
 
     def for_records(self, arrays: Arrays) -> Self:
         if not self._columns:
@@ -203,7 +218,9 @@ class SplineBaseline(Baseline):
         return not self.flat_tail and bool(self.coefficients(x)[self.bases[0].size - 1] <= 0)
 
     def log_hazard_at_zero(self, x: Array) -> float | None:
-        return None if self._columns else super().log_hazard_at_zero(x)
+        if self._columns:
+            return None
+        return -np.inf if self.coefficients(x)[0] <= 0 else super().log_hazard_at_zero(x)
 
     def _spline(self, tape: Tape, log_time: Array) -> tuple[Jet, Jet]:
         """s, and the log of its slope in time."""

@@ -147,9 +147,7 @@ class Lifetimes:
             return alive(own) * _background(own).rate(times) * _background(own).smr
 
         excess = self._summed("hazard", times, alive, "survival")
-        limit = self.model.baseline.log_hazard_at_zero(self.point.x) if (times == 0).any() else None
-        if limit is not None:
-            excess = excess.replaced(times == 0, np.exp(limit))
+        excess = self.patients.with_hazard_at_zero(self.point, excess, times)
         deaths = excess + self._summed("survival", times, dying, "dying")
         return _ratio(deaths, self._summed("survival", times, alive, "survival")).replaced(
             times < self.start, 0

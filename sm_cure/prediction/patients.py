@@ -70,6 +70,22 @@ class Patients:
         other.effects = effects
         return other
 
+    def with_hazard_at_zero(self, point: Point, hazard: Linearised, times: Array) -> Linearised:
+        """`hazard`, with its limit at any of the `times` that are 0."""
+        baseline, at_zero = self.model.baseline, times == 0
+        if not at_zero.any() or baseline.event_at_zero:
+            return hazard
+        if not len(baseline.regressions):
+            limit = baseline.log_hazard_at_zero(point.x)
+            return hazard if limit is None else hazard.replaced(at_zero, np.exp(limit))
+        # Each patient has a shape of their own, so see which way their hazard goes. That of a level spline is 0.
+        earlier, later = (
+            np.exp(self.curve(point, "hazard", np.full((1, 1), baseline.unit * t), False).value)
+            for t in (1e-200, 1e-100)
+        )
+        hazard = hazard.replaced(at_zero & (earlier < later * (1 - 1e-9)), 0.0)
+        return hazard.replaced(at_zero & (earlier > later * (1 + 1e-9)), np.inf)
+
     def curve(
         self,
         point: Point,

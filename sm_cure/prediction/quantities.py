@@ -103,9 +103,7 @@ class Curves:
             found = self._infinite_where_huge(self._smoothed_hazard(times))
         else:
             found = self._log("hazard", times).exp()
-            limit = self.model.baseline.log_hazard_at_zero(self.point.x) if (times == 0).any() else None
-            if limit is not None:
-                found = found.replaced(times == 0, np.exp(limit))
+            found = self.patients.with_hazard_at_zero(self.point, found, times)
         return found.replaced((times < self.start) | (found.value < 0), 0.0)
 
     def _smoothed_hazard(self, times: Array) -> Linearised:

@@ -227,8 +227,10 @@ def headings(problem: Problem) -> dict[str, str]:
         f"Baseline: intervals cut at {cuts}" if cuts and problem.study.strata is None else "Baseline"
     )
     if isinstance(model.baseline, SplineBaseline):
-        found["baseline"] = f"Baseline: the spline's slopes in log time; knots at {cuts}"
-    found["tvc"] = "Time-varying effects: change in the spline's slopes"
+        own, *others = (", ".join(f"{t:.4g}" for t in np.exp(basis.knots)) for basis in model.baseline.bases)
+        found["baseline"] = f"Baseline: the spline's slopes in log time; knots at {own}"
+        knots = " and at ".join(dict.fromkeys(others))
+        found["tvc"] = f"Time-varying effects: change in the spline's slopes; knots at {knots}"
     found["shape"] = "Shape: change in the baseline's first parameter"
     found["longitudinal"] = "Longitudinal: change in the marker's mean"
     found["theta"] = "Classes: log theta; a class's cure rate is exp(-theta)"

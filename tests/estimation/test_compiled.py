@@ -5,9 +5,9 @@ import sys
 import numpy as np
 import pytest
 from scipy import special
-from variants import BAYES, FURTHER, MODELS, SURV, classes, mixture, plain
+from variants import BAYES, FLEXIBLE, FURTHER, MODELS, SURV, classes, mixture, plain
 
-from sm_cure import priors
+from sm_cure import Spline, priors
 from sm_cure.estimation.bayes.compiled.density import compile_density, record
 from sm_cure.estimation.bayes.compiled.program import Program
 from sm_cure.estimation.bayes.compiled.recorder import Recorder
@@ -33,6 +33,8 @@ from sm_cure.estimation.bayes.posterior import Posterior
         (FURTHER["gompertz"], None, False),
         (FURTHER["loglogistic"], None, False),
         (FURTHER["threshold"], None, False),
+        (FLEXIBLE["shape lognormal"], None, False),
+        (FLEXIBLE["shape gompertz"], {"shape": priors.Normal(0, 0.5)}, False),
         (FURTHER["no cure odds"], {"latency": priors.Normal(0, 2)}, False),
     ],
 )
@@ -66,5 +68,6 @@ def test_the_plain_code_serves_where_nothing_can_be_compiled(monkeypatch):
 
     assert compiled("weibull") is not None
     assert compiled("gamma") is None
+    assert compiled(Spline(1)) is None  # where it is held level depends on the parameters
     monkeypatch.setitem(sys.modules, "numba", None)
     assert compiled("weibull") is None

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 from variants import PARAMETRIC, mixture, plain, promotion, quietly
 
-from sm_cure import Covariate, CureLatentClass, GeneralLocation, Piecewise, datasets, priors
+from sm_cure import Covariate, CureLatentClass, GeneralLocation, Piecewise, Spline, datasets, priors
 from sm_cure.estimation.bayes.nuts import extra
 from sm_cure.estimation.bayes.posterior import Posterior
 from sm_cure.estimation.bayes.ridges import find_ridges
@@ -43,6 +43,52 @@ def test_units_and_origins_do_not_matter(baseline, right):
     assert assert_same_posterior(years, hours) == pytest.approx(DATA.event.sum() * np.log(8766))
 
 
+FLEXIBLE = [
+    ("trt + x + tvc(trt, 1)", {"baseline": Spline(2)}),
+    ("trt + x + tvc(trt, 0)", {"baseline": Spline(1, "odds")}),
+    ("trt + x + tvc(trt, 1)", {"baseline": Spline(1, flat_tail=True)}),
+    ("trt + x", {"baseline": Spline(1, "time")}),
+    ("x + strata(trt)", {"baseline": Spline(0)}),
+    ("trt + x", {"baseline": "gompertz", "shape": "~ x"}),
+    ("trt + x", {"baseline": "lognormal", "shape": "~ x"}),
+]
+
+
+@pytest.mark.parametrize("right, options", FLEXIBLE)
+def test_nor_do_they_for_splines_and_shapes(right, options):
+    years, hours = (
+        mixture(f"Surv(time, event) ~ {right}", data, **options)
+        for data in (DATA, DATA.assign(time=8766 * DATA.time, x=2000 + 30 * DATA.x))
+    )
+    assert assert_same_posterior(years, hours) == pytest.approx(DATA.event.sum() * np.log(8766))
+
+
+def test_the_documented_prior_of_a_spline_with_tvc():
+    """Without knots, a patient's log cumulative hazard is a line in log time."""
+    model = mixture("Surv(time, event) ~ x + tvc(x, 0)", DATA, cure=False, baseline=Spline(0), weights="w")
+    at, mean, sd = (
+        np.log(REPEATED.time[REPEATED.event == 1].median()),
+        REPEATED.x.mean(),
+        REPEATED.x.std(ddof=0),
+    )
+    layout, params = model.internals.problem.model.layout, np.array([0.4, -0.7, 1.3, 0.1])
+    effect = params[1] + params[3] * at
+    values = [params[0] + effect * mean + params[2] * at, effect, params[2], params[3]]
+    truth = stats.norm.logpdf(values, [0, 0, 1, 0], [2.5, 2.5 / sd, 1, 1 / sd]).sum()
+    density, x = posterior(model), layout.to_internal(params)
+    assert density.prior.log_density(x)[0] - np.log(layout.scale).sum() == pytest.approx(truth)
+    z, steps = density.to_z(x), 1e-6 * np.eye(4)
+    slopes = [(density(z + h)[0] - density(z - h)[0]) / 2e-6 for h in steps]
+    assert density(z)[1] == pytest.approx(slopes, rel=1e-5)
+    fit = quietly(model.fit, priors="default")
+
+    def height(params):
+        return model.loglike(params) + density.prior.log_density(layout.to_internal(params))[0]
+
+    mode = fit.params.to_numpy()
+    assert [(height(mode + h) - height(mode - h)) / 2e-6 for h in steps] == pytest.approx([0] * 4, abs=1e-3)
+
+
 def test_a_modelled_covariate_without_an_intercept_in_any_unit():
     grams, tonnes = (
         mixture(
@@ -61,6 +107,9 @@ def test_a_modelled_covariate_without_an_intercept_in_any_unit():
     [
         (mixture, "trt + x + offset(w / 5)", {"baseline": "gompertz"}),
         (mixture, "0 + x", {"baseline": "weibull"}),
+        (mixture, "x + tvc(x, 1)", {"baseline": Spline(2)}),
+        (mixture, "x", {"baseline": Spline(1, "time")}),
+        (mixture, "x", {"baseline": "loglogistic", "shape": "~ x"}),
         (promotion, "x + (1 + x | site)", {"baseline": Piecewise(2), "latency": "~ x + offset(w / 5)"}),
         (CureLatentClass.from_formula, "x", {"baseline": "lognormal"}),
         (mixture, "size", {"baseline": "weibull", "covariates": GeneralLocation(["trt"], ["size"])}),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from variants import BASELINES, MODELS, SURV, fitted, gappy, mixture, plain, promotion, quietly
+from variants import BASELINES, FLEXIBLE, MODELS, SURV, fitted, gappy, mixture, plain, promotion, quietly
 
 from sm_cure import Covariate, Logarithmic
 from sm_cure.estimation import starts
@@ -54,7 +54,11 @@ def test_generalised_gamma_through_its_lognormal_limit(q):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "reml"])
+NAMES = [name for name in MODELS if name != "reml"]
+NAMES += [pytest.param(name, marks=pytest.mark.slow) for name in FLEXIBLE if "bayes" not in name]
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_every_model_variant(name):
     results = fitted(name)
     params = results.params.to_numpy() + np.random.default_rng(1).normal(0, 0.03, len(results.params))
@@ -86,9 +90,9 @@ def exact_with_fixed_nodes(model):
     assert np.allclose(((up.step_score - down.step_score) / 2e-6)[1:], change[1:], atol=1e-5)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "reml"])
+@pytest.mark.parametrize("name", NAMES)
 def test_integrals_with_fixed_nodes(name):
-    exact_with_fixed_nodes(quietly(MODELS[name]))
+    exact_with_fixed_nodes(quietly((MODELS | FLEXIBLE)[name]))
 
 
 def test_large_clusters_with_a_cox_baseline():

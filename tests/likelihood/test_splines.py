@@ -175,3 +175,15 @@ def test_draws_together_are_draws_one_by_one(name):
     together = fit.predict(DATA[:2], "hazard", [0.1, 1, 3], params=draws)
     apart = [fit.predict(DATA[:2], "hazard", [0.1, 1, 3], params=own) for _, own in draws.iterrows()]
     np.testing.assert_allclose(together, np.vstack(apart), rtol=1e-10)
+
+
+def test_each_patient_has_their_own_limit_of_the_hazard_at_zero():
+    held = {"baseline_log_shape": 0.01, "shape_trt": -0.02}
+    fit = quietly(mixture(SURV + "trt", DATA, baseline="weibull", shape="~ trt").fit, fixed=held)
+    assert list(fit.predict({"trt": [0, 1]}, "hazard", [0]).iloc[:, 0]) == [0, np.inf]
+
+
+def test_the_summary_keeps_the_knots_of_a_tvc_term_apart():
+    fit = fitted("trt + tvc(trt, [0.9])", baseline=Spline([0.5, 1.5], boundary=[0.1, 3]))
+    text = " ".join(fit.summary().as_text().split())
+    assert "spline (2, hazard)" in text and "at 0.1, 0.5, 1.5, 3 " in text and "at 0.1, 0.9, 3 " in text

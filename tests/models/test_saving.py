@@ -1,6 +1,6 @@
 """Saved fits: plain, versioned, whole, and readable from the files of earlier releases.
 
-`PYTHONPATH=.:tests python tests/models/test_saving.py` writes the fixtures of a new format.
+`PYTHONPATH=.:tests python tests/models/test_saving.py` writes the fixtures that the newest format lacks.
 Never rewrite those of a released one.
 """
 
@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from variants import COHORTS, VARIANTS, fitted, gappy, mixture, plain
+from variants import EVERY, VARIANTS, fitted, gappy, mixture, plain
 
 import sm_cure
 from sm_cure.models import encoding, record
@@ -39,7 +39,7 @@ NEWER = {
 }
 """What format 1 could not hold."""
 NEWER |= {
-    name: COHORTS[name]
+    name: EVERY[name]
     for name in [
         "strata weibull",
         "strata piecewise",
@@ -49,6 +49,10 @@ NEWER |= {
         "paths cox",
         "paths frailty",
         "gamma promotion",
+        "spline tvc",
+        "flat tail, life table",
+        "spline time",
+        "shape lognormal",
     ]
 }
 
@@ -65,6 +69,8 @@ def fingerprint(fit):
         "curve": fit.get_prediction(new, "survival", [0.5, 2]).summary_frame(),
     }
     numbers |= {"effects": fit.random_effects.iloc[:5]} if hasattr(fit, "random_effects") else {}
+    if fit.model.internals.table.life_table is not None:
+        numbers["lifetime"] = fit.get_prediction(new, "all_cause_mean").summary_frame()
     return {name: np.ravel(values).tolist() for name, values in numbers.items()}
 
 
@@ -239,9 +245,12 @@ def test_names_stay_text_in_summaries():
 
 if __name__ == "__main__":
     folder = FIXTURES / f"format{record.FORMAT}"
-    folder.mkdir(parents=True)
-    fits = {name: fitted(name) for name in KEPT} | {name: variant.fit() for name, variant in NEWER.items()}
-    for name, fit in fits.items():
-        fit.save(folder / file_name(name))
-    expected = {name: fingerprint(fit) for name, fit in fits.items()}
-    (folder / "expected.json").write_text(json.dumps(expected, indent=1))
+    folder.mkdir(exist_ok=True)
+    listed = folder / "expected.json"
+    expected = json.loads(listed.read_text()) if listed.exists() else {}
+    for name, variant in ({name: VARIANTS[name] for name in KEPT} | NEWER).items():
+        if name not in expected:
+            fit = variant.fit()
+            fit.save(folder / file_name(name))
+            expected[name] = fingerprint(fit)
+    listed.write_text(json.dumps(expected, indent=1))

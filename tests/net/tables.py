@@ -73,7 +73,8 @@ def _estimates(design, fit):
     yield _value("cov_params", correlations, floor=-1.0)
     whole = {"floor": 0.1, "needs_its_unit": bool(design.shifted_by_unit)}
     if not design.is_joint:
-        yield _value("ratios", lambda fit, _: fit.ratios()[["estimate", "lower", "upper"]])
+        if len(fit.ratios()):  # an effect that changes with time has none
+            yield _value("ratios", lambda fit, _: fit.ratios()[["estimate", "lower", "upper"]])
         yield _value("table", lambda fit, _: fit.table().select_dtypes("number").fillna(0), **whole)
     if not hasattr(fit, "draws"):
         yield _value("z tests", lambda fit, _: [fit.tvalues.iloc[kept], fit.pvalues.iloc[kept]], floor=0.1)
@@ -120,8 +121,10 @@ def _summed(twin, factor):
 
 
 def _log_ordinates(twin):
-    ordinates = -np.log(np.mean(np.exp(-twin.log_likelihoods()), axis=0))
-    return _constant(twin, np.append(ordinates, ordinates.sum()))
+    """A row of weight 2 is two rows, of which one is left out."""
+    counts = 1.0 if twin.design.factors else twin.design.weights
+    ordinates = -np.log(np.mean(np.exp(-twin.log_likelihoods() / counts), axis=0))
+    return _constant(twin, np.append(ordinates, np.sum(counts * ordinates)))
 
 
 def _baseline(design, fit):

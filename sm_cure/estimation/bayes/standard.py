@@ -57,11 +57,12 @@ class Standard:
                 continue
             hazards = key == "latency" and len(model.baseline.level_index) > 0
             absorbing = dict.fromkeys(model.baseline.level_index.tolist(), 1.0) if hazards else None
-            if key == "latency" and not model.baseline.has_density:
+            if key == "latency" and (model.baseline.anchored or not model.baseline.has_density):
                 absorbing = {}
             constants[key] = self._regression(study.predictors[key], index, absorbing)
-        model.baseline.count_time_in(_median_event_time(problem), self.layout, constants["latency"])
-        model.baseline.scale_regressions(self.layout, model.layout)
+        unit = _median_event_time(problem)
+        model.baseline.count_time_in(unit, self.layout, constants["latency"])
+        model.baseline.standardise_regressions(self.layout, unit)
         for index in model.classes.membership if model.classes else []:
             self._regression(study.predictors["membership"], index)
         spread = self._marker(study, model) if isinstance(study, JointStudy) else 1.0
