@@ -52,8 +52,9 @@ CONDITIONS = {
 }
 """What sm_cure/models/refusals.py narrows further."""
 LEGEND = (
-    '"Hazard scale" means Cox, piecewise, exponential, Weibull and Gompertz baselines, and a `Spline` with `scale="hazard"`.\n'
-    'Hazards are proportional with `cure=False` in `CureMixture`, and with `transform="hazards"` in the other classes.\n'
+    '"Hazard scale" means Cox, piecewise, exponential, Weibull and Gompertz baselines, and a `Spline` with\n'
+    '`scale="hazard"`. Hazards are proportional with `cure=False` in `CureMixture`, and with\n'
+    '`transform="hazards"` in the other classes.\n'
 )
 
 

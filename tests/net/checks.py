@@ -257,8 +257,14 @@ class Case:
                 continue
             for what in own:
                 found = other[what].to_numpy(float) / wording.unit**output.power
-                findings.append(compare(output.label, what, found, own[what], tolerance, output.floor))
+                found, truth = _tamed(found), _tamed(own[what].to_numpy(float))
+                findings.append(compare(output.label, what, found, truth, tolerance, output.floor))
         return findings
+
+
+def _tamed(values):
+    """A limit above 1e30 is the exponential of a huge standard error, so its digits are those of its log."""
+    return np.where(values > 1e30, 1e30 * np.log(np.fmax(values, 1e30)) / np.log(1e30), values)
 
 
 def _ask(output, fit, wording):

@@ -224,8 +224,8 @@ def is_slow(design, fit):
 def predictions(design, fit, full, turn):
     """In `full`, every quantity for every kind of patient and population; otherwise one for each kind.
 
-    Slow variants get three each, or three in all. Half have `given`, and half each optional argument. The whole number `turn` decides
-    the choice, so that the variants together cover most combinations.
+    Slow variants get three each, or three in all. Half have `given`, and half each optional argument.
+    The whole number `turn` decides the choice, so that the variants together cover most combinations.
     """
     rng, slow, found = np.random.default_rng(turn), is_slow(design, fit), []
     for at, whom in enumerate([*_patients(design), *_classes(design, fit), *_populations(design)]):

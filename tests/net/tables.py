@@ -150,7 +150,9 @@ def _baseline(design, fit):
         )
     elif len(fit.baseline):
         names = [name for name in fit.params.index if name.startswith("baseline_")]
-        kept = [at for at, name in enumerate(names) if _time_power(name, design) is not None]
+        kept = [
+            at for at, name in enumerate(names) if not re.search("Intercept|level", name)
+        ]  # the unit shifts those
         names = [names[at] for at in kept]
         is_log = np.array(["_log_" in name for name in names])
         yield Output(

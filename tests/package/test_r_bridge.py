@@ -53,6 +53,7 @@ except ImportError as error:
     assert "sm_cure[r]" in said and "rpy2 3.6 cannot load R 4.2, while 3.5.17 can" in said
 
 
+@pytest.mark.slow
 def test_a_missing_package_and_an_r_error_are_named():
     needs("survival")
     with pytest.raises(ImportError, match=r'install.packages\("notapackage"\)'):
@@ -208,6 +209,7 @@ def gaps(**options):
 @pytest.mark.parametrize(
     "random", ["(1 | site)", "(1 + x | site)", "(1 + x || site)", "(1 | ward) + (1 | site)"]
 )
+@pytest.mark.slow
 def test_coxme(random):
     needs("coxme")
     rng, site, ward = np.random.default_rng(0), np.arange(600) // 50, np.arange(600) // 25
@@ -232,6 +234,7 @@ def test_frailtypack(baseline):
     assert_same(compare(results, "frailtypack"), results, 0.02)
 
 
+@pytest.mark.slow
 def test_frailtypack_joint():
     needs("frailtypack")
     subjects, visits = simulate.joint(80, seed=0)

@@ -10,7 +10,7 @@ from net import formulas, outputs, simulation
 from net.checks import failures
 from net.curve import QUANTITIES
 from net.predictions import EFFECTS, landmarks
-from quick_net import case
+from quick_net import case, marked
 from variants import PLAIN, SURV, VARIANTS, fitted, mixture
 
 import sm_cure
@@ -21,7 +21,7 @@ PLOTTED = ["mixture cox", "loglogistic", "classes entry", "tied gaps", "few larg
 
 
 @pytest.mark.parametrize("group", GROUPS)
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", marked(VARIANTS))
 def test_against_the_twin(name, group):
     wrong = failures(case(name).against_twin(group))
     assert not wrong, wrong
@@ -65,6 +65,8 @@ def test_an_error_of_one_percent_is_caught(name, column):
     curves = [
         output for output in own.outputs["predictions"] if output.scale is not None and not output.is_own
     ]
+    # Expected survival has a standard error of 0, which no factor changes.
+    curves = [output for output in curves if "expected_survival" not in output.label]
     assert len(curves) > 2
     for output in curves:
         table = own.answer(output)

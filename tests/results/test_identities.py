@@ -65,6 +65,7 @@ def test_martingale_residuals_sum_to_0(name):
         ("joint", "association_Intercept"),
     ],
 )
+@pytest.mark.slow
 def test_a_profile_limit_is_where_the_ratio_test_has_p_of_5_percent(name, parameter):
     fit = fitted(name)
     for limit in fit.profile_conf_int(parameter).loc[parameter]:

@@ -8,7 +8,7 @@ The saved copy of a Bayesian fit is tested there, and in test_every_method.py.
 import pytest
 from net.checks import failures
 from net.wordings import laws_for
-from quick_net import case
+from quick_net import case, marked
 from variants import SPELLINGS, VARIANTS
 
 GROUPS = ["predictions", "estimates", "effects", "fitted rows", "tests"]
@@ -16,7 +16,7 @@ IN_FULL = ["mixture tail", "mixture entry", "few large clusters"]
 
 
 @pytest.mark.parametrize(
-    "name", [name for name, variant in VARIANTS.items() if "draws" not in variant.fitting]
+    "name", marked(name for name, variant in VARIANTS.items() if "draws" not in variant.fitting)
 )
 def test_weights_unit_expressions_order_and_saving_change_nothing(name):
     groups, share = GROUPS, slice(list(VARIANTS).index(name) % 2, None, 2)
