@@ -58,8 +58,15 @@ NAMES = [name for name in MODELS if name != "reml"]
 NAMES += [pytest.param(name, marks=pytest.mark.slow) for name in FLEXIBLE if "bayes" not in name]
 
 
+ROUGH = pytest.mark.xfail(
+    strict=True, reason="The Hessian's integrand jumps at each knot; see likelihoods.md."
+)
+
+
 @pytest.mark.parametrize("name", NAMES)
-def test_every_model_variant(name):
+def test_every_model_variant(name, request):
+    if name == "spline time, clusters":
+        request.applymarker(ROUGH)
     results = fitted(name)
     params = results.params.to_numpy() + np.random.default_rng(1).normal(0, 0.03, len(results.params))
     # Moving nodes leave a difference of the order of the quadrature error.
