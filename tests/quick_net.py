@@ -8,6 +8,11 @@ from variants import EVERY, VARIANTS, fitted
 
 COSTLY = {
     "bayes ar1",
+    "bayes classes",
+    "three classes",
+    "joint slopes",
+    "independent slopes",
+    "gaps cox",
     "bayes gaps",
     "bayes class counts",
     "bayes frailty",

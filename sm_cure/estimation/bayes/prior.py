@@ -169,7 +169,7 @@ class JointPrior:
             return priors.Normal(self.standard.levels[at], 10 if of_covariates else 2.5)
         if of_covariates:
             return priors.Normal(0, 2.5 if kind == "log" else 5)
-        if kind == "intercept":
+        if (block, kind) == ("baseline", "intercept"):
             return priors.Normal(0, 2.5)
         return priors.Normal(
             0, {"baseline": 1, "shape": 1, "tvc": 1, "random": 1, "theta": 1.5}.get(block, 2.5)
