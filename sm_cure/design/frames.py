@@ -38,7 +38,9 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
             return pd.DataFrame(data.to_dict(as_series=False))
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(dict(data), index=[0] if all(map(np.isscalar, data.values())) else None)
+            return pd.DataFrame(
+                dict(data), index=[0] if all(map(pd.api.types.is_scalar, data.values())) else None
+            )
         except ValueError as error:
             raise ValueError(f"The columns of {argument} do not form a table: {error}") from error
     if isinstance(data, list) or getattr(getattr(data, "dtype", None), "names", None):

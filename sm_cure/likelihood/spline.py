@@ -29,6 +29,8 @@ from sm_cure.likelihood.tape import Slot, Tape, column
 
 _NO_HAZARD = -1e4
 """The log of a hazard of 0. It is finite, so that a censored row can multiply it by 0."""
+_LEVEL = 1e-5
+"""A slope below this counts as 0."""
 _ROOM = 1.1
 """By default, a flat tail starts at least this many times as late as the last event."""
 
@@ -215,7 +217,10 @@ class SplineBaseline(Baseline):
         return (x[self.slopes].T + (np.arange(len(self.slopes)) < self.bases[0].size)).T
 
     def levels_off(self, x: Array) -> bool:
-        return not self.flat_tail and bool(self.coefficients(x)[self.bases[0].size - 1] <= 0)
+        """For any of its records; before `for_records`, where the `tvc` terms are 0."""
+        last_slopes = self.coefficients(x)[np.cumsum([basis.size for basis in self.bases]) - 1]
+        tail = sum(slope * factor for slope, factor in zip(last_slopes, self.factors))
+        return not self.flat_tail and bool(np.any(tail < _LEVEL))
 
     def log_hazard_at_zero(self, x: Array) -> float | None:
         if self._columns:
@@ -232,8 +237,8 @@ class SplineBaseline(Baseline):
         )
         found = curve.rising(log_time, g)
         if not tape.order:
-            log_slope = _log_if(found.rises, Jet(dot(found.slopes, g)))
-            return Jet(dot(found.design, g) - origin @ g), log_slope - log_time
+            spline, slope = Jet(dot(found.design, g) - origin @ g), Jet(dot(found.slopes, g))
+            return self._rounded(spline, slope, Jet(log_time)), _log_if(found.rises, slope) - log_time
 
         def linear(design: Array, value: Array | float) -> Jet:
             rows = np.broadcast_to(design, (*found.design.shape[:-1], len(g))).reshape(-1, len(g))
@@ -244,7 +249,15 @@ class SplineBaseline(Baseline):
         for vector, weight in found.bends if tape.order == 2 else ():
             moved = linear(vector, 0.0)
             spline = spline + moved * moved * (weight / 2)
-        return spline, _log_if(found.rises, slope) - log_time
+        return self._rounded(spline, slope, Jet(log_time)), _log_if(found.rises, slope) - log_time
+
+    def _rounded(self, spline: Jet, slope: Jet, place: Jet) -> Jet:
+        """After the last knot s+ grows by max(slope, 0), and a maximum can lie on that corner. So round it off."""
+        near = abs(slope.value) < _LEVEL
+        if self.flat_tail or not near.any():
+            return spline
+        gap, beyond = _LEVEL - slope * np.where(slope.value < 0, -1.0, 1.0), place - self.boundary[1]
+        return spline + gap * gap * beyond * (near * (beyond.value > 0) / (4 * _LEVEL))
 
     def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
         """The cumulative hazard, and the log of its derivative in z."""
@@ -336,6 +349,8 @@ class TimeSpline(SplineBaseline):
             found.bends, itertools.combinations_with_replacement(range(len(g)), 2)
         ):
             second[j + 1, k + 1] = second.get((j + 1, k + 1), 0) + weight * vector[..., j] * vector[..., k]
-        z = compose(dot(design, g), inputs, first, second) + tape.scalar(self.level)
         slope = compose(dot(found.slopes, g), inputs, *jet(found.slopes, bend, twist))
+        z = self._rounded(compose(dot(design, g), inputs, first, second), slope, place) + tape.scalar(
+            self.level
+        )
         return z.exp(), z + _log_if(rises, slope) - np.log(time)

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, interpolate, stats
+from scipy import integrate, interpolate, optimize, stats
 from statsmodels.tools import numdiff
 from variants import mixture, plain, promotion, quietly
 
-from sm_cure import Spline, datasets, likelihood_ratio_test
+from sm_cure import CureMixture, Spline, datasets, likelihood_ratio_test
 from sm_cure.exceptions import BoundaryWarning
 
 DATA, SURV = plain(300), "Surv(time, event) ~ "
@@ -187,3 +187,24 @@ def test_the_summary_keeps_the_knots_of_a_tvc_term_apart():
     fit = fitted("trt + tvc(trt, [0.9])", baseline=Spline([0.5, 1.5], boundary=[0.1, 3]))
     text = " ".join(fit.summary().as_text().split())
     assert "spline (2, hazard)" in text and "at 0.1, 0.5, 1.5, 3 " in text and "at 0.1, 0.9, 3 " in text
+
+
+def test_a_maximum_at_which_a_tail_is_level():
+    """Treated patients outlive the last event, and so pull their tail's slope down to 0."""
+    rng = np.random.default_rng(0)
+    trt = np.arange(400) % 2
+    time = np.where(
+        trt, rng.weibull(2, 400) / (rng.random(400) < 0.5).clip(1e-9), 3 * rng.exponential(size=400)
+    )
+    end = np.where(trt, 20.0, 4.0)
+    data = {"time": np.minimum(time, end), "event": time < end, "trt": trt}
+    model = CureMixture.from_formula(
+        "Surv(time, event) ~ trt + tvc(trt, 1)", data, cure=False, baseline=Spline(1)
+    )
+    with pytest.warns(BoundaryWarning, match="held level"):
+        fit = model.fit()
+    assert fit.converged
+    search = optimize.minimize(
+        lambda p: -model.loglike(p), fit.params, method="Nelder-Mead", options={"maxfev": 300}
+    )
+    assert -search.fun < fit.llf + 1e-8

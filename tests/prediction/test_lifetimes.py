@@ -330,3 +330,9 @@ def test_intervals_cover_a_registrys_all_cause_restricted_mean():
         lower, upper = fit.standardize(which="all_cause_rmst", times=[20]).conf_int().iloc[0]
         covered.append(lower < truth < upper)
     assert 0.93 <= np.mean(covered) <= 0.97
+
+
+def test_one_patient_as_a_dict_with_a_date():
+    fit = fitted("weibull")
+    found = fit.predict(DATA.iloc[0].to_dict(), "all_cause_rmst", [5])
+    np.testing.assert_array_equal(found, fit.predict(DATA[:1], "all_cause_rmst", [5]))

@@ -181,10 +181,25 @@ def _reasons_in_spline(likelihood: Likelihood, point: Point) -> list[str]:
     if not isinstance(spline, SplineBaseline) or spline.flat_tail or np.isfinite(model.threshold):
         return []
     if not (
-        model.baseline.levels_off(point.x) or windows.fits_without_cure(likelihood, point, _NO_CURE_GAIN)
+        model.baseline.for_records(row_arrays(likelihood)).levels_off(point.x)
+        or windows.fits_without_cure(likelihood, point, _NO_CURE_GAIN)
     ):
         return []
     return ["The spline's tail can stand in for the cured. If follow-up has a plateau, use flat_tail=True."]
+
+
+def _level_tail_notes(likelihood: Likelihood, point: Point) -> list[Note]:
+    baseline = likelihood.model.baseline
+    if not isinstance(baseline.parts[0], SplineBaseline):
+        return []
+    if not baseline.for_records(row_arrays(likelihood)).levels_off(point.x):
+        return []
+    text = (
+        "The spline's tail is held level for some or all patients, so the model gives them no hazard after its last "
+        "knot, and later intervals take that as known. For a plateau, fit a cure fraction with flat_tail=True; to "
+        "extrapolate, use fewer knots."
+    )
+    return [("BoundaryWarning", text)]
 
 
 def _threshold_notes(likelihood: Likelihood, point: Point) -> list[Note]:
@@ -209,7 +224,7 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
     outcome = likelihood.sample.by_person()[0]
     notes = background_notes(outcome) + _thin_risk_notes(likelihood)
     if not likelihood.model.has_cure:
-        return notes
+        return notes + _level_tail_notes(likelihood, point)
     levelling = Levelling.of(outcome)
     reasons = _reasons_in_data(likelihood, levelling) or _reasons_in_groups(likelihood)
     if not likelihood.model.baseline.has_density:
