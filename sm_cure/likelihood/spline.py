@@ -14,6 +14,7 @@ from sm_cure._types import Array, Arrays, SplineScale
 from sm_cure.combinations import Feature
 from sm_cure.design.formula import Knots
 from sm_cure.design.matrices import Matrix
+from sm_cure.design.moments import column_moments
 from sm_cure.design.predictors import Predictor, tvc_key
 from sm_cure.design.quantiles import quantiles
 from sm_cure.design.response import Outcome
@@ -28,6 +29,8 @@ from sm_cure.likelihood.tape import Slot, Tape, column
 
 _NO_HAZARD = -1e4
 """The log of a hazard of 0. It is finite, so that a censored row can multiply it by 0."""
+_LEVEL = 1e-5
+"""A slope below this counts as 0."""
 _ROOM = 1.1
 """By default, a flat tail starts at least this many times as late as the last event."""
 
@@ -133,6 +136,7 @@ class SplineBaseline(Baseline):
             )
         self.bases, self.factors = [self.basis_for(request.knots, "Spline")], [np.ones((1, 1, 1))]
         self.cuts, self._columns = np.exp(self.bases[0].knots), list[tuple[str, int, float]]()
+        self._tvc_matrices = list[Matrix]()
 
     def basis_for(self, knots: Knots, owner: str) -> SlopeBasis:
         low, high = self.boundary
@@ -181,10 +185,23 @@ class SplineBaseline(Baseline):
                 index = layout.add("tvc", names, "coefficient", 1 / matrix.scale[at])
                 self.slopes, self.bases = np.append(self.slopes, index), [*self.bases, basis]
                 self._columns.append((tvc_key(number), at, matrix.centre[at] / matrix.scale[at]))
+            self._tvc_matrices.append(matrix)
             key = f"tvc_{term.code}"
             layout.terms[key] = self.slopes[-basis.size * len(matrix.names) :]
         self.regressions = self.slopes[self.bases[0].size :]
         self.cuts = np.exp(np.unique(np.concatenate([basis.knots for basis in self.bases])))
+
+    def standardise_regressions(self, layout: Layout, unit: float) -> None:
+        """A `tvc` variable's own latency coefficient becomes its effect at the time `unit`."""
+        names = [name for matrix in self._tvc_matrices for name in matrix.names]
+        scales = [scale for matrix in self._tvc_matrices for scale in column_moments(matrix, True).scale]
+        indices = np.split(self.slopes, np.cumsum([basis.size for basis in self.bases]))
+        for name, scale, basis, index in zip(names, scales, self.bases[1:], indices[1:]):
+            layout.scale[index] = 1 / scale
+            if f"latency_{name}" in layout.names and not self.flat_tail:
+                own = np.array([layout.position(f"latency_{name}")])
+                layout.absorb(own, index, basis(np.log(np.asarray(unit))))
+                layout.passes = 2
 
     def for_records(self, arrays: Arrays) -> Self:
         if not self._columns:
@@ -200,10 +217,15 @@ class SplineBaseline(Baseline):
         return (x[self.slopes].T + (np.arange(len(self.slopes)) < self.bases[0].size)).T
 
     def levels_off(self, x: Array) -> bool:
-        return not self.flat_tail and bool(self.coefficients(x)[self.bases[0].size - 1] <= 0)
+        """For any of its records; before `for_records`, where the `tvc` terms are 0."""
+        last_slopes = self.coefficients(x)[np.cumsum([basis.size for basis in self.bases]) - 1]
+        tail = sum(slope * factor for slope, factor in zip(last_slopes, self.factors))
+        return not self.flat_tail and bool(np.any(tail < _LEVEL))
 
     def log_hazard_at_zero(self, x: Array) -> float | None:
-        return None if self._columns else super().log_hazard_at_zero(x)
+        if self._columns:
+            return None
+        return -np.inf if self.coefficients(x)[0] <= 0 else super().log_hazard_at_zero(x)
 
     def _spline(self, tape: Tape, log_time: Array) -> tuple[Jet, Jet]:
         """s, and the log of its slope in time."""
@@ -215,8 +237,8 @@ class SplineBaseline(Baseline):
         )
         found = curve.rising(log_time, g)
         if not tape.order:
-            log_slope = _log_if(found.rises, Jet(dot(found.slopes, g)))
-            return Jet(dot(found.design, g) - origin @ g), log_slope - log_time
+            spline, slope = Jet(dot(found.design, g) - origin @ g), Jet(dot(found.slopes, g))
+            return self._rounded(spline, slope, Jet(log_time)), _log_if(found.rises, slope) - log_time
 
         def linear(design: Array, value: Array | float) -> Jet:
             rows = np.broadcast_to(design, (*found.design.shape[:-1], len(g))).reshape(-1, len(g))
@@ -227,7 +249,15 @@ class SplineBaseline(Baseline):
         for vector, weight in found.bends if tape.order == 2 else ():
             moved = linear(vector, 0.0)
             spline = spline + moved * moved * (weight / 2)
-        return spline, _log_if(found.rises, slope) - log_time
+        return self._rounded(spline, slope, Jet(log_time)), _log_if(found.rises, slope) - log_time
+
+    def _rounded(self, spline: Jet, slope: Jet, place: Jet) -> Jet:
+        """After the last knot s+ grows by max(slope, 0), and a maximum can lie on that corner. So round it off."""
+        near = abs(slope.value) < _LEVEL
+        if self.flat_tail or not near.any():
+            return spline
+        gap, beyond = _LEVEL - slope * np.where(slope.value < 0, -1.0, 1.0), place - self.boundary[1]
+        return spline + gap * gap * beyond * (near * (beyond.value > 0) / (4 * _LEVEL))
 
     def standard(self, tape: Tape, z: Jet) -> tuple[Jet, Jet]:
         """The cumulative hazard, and the log of its derivative in z."""
@@ -235,7 +265,7 @@ class SplineBaseline(Baseline):
 
     def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
         spline, log_slope = self._spline(tape, np.log(time))
-        cumulative, log_hazard = self.standard(tape, spline + eta)
+        cumulative, log_hazard = self.standard(tape, tape.sum(spline, eta))
         return cumulative, log_hazard + log_slope
 
     def at_exit(self, tape: Tape, time: Array, event: Array, eta: Jet) -> AtExit:
@@ -319,6 +349,8 @@ class TimeSpline(SplineBaseline):
             found.bends, itertools.combinations_with_replacement(range(len(g)), 2)
         ):
             second[j + 1, k + 1] = second.get((j + 1, k + 1), 0) + weight * vector[..., j] * vector[..., k]
-        z = compose(dot(design, g), inputs, first, second) + tape.scalar(self.level)
         slope = compose(dot(found.slopes, g), inputs, *jet(found.slopes, bend, twist))
+        z = self._rounded(compose(dot(design, g), inputs, first, second), slope, place) + tape.scalar(
+            self.level
+        )
         return z.exp(), z + _log_if(rises, slope) - np.log(time)

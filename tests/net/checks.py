@@ -232,7 +232,9 @@ class Case:
         outputs = [output for group in groups for output in self.outputs[group]]
         if "split rows" in laws:
             outputs = [output for output in outputs if not output.label.startswith(OF_THE_ROWS)]
-        return self._against(restated(self.variant, self.fit, laws), outputs[share])
+        if "time unit" in laws:
+            outputs = [output for output in outputs if not output.needs_its_unit]
+        return self._against(restated(self.twins.design, self.variant, self.fit, laws), outputs[share])
 
     def spelt(self, changes):
         """Another spelling has other parameters, and so only what is said of patients is compared."""
@@ -255,8 +257,14 @@ class Case:
                 continue
             for what in own:
                 found = other[what].to_numpy(float) / wording.unit**output.power
-                findings.append(compare(output.label, what, found, own[what], tolerance, output.floor))
+                found, truth = _tamed(found), _tamed(own[what].to_numpy(float))
+                findings.append(compare(output.label, what, found, truth, tolerance, output.floor))
         return findings
+
+
+def _tamed(values):
+    """A limit above 1e30 is the exponential of a huge standard error, so its digits are those of its log."""
+    return np.where(values > 1e30, 1e30 * np.log(np.fmax(values, 1e30)) / np.log(1e30), values)
 
 
 def _ask(output, fit, wording):
