@@ -23,6 +23,7 @@ ORDER = [
     "search",
     "follow",
     "comparisons",
+    "scores",
     "latent",
     "tawiah",
     "two",

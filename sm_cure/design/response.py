@@ -73,7 +73,11 @@ def merge_ties(time: Array) -> Array:
     # A difference of two dates carries the rounding error of the dates, not of the difference.
     slack = _TIE_TOLERANCE * (distinct[1:] + np.minimum(np.median(distinct), 1e3 * distinct[1:]))
     fresh = np.append(True, np.diff(distinct) > slack)
-    return time if fresh.all() else distinct[fresh][np.searchsorted(distinct[fresh], time, "right") - 1]
+    if fresh.all():
+        return time
+    merged, moves = time.copy(), pd.Index(time).isin(distinct[~fresh])  # few move, and searching is slow
+    merged[moves] = distinct[fresh][np.searchsorted(distinct[fresh], time[moves], "right") - 1]
+    return merged
 
 
 def snapped_to(time: Array, entry: Array) -> Array:

@@ -24,7 +24,8 @@ def auc_score(rows: FollowUp, status: Status, risk: Array, blocks: Sequence[Arra
     With `blocks`, the positions of some rows each, only pairs within a block count; NaN if there are none.
     """
     right, pairs = np.zeros(len(risk)), np.zeros(len(risk))  # each row's sums over its partners
-    for block in [slice(None)] if blocks is None else blocks:
+    is_known = status.case + status.control > 0
+    for block in [np.flatnonzero(is_known)] if blocks is None else [own[is_known[own]] for own in blocks]:
         case, control, weights = status.case[block], status.control[block], rows.weights[block]
         rank = np.unique(risk[block], return_inverse=True)[1]
         cases, controls = np.bincount(rank, weights * case), np.bincount(rank, weights * control)

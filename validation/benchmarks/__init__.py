@@ -11,14 +11,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from validation.benchmarks import cohorts, growth, hard, peers, predictions
+from validation.benchmarks import cohorts, growth, hard, peers, predictions, scores
 from validation.benchmarks.measure import REPEATS, Line, isolated
 from validation.report import RESULTS, Check, Section, Unavailable
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (*peers.ALL, *predictions.ALL, *growth.ALL, *hard.ALL, peers.jags_classes, *cohorts.ALL)
-}
+} | {benchmark.__name__: benchmark for benchmark in scores.ALL}
 METHOD = f"""\
 Times are CPU seconds on one thread, from one run. Each benchmark has a fresh process, in which both \
 sides fit the same data. sm_cure's times include formula parsing and standard errors; neither side's \
@@ -44,6 +44,7 @@ SECTIONS = {
     "benchmarks": ("Benchmarks", METHOD, (*peers.ALL, *growth.ALL)),
     "benchmarks_averages": ("The cost of population averages", AVERAGES_METHOD, predictions.ALL),
     "benchmarks_cohorts": ("Start-stop rows, delayed entry, frailty and strata", COHORTS_METHOD, cohorts.ALL),
+    "benchmarks_scores": ("The cost of scores", scores.METHOD, scores.ALL),
     "benchmarks_hard": ("The hardest ordinary fits", HARD_METHOD, (*hard.ALL, peers.jags_classes)),
 }
 

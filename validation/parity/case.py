@@ -194,7 +194,7 @@ def judge(case: Case, mode: str = "auto") -> Outcome:
     else:
         said = " ".join(str(w.message) for w in caught if w.category is case.warns[0])
         outcome.faults += [f"No {case.warns[0].__name__} names {w}." for w in case.warns[1] if w not in said]
-    if results.converged != (case.warns is None):
+    if getattr(results, "converged", True) != (case.warns is None):  # a score has no fit
         outcome.faults.append(f"converged is {results.converged}.")
 
     ours, theirs = case.read(results), case.mapping(outcome.reference.value)

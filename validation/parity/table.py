@@ -41,6 +41,8 @@ frailtypack keeps it.
 - **joineR** stops its EM early, so sm_cure's log-likelihood need only be no lower. With a random slope \
 joineR ties the two associations together, and sm_cure's are held at \
 that value.
+- **riskRegression** and **concordance** score the same fixed risks as `sm_cure.metrics`, and nothing is fitted. \
+The `monthly` cases have many tied times and tied risks.
 - **glmer**, **polr** and **lme** fit models that equal sm_cure's in special cases: a \
 piecewise-exponential frailty model, a covariate model with nothing missing, and a joint model with no \
 association."""
