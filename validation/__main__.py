@@ -24,6 +24,7 @@ ORDER = [
     "search",
     "follow",
     "comparisons",
+    "scores",
     "latent",
     "tawiah",
     "two",

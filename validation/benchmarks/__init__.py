@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from validation.benchmarks import cohorts, growth, hard, lifetimes, peers, predictions
+from validation.benchmarks import cohorts, growth, hard, lifetimes, peers, penalised, predictions, scores
 from validation.benchmarks.measure import REPEATS, Line, isolated
 from validation.report import RESULTS, Check, Section, Unavailable
 
@@ -25,6 +25,8 @@ BENCHMARKS = {
         peers.jags_classes,
         *cohorts.ALL,
         *lifetimes.ALL,
+        *penalised.ALL,
+        *scores.ALL,
     )
 }
 METHOD = f"""\
@@ -60,6 +62,8 @@ SECTIONS = {
     "benchmarks_averages": ("The cost of population averages", AVERAGES_METHOD, predictions.ALL),
     "benchmarks_cohorts": ("Start-stop rows, delayed entry, frailty and strata", COHORTS_METHOD, cohorts.ALL),
     "benchmarks_lifetimes": ("Splines, life tables and parameter draws", LIFETIMES_METHOD, lifetimes.ALL),
+    "benchmarks_penalised": ("Penalised paths", penalised.METHOD, penalised.ALL),
+    "benchmarks_scores": ("The cost of scores", scores.METHOD, scores.ALL),
     "benchmarks_hard": ("The hardest ordinary fits", HARD_METHOD, (*hard.ALL, peers.jags_classes)),
 }
 

@@ -6,6 +6,8 @@ from validation.parity import (
     gamma_frailty,
     joint,
     lifetimes,
+    penalised,
+    scores,
     simulated,
     smcure,
     smcure_aft,
@@ -26,5 +28,7 @@ MODULES = (
     gamma_frailty,
     joint,
     simulated,
+    penalised,
+    scores,
 )
 CASES = [case for module in MODULES for case in module.CASES]

@@ -48,6 +48,8 @@ cases hold that.
 log-likelihood. So the three `exact_..._mixture` cases hold their models' exact maxima, with survival curves.
 - **frailtyEM**'s standard errors are its adjusted ones. **frailtypack**'s gamma fits of readmission are in \
 years: in days, its numerical Hessian puts standard errors up to 18% too high.
+- **intsurv** stops a little short even at tight tolerances. So the `exact_lasso_...` cases hold the stationary \
+points that a separately written objective reaches from its answers.
 - **coxme** maximises a Laplace approximation, so its coefficients are compared in its standard errors. \
 On rhDNase, where most patients have one gap and the variance is large, the approximation understates the \
 variance and shrinks the coefficients. `em_rhdnase_cox_frailty` fits the same model without it.
@@ -57,6 +59,8 @@ frailtypack keeps it.
 - **joineR** stops its EM early, so sm_cure's log-likelihood need only be no lower. With a random slope \
 joineR ties the two associations together, and sm_cure's are held at \
 that value.
+- **riskRegression** and **concordance** score the same fixed risks as `sm_cure.metrics`, and nothing is fitted. \
+The `monthly` cases have many tied times and tied risks.
 - **glmer**, **polr** and **lme** fit models that equal sm_cure's in special cases: a \
 piecewise-exponential frailty model, a covariate model with nothing missing, and a joint model with no \
 association."""
