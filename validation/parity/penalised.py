@@ -34,8 +34,9 @@ def simulated() -> Tables:
 
 
 def shipped_colon() -> Tables:
+    """In years. In days glmnet's slopes move by 1e-4, though the partial likelihood is the same."""
     columns = ["lev", "lev5fu", "node4", "sex", "decades", "obstruct", "perfor", "adhere", "extent", "surg"]
-    return {"d": data.colon()["d"][["time", "status", *columns]]}
+    return {"d": data.colon()["d"][["years", "status", *columns]].rename(columns={"years": "time"})}
 
 
 def _path(d, alphas, share=1.0, **options):
