@@ -92,7 +92,10 @@ def _codes(expression: Expression, levels: list[object], rows: pd.DataFrame) -> 
 def unseen_levels(study: Study, rows: pd.DataFrame) -> dict[str, Array]:
     """For each factor and stratum of a fold's study, the `rows` whose level it has no estimate for."""
     readers: dict[str, tuple[Callable[[pd.DataFrame], object], list[str]]] = {}
-    for matrix in (own for part in study.all_predictors() for own in (part.matrix, *part.further.values())):
+    predictors = study.all_predictors()
+    if study.incomplete is not None:
+        predictors += [part.predictor for part in study.incomplete.covariates]
+    for matrix in (own for part in predictors for own in (part.matrix, *part.further.values())):
         for code, expression in matrix.expressions.items():
             if (levels := matrix.levels(code)) is not None and all(
                 name in rows for name in expression.variables

@@ -70,7 +70,11 @@ def require_scorable(study: Study) -> None:
 def fitted_rows(study: Study, weights: Column | float | None = None) -> HeldOut:
     outcome, given = study.outcome, [*study.factors[:1], study.cluster]
     if weights is not None:
-        own = weights if isinstance(weights, int | float) else study.table.per_row(weights, "weights")
+        own = (
+            weights
+            if isinstance(weights, int | float | np.number)
+            else study.table.per_row(weights, "weights")
+        )
         outcome = replace(outcome, weights=_weights(own, study.frame.index))
     return HeldOut(study.frame, outcome, study.people, _clusters(study, given, study.people))
 
@@ -128,7 +132,7 @@ def new_rows(study: Study, test: Data, weights: Column | float | None) -> HeldOu
         issue([("UserWarning", text)])
     if weights is not None:
         frame[frames.WEIGHTS] = (
-            weights if isinstance(weights, int | float) else column(frame, weights, "weights")
+            weights if isinstance(weights, int | float | np.number) else column(frame, weights, "weights")
         )
     gaps = _gaps(frame, needed_columns(codes, study.frame.columns)[1])
     if function == "Interval":  # one open end is censoring

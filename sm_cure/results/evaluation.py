@@ -14,7 +14,7 @@ from sm_cure.design.held_out import Cohort, HeldOut
 from sm_cure.design.joint_study import JointStudy
 from sm_cure.design.study import Study
 from sm_cure.design.visits import owners, refuse_duplicates, require_column
-from sm_cure.exceptions import proportion
+from sm_cure.exceptions import issue, proportion
 from sm_cure.metrics._follow_up import FollowUp
 from sm_cure.metrics._inputs import follow_up_of, one_time
 from sm_cure.metrics._report import report
@@ -116,6 +116,11 @@ def evaluate(
         cohort = held_out.with_covariates(
             study, rows.frame, cohort, {name for own in long.values() for name in own}
         )
+    if landmark and isinstance(study, JointStudy) and "visits" not in long and effects is None:
+        text = (
+            "Without visits=, the predictions ignore the marker. If that is meant, pass effects='population'."
+        )
+        issue([("UserWarning", text)])
     follow_up = checked_follow_up(cohort, grid)
     risks, cure = predicted(results, rows, cohort, grid, landmark, long, effects)
     return report(

@@ -53,6 +53,8 @@ def test_each_public_member_works_or_refuses(name):
             value = getattr(fit, member)
             if callable(value):
                 keywords = patients(fit)[1] if member == "get_prediction" else {}
+                if member == "evaluate":  # with delayed entry, nobody may be there at time 0
+                    keywords = {"given": times(fit)[1] / 2}
                 value = quietly(value, *ARGUMENTS.get(member, lambda fit: [])(fit), **keywords)
         except NotAvailableError as error:
             assert len(str(error).split()) > 4
