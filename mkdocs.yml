@@ -55,6 +55,7 @@ nav:
       - Formulas and data: formulas.md
       - R's spellings: spellings.md
       - Predictions: predictions.md
+      - Scoring: scoring.md
       - Life tables and lifetimes: life-tables.md
       - Likelihoods and parameters: likelihoods.md
       - Estimation: estimation.md
@@ -71,6 +72,7 @@ nav:
       - Models: api/models.md
       - Results: api/results.md
       - Tests and comparisons: api/studies.md
+      - Scoring: api/scoring.md
       - Plots: api/plots.md
       - Priors: api/priors.md
       - Data and simulation: api/data.md
