@@ -44,6 +44,7 @@ nav:
       - Cohorts and start-stop rows: guides/cohorts.md
       - Life-years from a trial: guides/extrapolation.md
       - Splines and time-varying effects: guides/splines.md
+      - A prognostic model: guides/prediction.md
       - Promotion time: guides/promotion-time.md
       - Latent classes: guides/latent-classes.md
       - Recurrent events: guides/recurrent.md
@@ -56,6 +57,7 @@ nav:
       - R's spellings: spellings.md
       - Predictions: predictions.md
       - Scoring: scoring.md
+      - Penalised fits and scikit-learn: penalised.md
       - Life tables and lifetimes: life-tables.md
       - Likelihoods and parameters: likelihoods.md
       - Estimation: estimation.md

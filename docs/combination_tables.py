@@ -34,6 +34,7 @@ LABELS = {
     Feature.SAMPLER: '`method="mcem"`, `cov_type="imputation"` or `impute`',
     Feature.BAYES: "`fit_bayes`",
     Feature.PRIORS: "`fit(priors=...)`",
+    Feature.PENALISED: "`fit_regularized`",
 }
 WORDS = {
     (): "no",

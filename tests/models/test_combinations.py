@@ -16,9 +16,9 @@ from sm_cure.combinations import Feature as F
 CLASSES = dict(zip(MODELS, (CureMixture, CurePromotionTime, CureLatentClass, CureJoint)))
 BASELINE = dict(zip(BASELINES, ("cox", Piecewise(2), "weibull", Spline(1)), strict=True))
 FEATURES = [feature for feature in F if feature not in (*MODELS, *BASELINES)]
-FITTING = {F.REML, F.SAMPLER, F.BAYES, F.PRIORS, F.FIXED, F.ROBUST}
+FITTING = {F.REML, F.SAMPLER, F.BAYES, F.PRIORS, F.FIXED, F.ROBUST, F.PENALISED}
 TIES = {F.EFRON, F.GROUPED}
-SLOW = {F.STRATA, F.CLUSTER, F.GAMMA, F.START_STOP, F.SPLINE, F.SHAPE, F.TVC, *TIES}
+SLOW = {F.STRATA, F.CLUSTER, F.GAMMA, F.START_STOP, F.SPLINE, F.SHAPE, F.TVC, F.PENALISED, *TIES}
 """The features whose refusals are left to the slow set."""
 JOINT, AT = joint_variant(48, changing=True), np.arange(48)
 ROWS = PLAIN.iloc[:48].assign(
@@ -76,6 +76,8 @@ def fit(model, used):
     """A few steps of the fit that these features ask for."""
     if F.BAYES in used:
         return quietly(model.fit_bayes, draws=8, chains=1, seed=0, tune=20)
+    if F.PENALISED in used:
+        return quietly(model.fit_regularized, 0.05, maxiter=1)
     options = {"method": "ml"}
     if F.REML in used:
         options = {"method": "reml"}
@@ -110,6 +112,8 @@ def combinations():
 def can_be_written(used):
     one_outcome, one_method = not used >= {F.ENTRY, F.INTERVAL}, len(used & {F.REML, F.SAMPLER, F.BAYES}) < 2
     if F.BAYES in used and used & {F.FIXED, F.ROBUST, F.PRIORS}:
+        return False
+    if F.PENALISED in used and used & {*FITTING, F.CLASSES, F.JOINT} != {F.PENALISED}:
         return False
     return one_outcome and one_method and not (used >= {F.LATENCY, F.NO_CURE} or used >= TIES)
 
