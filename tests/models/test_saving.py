@@ -89,6 +89,14 @@ def test_the_files_of_every_format_still_open(version, name):
         assert np.allclose(found[key], expected, rtol=1e-5, atol=1e-7), key
 
 
+def test_a_saved_penalised_fit_still_opens():
+    """The file is `mixture("Surv(time, event) ~ trt + x", plain()).fit_regularized(0.03, 0.8)`, saved in format 2."""
+    saved = sm_cure.load(FIXTURES / "format2" / "regularized.fit")
+    fresh = mixture("Surv(time, event) ~ trt + x", plain()).fit_regularized(0.03, 0.8)
+    assert (saved.alpha, saved.L1_wt, saved.selected) == (fresh.alpha, 0.8, fresh.selected)
+    assert np.allclose(saved.predict(None, "survival", [0.5, 2]), fresh.predict(None, "survival", [0.5, 2]))
+
+
 EARLIER = json.loads((FIXTURES / "format1_formulas" / "expected.json").read_text())
 """Fits that version 0.1.0 saved, of formulas that it read otherwise, with what that version predicted."""
 
