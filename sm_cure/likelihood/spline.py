@@ -265,7 +265,7 @@ class SplineBaseline(Baseline):
 
     def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
         spline, log_slope = self._spline(tape, np.log(time))
-        cumulative, log_hazard = self.standard(tape, tape.sum(spline, eta))
+        cumulative, log_hazard = self.standard(tape, spline + eta)
         return cumulative, log_hazard + log_slope
 
     def at_exit(self, tape: Tape, time: Array, event: Array, eta: Jet) -> AtExit:

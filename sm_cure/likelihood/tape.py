@@ -97,15 +97,6 @@ class Tape:
         value = 0.0 if value is None else value
         return self.variable(value, [*slots, *partners]) if slots else Jet(value)
 
-    def sum(self, a: Jet, b: Jet) -> Jet:
-        """a + b. For a Hessian, two linear predictors become one channel, which leaves fewer pairs to carry."""
-        channels = [*a.first, *b.first]
-        plain = all(type(slope) is float and slope == 1 for slope in (*a.first.values(), *b.first.values()))
-        if self.order < 2 or not (plain and channels) or a.second or b.second or self.step_indices:
-            return a + b
-        self.slots.append([slot for channel in channels for slot in self.slots[channel]])
-        return Jet(a.value + b.value, {len(self.slots) - 1: 1.0}, {})
-
     def step(self, index: Array) -> Jet:
         """The nonparametric baseline's value at `index`. `step_indices` keeps that, by channel."""
         assert self.steps is not None

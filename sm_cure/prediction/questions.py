@@ -210,6 +210,13 @@ def _background(
         raise ValueError("background_hazard must not be negative, and needs one column or one for each time.")
     if rates.shape[1] > 1 and (np.diff(times) <= 0).any():
         raise ValueError("times must increase when background_hazard has a column for each.")
+    at_exit = study.outcome.background
+    if grid is None and at_exit is not None and np.ptp(rates) > 0 and np.isin(rates, at_exit).all():
+        text = (
+            "background_hazard holds the fitted rows' rates at their exits. Each is held for a whole lifetime here, as "
+            "if nobody aged, so the patients live far too long. Pass a LifeTable's match(...) instead."
+        )
+        issue([("DataWarning", text)])
     return GivenRates(rates, times[: rates.shape[1] - 1])
 
 

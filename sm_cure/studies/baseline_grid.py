@@ -12,6 +12,8 @@ import pandas as pd
 
 from sm_cure import limits, workers
 from sm_cure._types import BaselineName, Quantity
+from sm_cure.design import formula
+from sm_cure.design.quantiles import quantiles
 from sm_cure.exceptions import flag, listing
 from sm_cure.likelihood.piecewise import Piecewise
 from sm_cure.likelihood.spline import Spline
@@ -74,7 +76,34 @@ def _variant(model: CureModel, baseline: Request, cure: bool) -> CureModel:
         return model.internals.changed(baseline=baseline)
     fields = dataclasses.fields(model.internals.specification)
     defaults = {field.name: field.default for field in fields if field.name in _ONLY_WITH_CURE}
-    return model.internals.changed(baseline=baseline, cure=False, **defaults)
+    return model.internals.changed(baseline=baseline, cure=False, latency=_whole_latency(model), **defaults)
+
+
+def _whole_latency(model: CureModel) -> str | None:
+    """The latency of a fit without cure. It takes the incidence's terms too, so that no covariate is lost."""
+    own = model.internals.specification
+    text = formula.sides(own.latency or own.formula)[1]
+    if (incidence := own.submodels().get("incidence")) is None:
+        return own.latency
+    present = formula.terms(own.side("latency", own.latency).fixed)
+    added = [":".join(term) for term in formula.terms(incidence.side.fixed) if term and term not in present]
+    return f"~ {' + '.join([text, *added])}" if added else own.latency
+
+
+def _default_baselines(model: CureModel, cure: bool) -> dict[str, Request]:
+    """A flat tail has its last knot late, as in Andersson et al. (2011): the cure rate rests on the last events."""
+    found: dict[str, Request] = {_label(family): family for family in _FAMILIES}
+    outcome = model.internals.problem.study.outcome
+    time, event = outcome.exact()
+    for number in (1, 2, 3):
+        spline = Spline(number, flat_tail=cure)
+        if cure and number > 1 and model.internals.problem.study.strata is None:
+            early, late = (quantiles(time[event], outcome.weights[event], parts) for parts in (number, 20))
+            knots = np.unique([*early, late[-1]])
+            found[_label(spline)] = Spline(knots[knots > time[event].min()].tolist(), flat_tail=True)
+        else:
+            found[_label(spline)] = spline
+    return found
 
 
 def _lifetime(fit: CureResults) -> dict[str, object]:
@@ -108,9 +137,10 @@ def compare_baselines(
     model : CureMixture or CurePromotionTime
     baselines : sequence, optional
         Values of `baseline=`, other than "cox". By default seven parametric families, and splines with 1 to 3 knots,
-        whose tails are flat if there is a cure fraction.
+        whose tails are flat if there is a cure fraction. The last of two or three knots is then the 95th centile of
+        the event times.
     without_cure : bool
-        Also fit each with `cure=False`, unless its tail is flat.
+        Also fit each with `cure=False`, unless its tail is flat. The latency then has the incidence's terms too.
     fit_options : dict, optional
         Arguments of `fit`.
     n_jobs : int, optional
@@ -133,17 +163,19 @@ def compare_baselines(
     refused: dict[tuple[str, bool], str] = {}
     require_room(2 * len(baselines or _FAMILIES), model)
     for cure in [True] * has_cure + [False] * (flag("without_cure", without_cure) or not has_cure):
-        splines = [Spline(knots, flat_tail=cure) for knots in (1, 2, 3)]
-        for baseline in [*_FAMILIES, *splines] if baselines is None else baselines:
+        named = (
+            _default_baselines(model, cure) if baselines is None else {_label(own): own for own in baselines}
+        )
+        for label, baseline in named.items():
             if not baseline_class(baseline).has_density:
                 raise ValueError(
                     "A Cox baseline neither extrapolates nor has a comparable AIC. Leave it out."
                 )
             if cure or not (has_cure and getattr(baseline, "flat_tail", False)):
                 try:
-                    models[_label(baseline), cure] = _variant(model, baseline, cure)
+                    models[label, cure] = _variant(model, baseline, cure)
                 except ValueError as error:
-                    refused[_label(baseline), cure] = f"Refused: {error}"
+                    refused[label, cure] = f"Refused: {error}"
     if not models:
         raise ValueError(f"There is no model to fit. {listing(refused.values(), 1)}")
     states = workers.run(

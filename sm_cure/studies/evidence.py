@@ -95,7 +95,7 @@ def plateau(model: CureModel | FittedModel, by: Column | None = None, alpha: flo
     With `Interval(...)`, the curve is Turnbull's, and `last_event` closes the last interval in which it drops.
 
     With `background_hazard`, the curve is net survival: Pohar Perme's if the rates come from a life table, and
-    otherwise that of an excess hazard which all rows of a group share.
+    otherwise that of an excess hazard which all rows of a group share. One above 1 is reported as 1.
     `last_event` is then the time at which it is read: when nine tenths of the risk set are gone, or later if
     there are excess deaths after that. `censored_after` counts all who are followed beyond that time.
     """

@@ -7,7 +7,7 @@ from statsmodels.tools import numdiff
 from variants import mixture, plain, promotion, quietly
 
 from sm_cure import CureMixture, Spline, datasets, likelihood_ratio_test
-from sm_cure.exceptions import BoundaryWarning
+from sm_cure.exceptions import BoundaryWarning, FollowUpWarning
 
 DATA, SURV = plain(300), "Surv(time, event) ~ "
 COLON = datasets.load_colon().assign(years=lambda data: data.time / 365.25)
@@ -208,3 +208,37 @@ def test_a_maximum_at_which_a_tail_is_level():
         lambda p: -model.loglike(p), fit.params, method="Nelder-Mead", options={"maxfev": 300}
     )
     assert -search.fun < fit.llf + 1e-8
+
+
+def test_a_straight_spline_in_each_stratum_is_weibull():
+    line, truth = (
+        CureMixture.from_formula(
+            "Surv(years, status) ~ node4 + strata(sex)", COLON, cure=False, baseline=own
+        ).fit()
+        for own in (Spline(0), "weibull")
+    )
+    assert (line.llf, line.bse["latency_node4"]) == pytest.approx((truth.llf, truth.bse["latency_node4"]))
+
+
+def test_a_flat_tail_that_misses_the_late_events_is_warned_of():
+    rng = np.random.default_rng(0)
+    time, end = np.where(rng.random(4000) < 0.5, 2 * rng.weibull(1.5, 4000), np.inf), rng.uniform(0, 8, 4000)
+    data = {"time": np.minimum(time, end), "event": time < end}
+    with pytest.warns(FollowUpWarning, match="does not follow the late events"):
+        promotion("Surv(time, event) ~ 1", data, baseline=Spline(1, flat_tail=True)).fit()
+    knots = np.quantile(time[time < end], [0.33, 0.67, 0.95])
+    fit = promotion("Surv(time, event) ~ 1", data, baseline=Spline(knots, flat_tail=True)).fit()
+    assert fit.predict().iloc[0] == pytest.approx(0.5, abs=0.025)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(6))
+def test_no_start_finds_a_higher_maximum_under_a_background(seed):
+    rng = np.random.default_rng(seed)
+    time = np.where(rng.random(250) < 0.5, 2 * rng.weibull(1.2, 250), np.inf)
+    time, end = np.minimum(time, rng.exponential(25, 250)), rng.uniform(7, 12, 250)
+    data = {"time": np.minimum(time, end), "event": time < end, "rate": np.full(250, 0.04)}
+    model = mixture("Surv(time, event) ~ 1", data, cure=False, baseline=Spline(3), background_hazard="rate")
+    others = [model.fit([-1.5, *rng.uniform([0.8, 0.5, 0.1, 0], [1.5, 1.2, 0.8, 0.4])]).llf for _ in range(8)]
+    assert model.fit().llf > max(others) - 0.01

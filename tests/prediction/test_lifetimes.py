@@ -336,3 +336,12 @@ def test_one_patient_as_a_dict_with_a_date():
     fit = fitted("weibull")
     found = fit.predict(DATA.iloc[0].to_dict(), "all_cause_rmst", [5])
     np.testing.assert_array_equal(found, fit.predict(DATA[:1], "all_cause_rmst", [5]))
+
+
+def test_rates_at_exit_are_no_rates_for_a_lifetime():
+    data = DATA.assign(rate=np.linspace(0.01, 0.05, len(DATA)))
+    fit = CureMixture.from_formula(
+        "Surv(time, dead) ~ 1", data, cure=False, baseline="weibull", background_hazard="rate"
+    ).fit()
+    with pytest.warns(UserWarning, match="as if nobody aged"):
+        fit.standardize(which="all_cause_mean", background_hazard="rate")

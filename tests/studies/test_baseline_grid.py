@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from registry import match, registry
 from variants import mixture, plain, promotion, quietly
 
-from sm_cure import Spline, compare_baselines, plots
+from sm_cure import CureMixture, Spline, compare_baselines, datasets, plots
 
 FORMULA = "Surv(time, dead) ~ trt"
 
@@ -68,3 +68,14 @@ def test_the_smoothed_hazard_of_exponential_times_is_level():
     )
     pyplot.close()
     np.testing.assert_allclose(smoothed.get_ydata(), 0.3, rtol=0.01)
+
+
+def test_a_fit_without_cure_keeps_the_incidences_terms():
+    colon = datasets.load_colon()
+    grid = compare_baselines(
+        CureMixture.from_formula("Surv(time, status) ~ node4", colon, latency="~ 1"), ["weibull"]
+    )
+    alone = CureMixture.from_formula(
+        "Surv(time, status) ~ node4", colon, cure=False, baseline="weibull"
+    ).fit()
+    assert grid.results["weibull", False].llf == pytest.approx(alone.llf)

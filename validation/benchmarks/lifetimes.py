@@ -84,24 +84,20 @@ def cure_mixture(small):
     """cuRe's default, Nelder-Mead, stops short of the maximum. BFGS is its quickest way there."""
     d = _registry(small)
     call = f"""f <- GenFlexCureModel({OUTCOME} ~ age10, data = d, df = 4, cr.formula = ~ female + age10,
-                                     bhazard = "bhaz", method = "{{}}")"""
-    return [
-        line
-        for method in ("Nelder-Mead", "BFGS")
-        for line in against_r(
-            f"Spline mixture with three knots; the peer by {method}",
-            lambda: _mixture(d),
-            "cuRe",
-            call.format(method),
-            'list(cured = as.list(f$coefs), latency = f$coefs.spline["age10"])',
-            lambda r: (
-                {name: -value for name, value in prefixed("incidence", r["cured"]).items()}
-                | latency_part(r["latency"])
-            ),
-            50,
-            d=d,
-        )
-    ]
+                                     bhazard = "bhaz", method = "BFGS")"""
+    return against_r(
+        "Spline mixture with three knots; the peer by BFGS",
+        lambda: _mixture(d),
+        "cuRe",
+        call,
+        'list(cured = as.list(f$coefs), latency = f$coefs.spline["age10"])',
+        lambda r: (
+            {name: -value for name, value in prefixed("incidence", r["cured"]).items()}
+            | latency_part(r["latency"])
+        ),
+        50,
+        d=d,
+    )
 
 
 def standsurv(small):

@@ -137,6 +137,10 @@ def _days(values: pd.Series, code: str) -> Array:
                 "giving the format."
             )
         values = pd.to_datetime(values.astype(object), format="ISO8601")
+    if isinstance(values.dtype, pd.PeriodDtype) or isinstance(values.iloc[0], pd.Period):
+        raise ValueError(
+            f"The date {code!r} holds periods. Choose a day in each, as with .dt.to_timestamp()."
+        )
     if values.dtype.kind == "M":
         return values.dt.tz_localize(None).to_numpy("datetime64[s]").astype(float) / 86400
     years = frames.numbers(values, code, values.index)

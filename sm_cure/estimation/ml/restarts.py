@@ -13,6 +13,7 @@ from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import GeneralisedGamma
 from sm_cure.likelihood.effects import Effect
 from sm_cure.likelihood.jet import Jet
+from sm_cure.likelihood.spline import SplineBaseline
 from sm_cure.likelihood.structures import Mixture
 from sm_cure.likelihood.tape import Tape
 
@@ -225,6 +226,21 @@ class Restarts:
         if isinstance(baseline, GeneralisedGamma) and baseline.index[1] not in self.constraint.values:
             self._along_q([1.0, 3.0, 9.0, 27.0, 81.0])
             self._along_q([0.0, -1.0, -3.0, -9.0, -27.0, -81.0])
+
+    def spline_slopes(self) -> None:
+        """Where a spline is held level, the background explains every event, and no step leads out. So start afresh."""
+        parts = [part for part in self.model.baseline.parts if isinstance(part, SplineBaseline)]
+        if not parts:
+            return
+        for last in (0.3, 0.05, -0.05):
+            fresh, near = self.neutral.x.copy(), self.climbs.best.point.x.copy()
+            for part in parts:
+                own = part.slopes[: part.bases[0].size]  # internally, these are counted from 1
+                fresh[own] = np.linspace(1, abs(last), len(own)) - 1
+                near[own], near[part.regressions] = np.maximum(near[own], abs(last) - 1), 0
+                near[own[-1]] = last - 1
+            for x in (fresh, near) if last > 0 else (near,):
+                self.climbs.climb(self._at(self.constraint.restore(x)))
 
     def _along_q(self, values: list[float]) -> None:
         """Follow the profile in Q outward while it may still reach the top, and let go of Q on the way."""

@@ -19,6 +19,7 @@ from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.objective import Point
 from sm_cure.likelihood.baselines import GeneralisedGamma
 from sm_cure.likelihood.rows import RowModel
+from sm_cure.likelihood.spline import SplineBaseline
 from sm_cure.likelihood.structures import Mixture
 
 # Standard errors of the incidence predictor. Under the first, one start is enough; over the second, few are not.
@@ -45,6 +46,17 @@ def _incidence_is_looser(fit: Fit, std_err: float) -> bool:
 
 def _has_latency_terms(model: RowModel) -> bool:
     return any(model.layout.kinds[at] == "coefficient" for at in model.coefficients["latency"])
+
+
+def _spline_may_have_rivals(fit: Fit) -> bool:
+    """It may with a background hazard, or if covariates move the events along its bumps, unless the data are many."""
+    model, outcome = fit.likelihood.model, fit.likelihood.sample.by_person()[0]
+    parts = [part for part in model.baseline.parts if isinstance(part, SplineBaseline)]
+    if not parts or (outcome.background is None and model.baseline.effect != "time"):
+        return False
+    falls = any((part.coefficients(fit.point.x)[: part.bases[0].size] < 1e-3).any() for part in parts)
+    baseline = model.baseline.for_records(starts.row_arrays(fit.likelihood))
+    return falls or baseline.levels_off(fit.point.x) or bool(outcome.weights.sum() <= _SMALL)
 
 
 def _may_have_rivals(fit: Fit) -> bool:
@@ -145,7 +157,9 @@ def _search_without_random_terms(restarts: Restarts) -> None:
 def _search_is_due(fit: Fit) -> bool:
     """Whether a search over the cure fraction, the classes or the baseline's shape should follow `fit`."""
     classes = fit.likelihood.model.classes
-    return bool(classes and classes.membership) or (_affordable(fit) and _may_have_rivals(fit))
+    return bool(classes and classes.membership) or (
+        _affordable(fit) and (_may_have_rivals(fit) or _spline_may_have_rivals(fit))
+    )
 
 
 def needs_search(fit: Fit) -> bool:
@@ -166,6 +180,8 @@ def _explore(first: Fit, settings: Settings) -> Restarts | None:
         restarts.each_random_term()
     if due:
         restarts.gamma_shapes()
+        if _spline_may_have_rivals(first):
+            restarts.spline_slopes()
         if model.classes:
             _search_classes(restarts)
         elif isinstance(model.structure, Mixture):

@@ -11,6 +11,7 @@ from sm_cure.estimation.starts import row_arrays
 from sm_cure.exceptions import Note
 from sm_cure.inference.follow_up import windows
 from sm_cure.inference.follow_up.background_check import Shortfall, shortfall
+from sm_cure.inference.follow_up.flat_tail import late_misfit_notes
 from sm_cure.inference.follow_up.levelling import Levelling
 from sm_cure.inference.follow_up.short_groups import FEW_AT_RISK, falling_stratum, short_group, unseen_start
 from sm_cure.integration.likelihood import Likelihood
@@ -234,7 +235,7 @@ def follow_up_notes(likelihood: Likelihood, point: Point, vanishes: bool = False
         reasons.append("The fitted cure fraction runs to 0.")
     with np.errstate(all="ignore"):
         reasons += _reasons_in_fit(likelihood, point, levelling.end) + _reasons_in_spline(likelihood, point)
-        notes += _threshold_notes(likelihood, point)
+        notes += _threshold_notes(likelihood, point) + late_misfit_notes(likelihood, point)
     # Intervals and background deaths blur the curve. If that leaves it in doubt, ask the model too.
     blurred = outcome.upper is not None or outcome.background is not None
     in_doubt = blurred and not reasons and levelling.chance < 0.99
