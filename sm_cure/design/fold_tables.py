@@ -30,9 +30,12 @@ def _whole_table_terms(study: Study) -> list[Expression]:
     return [each for predictor in predictors for each in predictor.expressions if each.needs_whole_table]
 
 
-def training_table(study: Study, kept: Array) -> Table:
-    """The table of the `kept` rows, and of their visits. Knots, levels, means and the like are learnt afresh."""
-    table, terms = study.table, _whole_table_terms(study)
+def training_table(study: Study, weights: Array) -> Table:
+    """The table of the rows with these `weights`, and their visits. Knots, levels, means and so on are learnt afresh.
+
+    A column may be constant in a fold, which only an unpenalised fit refuses.
+    """
+    table, terms, kept = study.table, _whole_table_terms(study), weights > 0
     stale = {ROW, *(name for each in terms for name in each.stored)}
 
     def part(frame: pd.DataFrame) -> pd.DataFrame:
@@ -50,9 +53,11 @@ def training_table(study: Study, kept: Array) -> Table:
     fixed = {*study.response[1], *(code for factor in study.factors for code in factor.parts)} - relearnt
     learnt |= {key: own for key, own in table.learnt.items() if key.rpartition(" #")[0] in fixed}
     others = {name: part(long) for name, long in table.others.items()}
+    frame = part(study.frame)
     return replace(
         table,
-        frame=part(study.frame),
+        frame=frame.assign(**{frames.WEIGHTS: weights[kept]}) if frames.WEIGHTS in frame else frame,
+        any_rank=True,
         positions=table.positions[kept],
         others=others,
         learnt=learnt,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -10,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from sm_cure import workers
 from sm_cure._types import Array, Column, Seed
 from sm_cure.design import frames
+from sm_cure.design.joint_study import JointStudy
 from sm_cure.design.study import Study
 from sm_cure.exceptions import count
 
@@ -30,6 +33,49 @@ def linked(groupings: list[Array], size: int) -> Array:
     rows = np.tile(np.arange(size), len(groupings))
     joins = sparse.coo_array((np.ones(len(rows)), (rows, targets)), shape=(size, size))
     return connected_components(joins, directed=False)[1].astype(int)
+
+
+@dataclass(frozen=True)
+class Split:
+    """Which rows each of `number` folds holds out.
+
+    A row of weight w stands for w people. If those are `dealt`, they go to w folds in turn, from the row's `first`.
+    """
+
+    number: int
+    first: Array
+    weights: Array
+    dealt: bool
+
+    def held(self, fold: int) -> Array:
+        """How much of each row's weight is in this fold."""
+        if not self.dealt:
+            return self.weights * (self.first == fold)
+        return self.weights // self.number + ((fold - self.first) % self.number < self.weights % self.number)
+
+
+def split_rows(study: Study, folds: int | Column, seed: Seed) -> Split:
+    """Counted rows are split as the people that they count would be. Holding one out whole would bias the scores."""
+    weights, people = study.outcome.weights, study.people
+    units = independent_units(study)
+    is_people = study.cluster is None and (not study.factors or isinstance(study, JointStudy))
+    counted = is_people and (weights > 1).any() and not (weights % 1).any()
+    if not counted or isinstance(folds, str) or np.ndim(folds):  # type: ignore[arg-type]
+        first = assign_folds(study, folds, seed)
+        return Split(int(first.max()) + 1, first, weights, dealt=False)
+    sizes = np.zeros(units.max() + 1)
+    sizes[units] = weights
+    if people is not None and (sizes[units] != weights).any():
+        raise ValueError(
+            "A person's rows have different weights, so the folds cannot be dealt. Pass their labels."
+        )
+    number, rng = count("folds", folds, least=2), np.random.default_rng(workers.seeds(seed, 1)[0])
+    if number > sizes.sum():
+        raise ValueError(f"folds={number}, but the weights count only {sizes.sum():.0f} people.")
+    order = np.lexsort([rng.random(len(sizes)), np.bincount(units, study.outcome.exact()[1])])
+    first = np.empty(len(sizes), int)
+    first[order] = (np.cumsum(sizes[order]) - sizes[order]) % number
+    return Split(number, first[units], weights, dealt=True)
 
 
 def assign_folds(study: Study, folds: int | Column, seed: Seed) -> Array:

@@ -75,3 +75,22 @@ def conclude(solver: Solver, alphas: Alphas, found: Solution) -> RegularizedStat
         weights=solver.settings.weights,
         notes=notes + start_stop_notes(solver.problem),
     )
+
+
+def outlier_notes(solver: Solver) -> list[Note]:
+    """When a row with an outlying value is held out, its likelihood can outweigh that of all the others."""
+    problem, names = solver.problem, []
+    for key, index in problem.model.coefficients.items():
+        design = problem.sample.arrays[key]
+        low, high = np.quantile(design, [0.01, 0.99], axis=0) if design.size else np.zeros((2, 0))
+        beyond = np.maximum(design.max(axis=0) - high, low - design.min(axis=0))
+        names += [
+            problem.model.layout.names[at] for at in index[(beyond > _FAR * (high - low)) & (high > low)]
+        ]
+    if not names:
+        return []
+    text = (
+        f"The columns of {listing(names)} have values far from the rest. Such a row, when held out, can outweigh all "
+        "the others in cv_deviance, and so choose the penalty by itself. Check those values, or transform the columns."
+    )
+    return [("DataWarning", text)]

@@ -30,6 +30,9 @@ def _column(values: object, rows: pd.DataFrame, name: str) -> Array:
 def _columns_for(risk: pd.DataFrame, times: Array) -> pd.DataFrame:
     """Columns that are labelled with times, as `predict` gives them, are matched by those labels."""
     labels = risk.columns
+    numbers = pd.to_numeric(labels.to_series(), errors="coerce") if labels.inferred_type == "string" else None
+    if numbers is not None and numbers.notna().all():  # as after a round trip through a file
+        labels = pd.Index(numbers)
     if labels.dtype.kind not in "iufm" or (
         labels.dtype.kind in "iu" and labels.equals(pd.RangeIndex(len(labels)))
     ):
@@ -72,6 +75,10 @@ class Inputs:
         """A column for each of the `times`, or just one. Unless they are `chances`, one column serves all times."""
         risk: Any = self._risk
         wanted = 1 if times is None else len(times)
+        if (
+            chances and isinstance(risk, pd.Series) and isinstance(risk.name, float)
+        ):  # one column of a prediction
+            risk = risk.to_frame()
         if isinstance(risk, pd.DataFrame):
             risk = risk if times is None else _columns_for(risk, times)
             given = [risk.iloc[:, at] for at in range(risk.shape[1])]

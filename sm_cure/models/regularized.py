@@ -10,13 +10,13 @@ import pandas as pd
 
 from sm_cure import limits, workers
 from sm_cure._types import Column, Params, Seed
-from sm_cure.design.folds import assign_folds
+from sm_cure.design.folds import Split, split_rows
 from sm_cure.estimation.regularized import path as paths
 from sm_cure.estimation.regularized import penalty
 from sm_cure.estimation.regularized.climb import TOLERANCE
 from sm_cure.estimation.regularized.solver import Settings, Solver
 from sm_cure.exceptions import choose, count, issue
-from sm_cure.inference.regularized import RegularizedState, conclude
+from sm_cure.inference.regularized import RegularizedState, conclude, outlier_notes
 from sm_cure.models.base import CureModel
 from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
@@ -156,7 +156,7 @@ class RegularizableModel(CureModel[CureResults, BayesResults]):
         RegularizationPath
         """
         problem, solver = self._problem, self._solver(L1_wt, unpenalized, penalty_weights, maxiter, tol)
-        fold = None if folds is None else assign_folds(problem.study, folds, seed)
+        split = None if folds is None else split_rows(problem.study, folds, seed)
         if isinstance(alphas, int | np.integer):
             limits.PATH_VALUES.require(count("alphas", alphas), len(problem.model.layout))
             grid, most_df = paths.default_grid(solver, alphas), problem.study.outcome.n_events / 2
@@ -170,28 +170,27 @@ class RegularizableModel(CureModel[CureResults, BayesResults]):
                 if found.df > most_df and len(results) > 1:
                     break
         path = by_bic(results, cure_rates)
-        if fold is not None:
-            path = self._cross_validated(path, solver.settings, fold, n_jobs, progress)
-        issue(path_notes(path, problem.model.has_cure))
+        if split is not None:
+            path = self._cross_validated(path, solver.settings, split, n_jobs, progress)
+        issue(path_notes(path, problem.model.has_cure) + ([] if split is None else outlier_notes(solver)))
         return path
 
     def _cross_validated(
         self,
         path: RegularizationPath,
         settings: Settings,
-        fold: np.ndarray,
+        split: Split,
         n_jobs: int | None,
         progress: bool | None,
     ) -> RegularizationPath:
-        study, numbers = self._problem.study, range(fold.max() + 1)
-        shared = self.internals, settings, [fit.alpha for fit in path.results]
-        training = [np.flatnonzero(fold != number) for number in numbers]
-        found = workers.run(paths.held_out_loglikes, shared, training, n_jobs, "Folds", progress)
+        study, numbers = self._problem.study, range(split.number)
+        shared = self.internals, settings, [fit.alpha for fit in path.results], split
+        found = workers.run(paths.held_out_loglikes, shared, numbers, n_jobs, "Folds", progress)
         for number, own in enumerate(found):
             if isinstance(own, str):
                 raise ValueError(
                     f"The model cannot be fitted without fold {number}: {own} Use fewer folds, or None."
                 )
         first_rows = slice(None) if study.people is None else study.people.first
-        sizes = np.bincount(fold[first_rows], study.outcome.weights[first_rows])
+        sizes = np.array([split.held(number)[first_rows].sum() for number in numbers])
         return by_folds(path, np.array(found), sizes)

@@ -16,6 +16,7 @@ from sm_cure.design.table import Table
 from sm_cure.exceptions import listing
 from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
+from sm_cure.results.regularized import RegularizedResults
 
 
 def same_numbers(first: Array, second: Array) -> bool:
@@ -125,6 +126,11 @@ def require_comparable(fits: Mapping[Hashable, object]) -> None:
     for name, fit in fits.items():
         if not isinstance(fit, FittedModel):
             raise ValueError(f"{name!r} is a {type(fit).__name__}, not the result of fit or fit_bayes.")
+        if isinstance(fit, RegularizedResults):
+            raise ValueError(
+                f"{name!r} is a penalised fit, which does not maximise the likelihood. Compare such fits by "
+                "cross_validate, or by their own bic."
+            )
         if getattr(fit, "method", "") == "reml":
             raise ValueError(
                 f"{name!r} is a REML fit, which has no likelihood to compare. Refit with method='ml'."

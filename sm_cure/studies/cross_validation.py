@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import methodcaller
 from typing import Any
 
@@ -14,7 +14,7 @@ import pandas as pd
 from sm_cure import workers
 from sm_cure._types import Array, Column, Seed, Time, Times
 from sm_cure.design import fold_tables, held_out
-from sm_cure.design.folds import assign_folds
+from sm_cure.design.folds import Split, split_rows
 from sm_cure.design.held_out import Cohort
 from sm_cure.exceptions import Note, UnknownArgumentError, issue, listing
 from sm_cure.metrics._report import report
@@ -37,7 +37,8 @@ class CrossValidation:
     risks : DataFrame
         Those predictions, with a row per person and a column per time. NaN where there is none.
     folds : Series
-        Each fitted row's fold, from 0. Pass it as `folds` to compare another model on the same split.
+        Each fitted row's fold, from 0. Pass it as `folds` to compare another model on the same split. It is NaN
+        for a weighted row whose people are in several folds, and whose `risks` are then their mean.
     failures : dict
         The reason for each fold that failed.
     notes : dict
@@ -52,7 +53,7 @@ class CrossValidation:
 
     def __repr__(self) -> str:
         scored = self.risks.notna().all(axis=1)
-        head = f"{self.folds.nunique()} folds, {len(self.failures)} failed; {scored.sum()} of {len(scored)} scored"
+        head = f"{len(self.failures)} folds failed; {scored.sum()} of {len(scored)} scored"
         return "\n".join(
             [head, repr(self.scores), *(f"Fold {at}: {why}" for at, why in self.failures.items())]
         )
@@ -64,7 +65,7 @@ class _Plan:
 
     model: CureModel
     fit: Fitter
-    folds: Array
+    split: Split
     cohort: Cohort
     times: Array
     given: float | None
@@ -84,13 +85,21 @@ class _Fold:
 
 def _fit_and_predict(plan: _Plan, number: int) -> _Fold:
     internals, study = plan.model.internals, plan.model.internals.problem.study
-    cohort = plan.cohort.where(plan.folds[plan.cohort.rows] == number)
+    held = plan.split.held(number)
+    cohort = plan.cohort.where(held[plan.cohort.rows] > 0)
     if not len(cohort.rows):
         return _Fold()
-    model = internals.on(fold_tables.training_table(study, plan.folds != number))
+    model = internals.on(fold_tables.training_table(study, plan.split.weights - held))
     results = plan.fit(model)
     if not isinstance(results, Predictive):
         raise TypeError(f"fit must return the results of a fit, not a {type(results).__name__}.")
+    if (
+        results.internals.problem.study.outcome.weights.sum()
+        > model.internals.problem.study.outcome.weights.sum() + 1e-6
+    ):
+        raise TypeError(
+            "fit must fit the fold's model, which it is passed. This fit has seen the held-out rows."
+        )
     # Where a coefficient runs off, the predictions still have a limit, and leaving the fold out would flatter.
     runs_off = any(name == "SeparationWarning" for name, _ in results.internals.notes)
     if not getattr(results, "converged", True) and not runs_off and not hasattr(results, "draws"):
@@ -141,6 +150,30 @@ def _summary_notes(folds: list[_Fold], failures: dict[int, str], unscored: int) 
             )
             notes.append((category, text))
     return notes
+
+
+def _pooled(plan: _Plan, folds: dict[int, _Fold], clusters: Array | None) -> tuple[pd.DataFrame, Array]:
+    """The scores of all the held-out predictions, and the mean of those for each of the cohort."""
+    cohort, size = plan.cohort, len(plan.cohort.rows)
+    rows = np.concatenate([fold.rows for fold in folds.values()])
+    weights = np.concatenate([plan.split.held(at)[fold.rows] for at, fold in folds.items()])
+    numbers = np.repeat([*folds], [len(fold.rows) for fold in folds.values()])
+    risks = np.vstack([fold.risks for fold in folds.values() if fold.risks is not None])
+    cures = [fold.cure for fold in folds.values() if fold.cure is not None]
+    place = pd.Index(cohort.rows).get_indexer(rows)
+    pooled = replace(cohort, outcome=replace(cohort.outcome.take(place), weights=weights), rows=rows)
+    scores = report(
+        checked_follow_up(pooled, plan.times),
+        plan.times,
+        risks,
+        np.concatenate(cures) if len(cures) == len(folds) else None,
+        _LEVEL,
+        None if clusters is None else clusters[rows],
+        numbers,
+    )
+    totals = np.column_stack([np.bincount(place, weights * own, size) for own in risks.T])
+    with np.errstate(invalid="ignore"):
+        return scores, totals / np.bincount(place, weights, size)[:, None]
 
 
 def cross_validate(
@@ -197,38 +230,27 @@ def cross_validate(
     study, (grid, landmark) = model.internals.problem.study, read_horizons(times, given)
     held_out.require_scorable(study)
     fold_tables.require_terms_by_row(study)
-    rows, assigned = held_out.fitted_rows(study), assign_folds(study, folds, seed)
+    rows, split = held_out.fitted_rows(study), split_rows(study, folds, seed)
     cohort = held_out.at_landmark(rows, landmark)
     checked_follow_up(cohort, grid)
-    plan = _Plan(model, fit or methodcaller("fit", **fit_options), assigned, cohort, grid, landmark)
-    found = workers.run(_run_fold, plan, range(assigned.max() + 1), n_jobs, "Folds", progress)
+    plan = _Plan(model, fit or methodcaller("fit", **fit_options), split, cohort, grid, landmark)
+    found = workers.run(_run_fold, plan, range(split.number), n_jobs, "Folds", progress)
 
     failures = {at: fold.failure for at, fold in enumerate(found) if fold.failure is not None}
-    risks, cure = np.full((len(assigned), len(grid)), np.nan), np.full(len(assigned), np.nan)
-    for fold in found:
-        risks[fold.rows], cure[fold.rows] = fold.risks, fold.cure
-    has_risks = ~np.isnan(risks[cohort.rows]).any(axis=1)
-    if not has_risks.any():
+    scored = {at: fold for at, fold in enumerate(found) if len(fold.rows)}
+    if not scored:
         raise ValueError(f"Every fold failed. Fold {min(failures)}: {failures[min(failures)]}")
-    issue(
-        _summary_notes(found, failures, np.sum(~has_risks & ~np.isin(assigned[cohort.rows], list(failures))))
+    unscored = sum(
+        np.count_nonzero(split.held(at)[cohort.rows]) - len(fold.rows) for at, fold in scored.items()
     )
-    scored = cohort.where(has_risks)
-    own = scored.rows
-    scores = report(
-        checked_follow_up(scored, grid),
-        grid,
-        risks[own],
-        None if np.isnan(cure[own]).any() else cure[own],
-        _LEVEL,
-        None if rows.clusters is None else rows.clusters[own],
-        assigned[own],
-    )
+    issue(_summary_notes(found, failures, unscored))
+    scores, risks = _pooled(plan, scored, rows.clusters)
     people = cohort.rows if study.people is None else study.people.codes[cohort.rows]
+    labels = pd.Series(split.first, study.frame.index.copy(), name="fold")
     return CrossValidation(
         scores,
-        pd.DataFrame(risks[cohort.rows], study.person_index[people], pd.Index(grid, name="time")),
-        pd.Series(assigned, study.frame.index.copy(), name="fold"),
+        pd.DataFrame(risks, study.person_index[people], pd.Index(grid, name="time")),
+        labels.where(split.weights == 1) if split.dealt else labels,
         failures,
         {at: fold.notes for at, fold in enumerate(found) if fold.notes},
     )

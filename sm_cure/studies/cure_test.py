@@ -17,6 +17,7 @@ from sm_cure.models.promotion import PromotionPart
 from sm_cure.models.specification import baseline_class
 from sm_cure.results.base import FittedModel
 from sm_cure.results.fitted import CureResults
+from sm_cure.results.regularized import RegularizedResults
 from sm_cure.studies.evidence import model_of
 from sm_cure.studies.grids import quiet_fit
 from sm_cure.studies.ratio_test import NO_GAIN, ROBUST, LikelihoodRatioTest, design_effects, ratio_test
@@ -154,6 +155,10 @@ def cure_test(model: CureModel | FittedModel, baseline: BaselineName | None = No
     -------
     LikelihoodRatioTest
     """
+    if isinstance(model, RegularizedResults):
+        raise ValueError(
+            "cure_test compares maximised likelihoods, so it takes no penalty. Pass results.model."
+        )
     fitted, model = model if isinstance(model, CureResults) else None, model_of(model)
     if fitted is not None and fitted.internals.state.priors is not None:
         raise ValueError(

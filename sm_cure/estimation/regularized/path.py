@@ -9,6 +9,7 @@ import numpy as np
 
 from sm_cure import limits
 from sm_cure._types import Array
+from sm_cure.design.folds import Split
 from sm_cure.estimation.ml.profile import Profile
 from sm_cure.estimation.problem import HasProblem, Problem
 from sm_cure.estimation.regularized.climb import Solution
@@ -72,19 +73,22 @@ def profile_loglike(problem: Problem, x: Array) -> float:
     return Profile(Likelihood(bare, replace(problem.sample, arrays=arrays))).value(np.zeros(0))
 
 
-def held_out_loglikes(shared: tuple[HasProblem, Settings, list[Alphas]], training: Array) -> Array | str:
-    """What the other rows add to the log-likelihood, at each fit to the `training` rows; or why there is none.
+def held_out_loglikes(shared: tuple[HasProblem, Settings, list[Alphas], Split], fold: int) -> Array | str:
+    """What a fold adds to the log-likelihood, at each fit to the other folds; or why there is none.
 
     Under a Cox baseline that is Verweij and van Houwelingen's (1993) measure. It is NaN where a fit fails to converge.
     """
-    holder, settings, grid = shared
-    problem = holder.problem
+    holder, settings, grid, split = shared
+    problem, weights = holder.problem, split.weights - split.held(fold)
+    training = np.flatnonzero(weights)
     try:
-        solver = Solver(problem.resampled(problem.study.sample(training)), settings)
+        solver = Solver(
+            problem.resampled(problem.study.sample(training, weights=weights[training])), settings
+        )
         return np.array(
             [
                 profile_loglike(problem, found.point.x) - found.llf
-                if found.converged or solver.has_collapsed(found.point)
+                if found.converged or len(found.flat) or solver.has_collapsed(found.point)
                 else np.nan
                 for found in along(solver, grid)
             ]
