@@ -14,6 +14,8 @@ from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes
 from sm_cure.inference.row_checks import start_stop_notes
 
+_FAR = 3
+"""A value is outlying if it lies this many times the range of the middle 98% beyond that range."""
 COLLAPSED = "Its incidence coefficients then mean nothing. Use a larger penalty in the latency, or fit with cure=False."
 
 
@@ -43,7 +45,7 @@ def _fit_notes(solver: Solver, found: Solution) -> list[Note]:
     if solver.has_collapsed(found.point):
         return [("FollowUpWarning", f"The penalised fit has collapsed: nobody is cured. {COLLAPSED}")]
     notes = []
-    if not found.converged:
+    if not (found.converged or len(found.flat)):
         text = (
             f"The penalised fit did not converge in {found.iterations} steps: its optimality conditions are off by "
             f"{found.violation:.1e}. Raise maxiter or alpha."

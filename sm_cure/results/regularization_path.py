@@ -100,7 +100,9 @@ def path_notes(path: RegularizationPath, has_cure: bool) -> list[Note]:
         steps = f"{collapsed.sum()} of its {len(table)} steps ({listing(table.index[collapsed])})"
         notes.append(("FollowUpWarning", f"The path has collapsed at {steps}: nobody is cured. {COLLAPSED}"))
     failed = (~table["converged"] & ~collapsed) | table[path.criterion].isna()
-    if failed.any():
+    running = [note for fit in path.results for note in fit.notes if note[0] == "SeparationWarning"]
+    notes += running[:1]
+    if failed.any() and not running:
         text = (
             f"At the steps {listing(table.index[failed])} of the path, a fit to all the rows or to a fold did not "
             "converge, so they cannot be chosen. Raise maxiter, or use larger alphas."
@@ -108,4 +110,4 @@ def path_notes(path: RegularizationPath, has_cure: bool) -> list[Note]:
         notes.append(("ConvergenceWarning", text))
     if np.isfinite(table[path.criterion][table["converged"]]).any():
         notes += path.best.internals.state.notes
-    return notes
+    return list(dict.fromkeys(notes))

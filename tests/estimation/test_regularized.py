@@ -18,6 +18,10 @@ from sm_cure import (
     SelectionWarning,
     SeparationWarning,
     Spline,
+    compare_models,
+    cross_validate,
+    cure_test,
+    metrics,
     plots,
 )
 
@@ -327,3 +331,45 @@ def test_models_that_it_does_not_cover():
     with pytest.raises(ValueError, match="nothing to penalise"):
         CureMixture.from_formula("Surv(time, status) ~ 1", DATA).fit_regularized(0.1)
     assert not hasattr(CureLatentClass, "fit_regularized")
+
+
+def test_counted_rows_are_dealt_to_the_folds_as_their_people():
+    """With every count a multiple of the folds, each fold is the whole table at a third of its weight."""
+    data = DATA.assign(w=3 * DATA["w"])
+    model, training = (
+        CureMixture.from_formula(PLAIN, data, baseline="weibull", weights=data["w"] * share)
+        for share in (1, 2 / 3)
+    )
+    fit = training.fit_regularized(0.02)
+    found = model.regularization_path(folds=3, alphas=[0.02]).table["cv_deviance"].item()
+    assert found == pytest.approx(-2 * model.loglike(fit.params) / data["w"].sum())
+    scores = cross_validate(model, [1], 3, fit=lambda fold: fold.fit_regularized(0.02)).scores["estimate"]
+    truth = fit.evaluate(data, [1], weights="w")["estimate"]
+    np.testing.assert_allclose(scores[["brier", "auc"]], truth[["brier", "auc"]], rtol=1e-6)
+
+
+def test_slips_in_cross_validation():
+    model = CureMixture.from_formula(f"{PLAIN} + rare", DATA.assign(rare=1.0 * (DATA.index == 7)))
+    assert not cross_validate(model, [1], 2, fit=lambda fold: fold.fit_regularized(0.05)).failures
+    with pytest.raises(TypeError, match="has seen the held-out rows"):
+        cross_validate(model, [1], 2, fit=lambda fold: model.fit_regularized(0.05))
+    outlying = DATA.assign(x3=DATA["x3"].mask(DATA.index == 0, 1e4))
+    with pytest.warns(UserWarning) as caught:
+        CureMixture.from_formula(PLAIN, outlying).regularization_path(folds=2, alphas=[0.1])
+    assert any("latency_x3 have values far from the rest" in str(each.message) for each in caught)
+
+
+def test_studies_of_likelihoods_refuse_it():
+    fit = build("weights").fit_regularized(0.05)
+    for call in (lambda: compare_models({"a": fit, "b": fit}), lambda: cure_test(fit)):
+        with pytest.raises(ValueError, match="penal"):
+            call()
+
+
+@pytest.mark.parametrize(
+    "relabel", [lambda risks: risks[1.0], lambda risks: risks[[1.0]].rename(columns=str)]
+)
+def test_a_risk_is_not_scored_at_another_time(relabel):
+    risks = 1 - build("cox").fit_regularized(0.05).predict(DATA, "survival", [1.0])
+    with pytest.raises(ValueError, match="are for the times"):
+        metrics.brier(DATA["time"], DATA["status"], relabel(risks), [2])

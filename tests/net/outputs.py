@@ -50,6 +50,7 @@ ELSEWHERE = {
     "test_at_params.py": "sample_params",
     "test_margins.py": "get_margeff",
     "test_trial_terms.py": "plots.schoenfeld",
+    "test_regularized.py": "plots.regularization_path",
     "test_evaluate.py": "evaluate plots.calibration",
     "test_cross_validation.py": "cross_validate",
     "test_gap_times.py": "gap_times",

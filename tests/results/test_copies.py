@@ -18,6 +18,8 @@ SKIPPED = {
     "load",
     "fit",
     "fit_bayes",
+    "fit_regularized",
+    "regularization_path",
     "from_formula",
     "llnull",
     "llr",

@@ -22,7 +22,7 @@ TOLERANCE = 1e-9
 _LEAST_DAMPING, _FIRST_DAMPING = 1e-10, 1e-4
 """What is added to the information's diagonal, per person."""
 _LONGEST_STEP = 2.0
-_NEWCOMERS = 20
+_NEWCOMERS, _PATIENCE = 20, 25
 _FLAT = 1e-7
 
 
@@ -124,6 +124,10 @@ class Climb:
             # A Cox baseline's jumps have conditions too: `remaining` is their squared distance from the best.
             violation = max(violations.max(initial=0) / self.size, np.sqrt(abs(local.remaining) / self.size))
             going = violation > tolerance and iterations < maxiter and is_finite(second)
+            if (
+                going and iterations >= _PATIENCE and violation < 1e-6
+            ):  # a parameter that runs off only creeps on
+                going = not len(self._curvature(point.x, index, local)[2])
             if not going or (found := self._search(point, out.value, index, local)) is None:
                 break
             (point, out), iterations = found, iterations + 1
