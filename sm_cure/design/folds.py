@@ -39,19 +39,32 @@ def linked(groupings: list[Array], size: int) -> Array:
 class Split:
     """Which rows each of `number` folds holds out.
 
-    A row of weight w stands for w people. If those are `dealt`, they go to w folds in turn, from the row's `first`.
+    Each row has a label, unless the people that the weights count have been `dealt`: (folds, rows). The label of a
+    row whose people are in several folds is then -1.
     """
 
     number: int
-    first: Array
+    labels: Array
     weights: Array
-    dealt: bool
+    dealt: Array | None = None
 
     def held(self, fold: int) -> Array:
         """How much of each row's weight is in this fold."""
-        if not self.dealt:
-            return self.weights * (self.first == fold)
-        return self.weights // self.number + ((fold - self.first) % self.number < self.weights % self.number)
+        return self.weights * (self.labels == fold) if self.dealt is None else self.dealt[fold]
+
+
+def _deal(sizes: Array, has_event: Array, number: int, rng: np.random.Generator) -> Array:
+    """Draw each fold's people without replacement. Equal shares of every row would make the folds all alike."""
+    dealt, extra = np.zeros((number, len(sizes))), 0
+    for own in (has_event, ~has_event):
+        left, total = sizes[own], int(sizes[own].sum())
+        for fold in range(number if total else 0):
+            taken = rng.multivariate_hypergeometric(
+                left, total // number + ((fold - extra) % number < total % number)
+            )
+            dealt[fold, own], left = taken, left - taken
+        extra = total % number
+    return dealt
 
 
 def split_rows(study: Study, folds: int | Column, seed: Seed) -> Split:
@@ -61,9 +74,9 @@ def split_rows(study: Study, folds: int | Column, seed: Seed) -> Split:
     is_people = study.cluster is None and (not study.factors or isinstance(study, JointStudy))
     counted = is_people and (weights > 1).any() and not (weights % 1).any()
     if not counted or isinstance(folds, str) or np.ndim(folds):  # type: ignore[arg-type]
-        first = assign_folds(study, folds, seed)
-        return Split(int(first.max()) + 1, first, weights, dealt=False)
-    sizes = np.zeros(units.max() + 1)
+        labels = assign_folds(study, folds, seed)
+        return Split(int(labels.max()) + 1, labels, weights)
+    sizes = np.zeros(units.max() + 1, np.int64)
     sizes[units] = weights
     if people is not None and (sizes[units] != weights).any():
         raise ValueError(
@@ -71,11 +84,9 @@ def split_rows(study: Study, folds: int | Column, seed: Seed) -> Split:
         )
     number, rng = count("folds", folds, least=2), np.random.default_rng(workers.seeds(seed, 1)[0])
     if number > sizes.sum():
-        raise ValueError(f"folds={number}, but the weights count only {sizes.sum():.0f} people.")
-    order = np.lexsort([rng.random(len(sizes)), np.bincount(units, study.outcome.exact()[1])])
-    first = np.empty(len(sizes), int)
-    first[order] = (np.cumsum(sizes[order]) - sizes[order]) % number
-    return Split(number, first[units], weights, dealt=True)
+        raise ValueError(f"folds={number}, but the weights count only {sizes.sum()} people.")
+    dealt = _deal(sizes, np.bincount(units, study.outcome.exact()[1]) > 0, number, rng)[:, units]
+    return Split(number, np.where(dealt.max(axis=0) == weights, dealt.argmax(axis=0), -1), weights, dealt)
 
 
 def assign_folds(study: Study, folds: int | Column, seed: Seed) -> Array:

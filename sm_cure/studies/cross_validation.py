@@ -243,14 +243,14 @@ def cross_validate(
     unscored = sum(
         np.count_nonzero(split.held(at)[cohort.rows]) - len(fold.rows) for at, fold in scored.items()
     )
-    issue(_summary_notes(found, failures, unscored))
+    issue(_summary_notes(found, failures, int(unscored)))
     scores, risks = _pooled(plan, scored, rows.clusters)
     people = cohort.rows if study.people is None else study.people.codes[cohort.rows]
-    labels = pd.Series(split.first, study.frame.index.copy(), name="fold")
+    labels = pd.Series(split.labels, study.frame.index.copy(), name="fold")
     return CrossValidation(
         scores,
         pd.DataFrame(risks, study.person_index[people], pd.Index(grid, name="time")),
-        labels.where(split.weights == 1) if split.dealt else labels,
+        labels.where(labels >= 0),
         failures,
         {at: fold.notes for at, fold in enumerate(found) if fold.notes},
     )

@@ -24,6 +24,7 @@ from sm_cure import (
     metrics,
     plots,
 )
+from sm_cure.design.folds import split_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::sm_cure.FollowUpWarning")
 
@@ -334,18 +335,19 @@ def test_models_that_it_does_not_cover():
 
 
 def test_counted_rows_are_dealt_to_the_folds_as_their_people():
-    """With every count a multiple of the folds, each fold is the whole table at a third of its weight."""
-    data = DATA.assign(w=3 * DATA["w"])
-    model, training = (
-        CureMixture.from_formula(PLAIN, data, baseline="weibull", weights=data["w"] * share)
-        for share in (1, 2 / 3)
+    """The truth is the table with a row for each person, in the same folds."""
+    data = DATA[:100].assign(w=30)
+    model = CureMixture.from_formula(PLAIN, data, baseline="weibull", weights="w")
+    held = split_rows(model.internals.problem.study, 3, 0).dealt.astype(int)
+    assert (held.sum(axis=0) == 30).all() and (held.sum(axis=1) == 1000).all()
+    assert held.var() == pytest.approx(30 * 2 / 9, rel=0.3)  # as if each person were drawn by lot
+    people = pd.concat([data.loc[data.index.repeat(own)].assign(fold=at) for at, own in enumerate(held)])
+    truth = CureMixture.from_formula(PLAIN, people.reset_index(drop=True), baseline="weibull")
+    pairs = (model, 3), (truth, "fold")
+    np.testing.assert_allclose(
+        *(own.regularization_path(1, folds, alphas=[0.02]).table["cv_deviance"] for own, folds in pairs)
     )
-    fit = training.fit_regularized(0.02)
-    found = model.regularization_path(folds=3, alphas=[0.02]).table["cv_deviance"].item()
-    assert found == pytest.approx(-2 * model.loglike(fit.params) / data["w"].sum())
-    scores = cross_validate(model, [1], 3, fit=lambda fold: fold.fit_regularized(0.02)).scores["estimate"]
-    truth = fit.evaluate(data, [1], weights="w")["estimate"]
-    np.testing.assert_allclose(scores[["brier", "auc"]], truth[["brier", "auc"]], rtol=1e-6)
+    np.testing.assert_allclose(*(cross_validate(own, [1], folds).scores for own, folds in pairs), rtol=1e-6)
 
 
 def test_slips_in_cross_validation():
