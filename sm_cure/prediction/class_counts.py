@@ -10,7 +10,7 @@ import numpy as np
 
 from sm_cure._types import Array, Data, Settings, Times, Weights
 from sm_cure.estimation.problem import Problem
-from sm_cure.exceptions import Note
+from sm_cure.exceptions import NotAvailableError, Note
 from sm_cure.inference.posterior_sample import PREDICTION_DRAWS
 from sm_cure.integration.objective import Point
 from sm_cure.prediction.averaging import Kind
@@ -131,10 +131,10 @@ class FittedClassCounts(FittedPosterior):
         return ClassCountRequests(self.problem, self.likelihood, each)
 
     def sample(self, number: int, rng: np.random.Generator) -> Array:
-        raise ValueError(_OWN_PARAMETERS.format("sample_params"))
+        raise NotAvailableError(_OWN_PARAMETERS.format("sample_params"))
 
     def values_at(self, tasks: list[Task], x: Array) -> Array:
-        raise ValueError(_OWN_PARAMETERS.format("predict"))
+        raise NotAvailableError(_OWN_PARAMETERS.format("predict"))
 
     def _visited(self) -> list[tuple[FittedPosterior, float]]:
         return [(fit, share) for fit, share in zip(self.each.values(), self.shares) if share]

@@ -75,7 +75,10 @@ def _estimates(design, fit):
     if not design.is_joint:
         if len(fit.ratios()):  # an effect that changes with time has none
             yield _value("ratios", lambda fit, _: fit.ratios()[["estimate", "lower", "upper"]])
-        yield _value("table", lambda fit, _: fit.table().select_dtypes("number").fillna(0), **whole)
+        # The slopes of a Gompertz shape are per unit of time.
+        per_time = any(power and fit.params.index[at].startswith("shape_") for at, power in zip(kept, powers))
+        shown = whole | {"needs_its_unit": whole["needs_its_unit"] or per_time}
+        yield _value("table", lambda fit, _: fit.table().select_dtypes("number").fillna(0), **shown)
     if not hasattr(fit, "draws"):
         yield _value("z tests", lambda fit, _: [fit.tvalues.iloc[kept], fit.pvalues.iloc[kept]], floor=0.1)
         yield _value("wald_test_terms", lambda fit, _: _tests_of_slopes(fit), **whole)

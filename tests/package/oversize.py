@@ -162,11 +162,21 @@ def requests():
             (words, lambda right=right: CureMixture.from_formula(f"Surv(time, event) ~ {right}", big))
             for words, right in WIDE.items()
         ),
+        ("Penalties x parameters", lambda: model.regularization_path(alphas=HUGE)),
+        (
+            "The square of the number of slopes",
+            lambda: wide().fit_regularized(0.1, start_params=np.full(21_001, 1e-6)),
+        ),
         ("Piecewise has", lambda: Piecewise(range(1, 10**10))),
         ("answered", lambda: fit.predict(big, "survival", times[:10])),
         ("answered", lambda: fit.get_prediction(one, "survival", times)),
         ("answered", lambda: fit.predict(one, "all_cause_survival", times, background_hazard=rates(times))),
     ]
+
+
+def wide():
+    rng = np.random.default_rng(0)
+    return CureMixture(rng.exponential(size=20), rng.normal(size=(20, 10_500)), np.arange(20) % 2)
 
 
 def rates(times):
