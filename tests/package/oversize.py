@@ -165,7 +165,7 @@ def requests():
         ("Penalties x parameters", lambda: model.regularization_path(alphas=HUGE)),
         (
             "The square of the number of slopes",
-            lambda: wide().fit_regularized(0.1, start_params=np.full(21_001, 1e-6)),
+            lambda: genes().fit_regularized(0.1, start_params=np.full(21_001, 1e-6)),
         ),
         ("Piecewise has", lambda: Piecewise(range(1, 10**10))),
         ("answered", lambda: fit.predict(big, "survival", times[:10])),
@@ -174,7 +174,7 @@ def requests():
     ]
 
 
-def wide():
+def genes():
     rng = np.random.default_rng(0)
     return CureMixture(rng.exponential(size=20), rng.normal(size=(20, 10_500)), np.arange(20) % 2)
 
