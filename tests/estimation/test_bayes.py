@@ -241,6 +241,7 @@ def test_each_sampler_matches_a_posterior_on_a_grid(options):
 
 
 @pytest.mark.parametrize("sampler", [{"sampler": "metropolis", "tune": None}, {"sampler": "nuts"}])
+@pytest.mark.slow
 def test_the_seed_fixes_the_draws_serial_or_parallel(sampler):
     model = mixture("Surv(time, event) ~ 1", plain(40), baseline="weibull")
 

@@ -74,6 +74,7 @@ def case(request):
     return quietly(model.fit, tol=1e-12, trace="exact"), data
 
 
+@pytest.mark.slow
 def test_the_estimating_equations_and_standard_errors(case):
     fit, data = case
     d = Dense(fit, data)

@@ -183,6 +183,7 @@ def test_what_could_not_be_loaded_is_not_saved():
 
 
 @pytest.mark.parametrize("name", KEPT)
+@pytest.mark.slow
 def test_the_file_names_one_function_and_no_class(name):
     operations = [op.name for op, _, _ in pickletools.genops(pickle.dumps(fitted(name)))]
     assert operations.count("STACK_GLOBAL") == operations.count("REDUCE") == 1 and "BUILD" not in operations

@@ -48,6 +48,7 @@ assert _session.run("basename(.libPaths()[1])")[0] == "from profile"
 """
 
 
+@pytest.mark.slow
 def test_a_session_full_of_habits_is_neither_seen_nor_changed(tmp_path):
     needs("survival")
     for library in ("from profile", "later"):

@@ -51,6 +51,7 @@ def test_every_baseline_has_a_variant():
     assert known <= {variant.options.get("baseline", "cox") for variant in VARIANTS.values()}
 
 
+@pytest.mark.slow
 def test_every_public_name_is_listed():
     members = {member for name in VARIANTS for member in dir(fitted(name)) if not member.startswith("_")}
     members.remove("internals")

@@ -82,6 +82,7 @@ def test_each_public_member_works_or_refuses(name):
 
 
 @EVERY
+@pytest.mark.slow
 def test_a_pickled_fit_is_whole(name):
     fit = fitted(name)
     copy, (new, options) = pickle.loads(pickle.dumps(fit)), patients(fit)

@@ -23,6 +23,7 @@ def patients(name):
 
 
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.slow
 def test_survival_given_0_is_survival_and_ends_at_the_cure_rate(name):
     fit, (new, options, times) = fitted(name), patients(name)
     plain = fit.predict(new, "survival", [times[1], np.inf], **options)
