@@ -68,37 +68,39 @@ def _deal(sizes: Array, has_event: Array, number: int, rng: np.random.Generator)
 
 
 def split_rows(study: Study, folds: int | Column, seed: Seed) -> Split:
-    """Counted rows are split as the people that they count would be. Holding one out whole would bias the scores."""
-    weights, people = study.outcome.weights, study.people
-    units = independent_units(study)
+    """The folds of the fitted rows, numbered from 0.
+
+    `folds` is their number; or each row's label, as a column's name or its values. Labels are numbered in sorted
+    order, and need no seed. Counted rows are split as the people that they count would be: holding one out whole
+    would bias the scores.
+    """
+    weights, units = study.outcome.weights, independent_units(study)
     is_people = study.cluster is None and (not study.factors or isinstance(study, JointStudy))
-    counted = is_people and (weights > 1).any() and not (weights % 1).any()
-    if not counted or isinstance(folds, str) or np.ndim(folds):  # type: ignore[arg-type]
-        labels = assign_folds(study, folds, seed)
-        return Split(int(labels.max()) + 1, labels, weights)
-    sizes = np.zeros(units.max() + 1, np.int64)
+    if isinstance(folds, str) or np.ndim(folds):  # type: ignore[arg-type]
+        labels = _from_labels(study, folds, units)
+    elif is_people and (weights > 1).any() and not (weights % 1).any():
+        return _split_people(study, count("folds", folds, least=2), units, seed)
+    else:
+        labels = _label_units(study, count("folds", folds, least=2), units, seed)
+    return Split(int(labels.max()) + 1, labels, weights)
+
+
+def _split_people(study: Study, number: int, units: Array, seed: Seed) -> Split:
+    weights, sizes = study.outcome.weights, np.zeros(units.max() + 1, np.int64)
     sizes[units] = weights
-    if people is not None and (sizes[units] != weights).any():
+    if study.people is not None and (sizes[units] != weights).any():
         raise ValueError(
             "A person's rows have different weights, so the folds cannot be dealt. Pass their labels."
         )
-    number, rng = count("folds", folds, least=2), np.random.default_rng(workers.seeds(seed, 1)[0])
     if number > sizes.sum():
         raise ValueError(f"folds={number}, but the weights count only {sizes.sum()} people.")
+    rng = np.random.default_rng(workers.seeds(seed, 1)[0])
     dealt = _deal(sizes, np.bincount(units, study.outcome.exact()[1]) > 0, number, rng)[:, units]
     return Split(number, np.where(dealt.max(axis=0) == weights, dealt.argmax(axis=0), -1), weights, dealt)
 
 
-def assign_folds(study: Study, folds: int | Column, seed: Seed) -> Array:
-    """Each fitted row's fold, numbered from 0.
-
-    `folds` is their number; or each row's label, as a column's name or its values. Labels are numbered in sorted
-    order, and need no seed.
-    """
-    units = independent_units(study)
-    if isinstance(folds, str) or np.ndim(folds):  # type: ignore[arg-type]
-        return _from_labels(study, folds, units)
-    number, n_units = count("folds", folds, least=2), units.max() + 1
+def _label_units(study: Study, number: int, units: Array, seed: Seed) -> Array:
+    n_units = units.max() + 1
     if number > n_units:
         raise ValueError(
             f"folds={number}, but there are only {n_units} independent rows, subjects or clusters to share out."

@@ -44,6 +44,11 @@ def row_arrays(likelihood: Likelihood) -> Arrays:
     return take(candidates.arrays, (candidates.starts[:-1] + candidates.starts[1:]) // 2)
 
 
+def levels_off(likelihood: Likelihood, x: Array) -> bool:
+    """Whether, at `x`, the baseline has a plateau of its own for any fitted row."""
+    return likelihood.model.baseline.for_records(row_arrays(likelihood)).levels_off(x)
+
+
 def start(likelihood: Likelihood, *, nobody_cured: bool = False) -> Point:
     """The default start, or with `nobody_cured` one on the way to the limit in which that is so."""
     model, outcome, arrays = likelihood.model, likelihood.sample.outcome, row_arrays(likelihood)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sm_cure import limits, workers
+from sm_cure import limits
 from sm_cure._types import BaselineName, Quantity
 from sm_cure.design import formula
 from sm_cure.design.quantiles import quantiles
@@ -23,7 +23,7 @@ from sm_cure.models.promotion import CurePromotionTime
 from sm_cure.models.specification import baseline_class
 from sm_cure.results.fitted import CureResults
 from sm_cure.studies.comparison import compare_models
-from sm_cure.studies.grids import lowest_aic, quiet_fit, require_room
+from sm_cure.studies.grids import fit_all_quietly, lowest_aic, require_room
 
 Request = BaselineName | Piecewise | Spline
 _FAMILIES: list[Request] = [
@@ -178,10 +178,7 @@ def compare_baselines(
                     refused[label, cure] = f"Refused: {error}"
     if not models:
         raise ValueError(f"There is no model to fit. {listing(refused.values(), 1)}")
-    states = workers.run(
-        quiet_fit, dict(fit_options or {}), list(models.values()), n_jobs, "Models", progress
-    )
-    results = {key: own.internals.estimated(state) for (key, own), state in zip(models.items(), states)}
+    results = fit_all_quietly(models, fit_options, n_jobs, progress)
     rows = [
         criteria | _lifetime(fit)
         for criteria, fit in zip(compare_models(results).to_dict("records"), results.values())

@@ -50,17 +50,30 @@ def lowest_aic(table: pd.DataFrame) -> int:
     return int(aic.argmin())
 
 
+def fit_all_quietly(
+    models: dict[Label, CureModel],
+    options: Mapping[str, object] | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> dict[Label, CureResults]:
+    """Each model's fit, whose warnings are kept on it and not raised."""
+    states = workers.run(quiet_fit, dict(options or {}), list(models.values()), n_jobs, "Models", progress)
+    return {name: model.internals.estimated(state) for (name, model), state in zip(models.items(), states)}
+
+
 def _fit_all(
     models: dict[Label, CureModel],
     options: Mapping[str, object] | None,
     n_jobs: int | None,
     progress: bool | None,
 ) -> dict[Label, CureResults]:
-    states = workers.run(quiet_fit, dict(options or {}), list(models.values()), n_jobs, "Models", progress)
+    fits = fit_all_quietly(models, options, n_jobs, progress)
     issue(
-        (category, f"{name}: {text}") for name, state in zip(models, states) for category, text in state.notes
+        (category, f"{name}: {text}")
+        for name, fit in fits.items()
+        for category, text in fit.internals.state.notes
     )
-    return {name: model.internals.estimated(state) for (name, model), state in zip(models.items(), states)}
+    return fits
 
 
 @dataclass(frozen=True)

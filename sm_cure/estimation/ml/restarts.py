@@ -230,8 +230,6 @@ class Restarts:
     def spline_slopes(self) -> None:
         """Where a spline is held level, the background explains every event, and no step leads out. So start afresh."""
         parts = [part for part in self.model.baseline.parts if isinstance(part, SplineBaseline)]
-        if not parts:
-            return
         for last in (0.3, 0.05, -0.05):
             fresh, near = self.neutral.x.copy(), self.climbs.best.point.x.copy()
             for part in parts:

@@ -55,8 +55,7 @@ def _spline_may_have_rivals(fit: Fit) -> bool:
     if not parts or (outcome.background is None and model.baseline.effect != "time"):
         return False
     falls = any((part.coefficients(fit.point.x)[: part.bases[0].size] < 1e-3).any() for part in parts)
-    baseline = model.baseline.for_records(starts.row_arrays(fit.likelihood))
-    return falls or baseline.levels_off(fit.point.x) or bool(outcome.weights.sum() <= _SMALL)
+    return falls or starts.levels_off(fit.likelihood, fit.point.x) or bool(outcome.weights.sum() <= _SMALL)
 
 
 def _may_have_rivals(fit: Fit) -> bool:

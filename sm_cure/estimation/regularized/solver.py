@@ -120,10 +120,7 @@ class Solver:
         if not (penalty.l1.any() or penalty.l2.any()):
             return self._climb(penalty, self.point_at(self._ordinary_estimate()) if start is None else start)
         self._require_few_free(penalty)
-        if start is None:
-            empty = self.empty_fit(alphas)
-            start = self.point_at(None) if self.has_collapsed(empty.point) else empty.point
-        return self._climb(penalty, start)
+        return self._climb(penalty, self._empty_start(penalty) if start is None else start)
 
     def _require_few_free(self, penalty: Penalty) -> None:
         for key, index in self.slopes.items():
@@ -133,18 +130,17 @@ class Solver:
                     f"The {key} has no fewer unpenalised columns than there are rows. Give it a positive alpha."
                 )
 
-    def empty_fit(self, alphas: Alphas) -> Solution:
-        """The fit without the slopes that `alphas` penalise."""
-        penalty = self._penalty(alphas)
-        self._require_few_free(penalty)
+    def _empty_start(self, penalty: Penalty) -> Point:
+        """The fit without the penalised slopes; or the default start, if that fit collapses."""
         barred = np.where((penalty.l1 > 0) | (penalty.l2 > 0), np.inf, 0)
-        return self._climb(Penalty(barred, 0 * penalty.l2), self.point_at(None))
+        point = self._climb(Penalty(barred, 0 * penalty.l2), self.point_at(None)).point
+        return self.point_at(None) if self.has_collapsed(point) else point
 
     def largest_alpha(self) -> float:
         """The least alpha at which the lasso chooses no slope."""
-        point = self.empty_fit(dict.fromkeys(self.slopes, 1.0)).point
-        if self.has_collapsed(point):
-            point = self.point_at(None)
+        penalty = self._penalty(dict.fromkeys(self.slopes, 1.0))
+        self._require_few_free(penalty)
+        point = self._empty_start(penalty)
         weights = np.nan_to_num(self.settings.weights * column_sds(self.problem), posinf=0)
         index = np.concatenate([*self.slopes.values()])
         index = index[weights[index] > 0]

@@ -7,7 +7,7 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.design.response import Outcome
 from sm_cure.design.strata import STRATUM
-from sm_cure.estimation.starts import row_arrays
+from sm_cure.estimation.starts import levels_off, row_arrays
 from sm_cure.exceptions import Note
 from sm_cure.inference.follow_up import windows
 from sm_cure.inference.follow_up.background_check import Shortfall, shortfall
@@ -187,7 +187,7 @@ def _reasons_in_spline(likelihood: Likelihood, point: Point, penalised: bool) ->
         return []
     if not (
         penalised
-        or model.baseline.for_records(row_arrays(likelihood)).levels_off(point.x)
+        or levels_off(likelihood, point.x)
         or windows.fits_without_cure(likelihood, point, _NO_CURE_GAIN)
     ):
         return []
@@ -198,7 +198,7 @@ def _level_tail_notes(likelihood: Likelihood, point: Point) -> list[Note]:
     baseline = likelihood.model.baseline
     if not isinstance(baseline.parts[0], SplineBaseline):
         return []
-    if not baseline.for_records(row_arrays(likelihood)).levels_off(point.x):
+    if not levels_off(likelihood, point.x):
         return []
     text = (
         "The spline's tail is held level for some or all patients, so the model gives them no hazard after its last "
