@@ -1,7 +1,4 @@
-"""The scores, against sums over all rows and pairs, and against R."""
-
-import json
-from pathlib import Path
+"""The scores, against sums over all rows and pairs. validation/parity/scores.py compares them with R."""
 
 import numpy as np
 import pandas as pd
@@ -10,10 +7,8 @@ from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from sm_cure import DataWarning, FollowUpWarning, metrics
-from validation.parity.scores import RISKS, colon
 
 TIMES = [1.0, 2.0, 3.5]
-RECORDS = Path(__file__).parents[2] / "validation" / "parity" / "recorded"
 
 
 def sample(n=60, seed=0):
@@ -84,21 +79,6 @@ def test_without_censoring_concordance_is_kendalls_tau(n):
     np.testing.assert_allclose(
         metrics.concordance(time, np.ones(n), -risk).estimate, 1 - expected, atol=1e-12
     )
-
-
-@pytest.mark.parametrize("name", ["colon", "colon_monthly"])
-def test_against_riskregression_and_survival(name):
-    d = colon("monthly" in name)["d"]
-    r, c = (
-        json.loads((RECORDS / f"{own}_{name}.json").read_text())["value"]
-        for own in ("riskregression", "concordance")
-    )
-    for label, score in (("Brier", metrics.brier), ("AUC", metrics.auc)):
-        found = score(d.time, d.status, d[RISKS], [1, 2, 5])
-        np.testing.assert_allclose(found.estimate, r[label], rtol=0, atol=1e-8)
-        np.testing.assert_allclose(found.std_err, r[f"{label} SEs"], rtol=0, atol=1e-5)
-    found = metrics.concordance(d.time, d.status, d.risk2)
-    np.testing.assert_allclose([found.estimate, found.std_err], [c["C"], c["se"]], rtol=0, atol=1e-8)
 
 
 CALLS = {

@@ -45,7 +45,7 @@ def against_score(name, tables, times) -> Case:
     b <- as.data.frame(s$Brier$score); b <- b[b$model == "m", ]; a <- as.data.frame(s$AUC$score)
     list(Brier = b$Brier, AUC = a$AUC, IPA = b$IPA, `Brier SEs` = b$se, `AUC SEs` = a$se)
     """
-    tolerance = within(1e-8, "Brier", "AUC", "IPA") | within(1e-4, "Brier SEs", "AUC SEs")
+    tolerance = within(1e-8, "Brier", "AUC", "IPA") | within(1e-5, "Brier SEs", "AUC SEs")
     against = RCall("riskRegression", code, slow=True)
     return Case(f"riskregression_{name}", tables, scores, against, dict, tolerance, read=dict)
 
