@@ -19,6 +19,7 @@ from sm_cure.estimation.problem import HasProblem
 from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes
 from sm_cure.inference.frailty_check import frailty_notes
+from sm_cure.inference.unit_check import unit_notes
 from sm_cure.integration.objective import Point
 from sm_cure.priors import Priors
 
@@ -191,7 +192,7 @@ def summarise(run: Run) -> Chains:
     if run.sampler == "nuts":  # the other sampler's proposals cover the ridges
         notes += _ridge_notes(layout.names, run.ridges, posterior.to_z(pooled))
     if not how.prior_only:
-        notes += frailty_notes(posterior.likelihood, centre, set())
+        notes += frailty_notes(posterior.likelihood, centre, set()) + unit_notes(posterior.likelihood, centre)
         notes += follow_up_notes(posterior.likelihood, Point(centre)) + _dic_notes(p_dic, loglikes)
     return Chains(
         names=list(layout.names),

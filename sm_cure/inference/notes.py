@@ -15,6 +15,7 @@ from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes, row_predictors
 from sm_cure.inference.frailty_check import frailty_notes
 from sm_cure.inference.search_notes import running_note, search_notes, spike_note
+from sm_cure.inference.unit_check import unit_notes
 from sm_cure.integration.likelihood import Likelihood
 from sm_cure.integration.row_values import candidates_of
 from sm_cure.likelihood.rows import RowModel
@@ -142,7 +143,7 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
         np.max(model.structure.log_cure(row_predictors(likelihood, x)[0]).value) < -9
     )
     notes += variance_notes + unidentified + class_notes
-    notes += follow_up_notes(likelihood.unpenalised(), fit.point, vanishes)
+    notes += follow_up_notes(likelihood.unpenalised(), fit.point, vanishes) + unit_notes(likelihood, x)
     return notes, fit.converged and not running and "unbounded" not in fit.details
 
 

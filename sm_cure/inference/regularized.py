@@ -13,6 +13,7 @@ from sm_cure.estimation.regularized.solver import Solver
 from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes
 from sm_cure.inference.row_checks import start_stop_notes
+from sm_cure.inference.unit_check import unit_notes
 
 _FAR = 3
 """A value is outlying if it lies this many times the range of the middle 98% beyond that range."""
@@ -75,7 +76,7 @@ def conclude(solver: Solver, alphas: Alphas, found: Solution) -> RegularizedStat
         alpha=alphas,
         l1_share=solver.settings.l1_share,
         weights=solver.settings.weights,
-        notes=notes + start_stop_notes(solver.problem),
+        notes=notes + start_stop_notes(solver.problem) + unit_notes(solver.likelihood, found.point.x),
     )
 
 

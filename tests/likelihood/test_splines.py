@@ -242,3 +242,31 @@ def test_no_start_finds_a_higher_maximum_under_a_background(seed):
     model = mixture("Surv(time, event) ~ 1", data, cure=False, baseline=Spline(3), background_hazard="rate")
     others = [model.fit([-1.5, *rng.uniform([0.8, 0.5, 0.1, 0], [1.5, 1.2, 0.8, 0.4])]).llf for _ in range(8)]
     assert model.fit().llf > max(others) - 0.01
+
+
+@pytest.mark.parametrize(
+    ("right", "options"),
+    [
+        ("trt + x", {"baseline": "weibull", "shape": "~ trt"}),
+        ("trt + x", {"baseline": "weibull", "shape": "~ x"}),
+        ("x", {"baseline": "weibull", "shape": "~ trt"}),
+        ("trt + old", {"baseline": "weibull", "shape": "~ trt + old"}),
+        ("trt * old", {"baseline": "weibull", "shape": "~ trt + old"}),
+        ("trt", {"baseline": "weibull", "shape": "~ trt", "model": promotion}),
+        ("trt", {"baseline": "weibull", "shape": "~ trt", "model": promotion, "latency": "~ trt"}),
+        ("x", {"baseline": "weibull_aft", "shape": "~ trt + x"}),
+        ("x", {"baseline": "gompertz", "shape": "~ trt"}),
+        ("x + tvc(trt, 1)", {"baseline": Spline(1)}),
+        ("trt + tvc(trt, 1)", {"baseline": Spline(1, "odds")}),
+        ("x + tvc(trt, 1)", {"baseline": Spline(1, flat_tail=True)}),
+    ],
+)
+def test_a_fit_warns_just_when_it_depends_on_the_unit_of_time(right, options):
+    options = dict(options)
+    model, data = options.pop("model", mixture), DATA.assign(old=1 * (DATA.x > 0))
+    years, days = (
+        quietly(model(SURV + right, data.assign(time=data.time * unit), **options).fit) for unit in (1, 365)
+    )
+    differs = abs(days.llf + data.event.sum() * np.log(365) - years.llf) > 1e-6
+    for fit in (years, days):
+        assert any("another unit of time" in text for _, text in fit.notes) == differs

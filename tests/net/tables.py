@@ -413,7 +413,8 @@ def _refits(design, fit):
         return [test.statistic, test.pvalue, *table[["llf", "aic", "bic"]].diff().iloc[1]]
 
     def cure_test(fit, wording):
-        test = sm_cure.cure_test(fit, "weibull")
+        # Under shape=, only this form of the Weibull is the same model in every unit of time.
+        test = sm_cure.cure_test(fit, "weibull_aft" if "shape" in design.options else "weibull")
         return [test.statistic, test.pvalue]
 
     yield _value("likelihood_ratio_test and compare_models", against_no_effect, floor=0.1)
