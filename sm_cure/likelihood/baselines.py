@@ -173,6 +173,11 @@ class Baseline:
         return [self]
 
     @property
+    def end(self) -> float:
+        """The time by which everyone uncured has had the event."""
+        return np.inf
+
+    @property
     def tails_from(self) -> float:
         """The time of a step function's last jump; with strata, the earliest of those."""
         return 0.0

@@ -303,6 +303,10 @@ class FlatSpline(SplineBaseline):
 
     has_intercept, anchored, may_level_off, flat_tail = False, True, False, True
 
+    @property
+    def end(self) -> float:
+        return float(np.exp(self.boundary[1]))
+
     def positive_curves(self, tape: Tape, time: Array, eta: Jet) -> tuple[Jet, Jet]:
         log_share, log_slope = self._spline(tape, np.log(time))
         ended = log_share.value > -1e-60

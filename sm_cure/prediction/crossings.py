@@ -17,7 +17,7 @@ from sm_cure.prediction.patients import Patients
 from sm_cure.prediction.quantities import Curves, just_after
 from sm_cure.prediction.questions import CROSSINGS, Question
 
-_STEP = 1e-5
+_STEP, _AT_END = 1e-5, 1e-8
 
 
 def _curve_of(question: Question, times: Array) -> Question:
@@ -29,10 +29,13 @@ def _crossing_and_slope(patients: Patients, question: Question, point: Point) ->
     time = Curves(patients, question, point).answer().value
     moves = np.isfinite(time) & (time > question.start)
     at = np.where(moves, time, patients.model.baseline.unit)
-    around = Curves(patients, _curve_of(question, at * [1 - _STEP, 1 + _STEP]), point).answer().value
-    # At a cure threshold the curve drops at once, so a small change in it does not move the crossing.
-    moves &= abs(time / patients.model.threshold - 1) > 1e-8
-    return time, at, np.where(moves, -2 * _STEP * at / np.diff(around, axis=1), 0)
+    # The curve drops at once at a cure threshold, and can do nearly so at a flat tail's last knot. The step must not
+    # straddle such an end, and a small change in the curve does not move a crossing that is on it.
+    ends = [patients.model.threshold, *(part.end for part in patients.model.baseline.parts)]
+    distance = np.min([abs(at / end - 1) for end in ends], axis=0)
+    step = np.clip(distance / 100, _AT_END / 100, _STEP)
+    around = Curves(patients, _curve_of(question, at * (1 + step * [-1, 1])), point).answer().value
+    return time, at, np.where(moves & (distance > _AT_END), -2 * step * at / np.diff(around, axis=1), 0)
 
 
 def smooth_crossing(patients: Patients, question: Question, point: Point) -> Linearised:

@@ -12,7 +12,8 @@ from sm_cure.integration.objective import Point
 from sm_cure.likelihood.rows import RowModel
 from sm_cure.likelihood.structures import Mixture, Transformed
 from sm_cure.likelihood.transforms import HAZARDS
-from sm_cure.prediction.intervals import Estimates, covering, covering_quantiles, wald_estimates
+from sm_cure.prediction.cluster_limits import covering
+from sm_cure.prediction.intervals import Estimates, wald_estimates
 from sm_cure.prediction.linearised import Linearised
 from sm_cure.prediction.patients import ByNode, Patients
 from sm_cure.prediction.quantities import Curves
@@ -81,8 +82,8 @@ def curve_estimates(
         value, std_err = np.minimum(value / span, 1), std_err / span
     if patients.effects.uncertain:
         own, chances = at_each_node(patients, question, point), node_chances(patients, point, question.given)
-        widened = covering_quantiles if patients.model.effects[0].kind == "gamma" else covering
-        estimates = widened(value, std_err, own / span[..., None, :], chances, scale)
+        gamma = patients.model.effects[0].kind == "gamma"
+        estimates = covering(value, std_err, own / span[..., None, :], chances, scale, gamma)
     else:
         estimates = wald_estimates(value, std_err, scale)
     return estimates.scaled(span)

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from .predictions import predictions
 from .tables import tables
@@ -30,12 +30,13 @@ OF_THE_ROWS = ("residuals: deviance", "ph_test: rank")
 """What splitting a row changes. The other residuals add up over its pieces. As in cox.zph, every row has a rank."""
 
 SCALES = {
-    "own": (lambda v: v, lambda z: z),
-    "log": (np.log, np.exp),
-    "logit": (special.logit, special.expit),
-    "probit": (special.ndtri, special.ndtr),
-    "log-log": (lambda v: -np.log(-np.log(v)), lambda z: np.exp(-np.exp(-z))),
+    "own": (lambda v: v, lambda z: z, np.ones_like),
+    "log": (np.log, np.exp, lambda v: 1 / v),
+    "logit": (special.logit, special.expit, lambda v: 1 / (v * (1 - v))),
+    "probit": (special.ndtri, special.ndtr, lambda v: 1 / stats.norm.pdf(special.ndtri(v))),
+    "log-log": (lambda v: -np.log(-np.log(v)), lambda z: np.exp(-np.exp(-z)), lambda v: -1 / (v * np.log(v))),
 }
+"""Each transformation, its inverse and its derivative."""
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,8 @@ def wald_limits(estimate, std_err, scale):
     if not isinstance(scale, str):
         horizon = np.resize(scale, len(estimate))
         return [horizon * limit for limit in wald_limits(estimate / horizon, std_err / horizon, "logit")]
-    forward, back = SCALES[scale]
-    step = 1e-6 * np.minimum(abs(estimate), abs(1 - estimate)) if scale != "own" else 1.0
-    reach = (
-        special.ndtri(0.975) * std_err * (forward(estimate + step) - forward(estimate - step)) / (2 * step)
-    )
+    forward, back, slope = SCALES[scale]
+    reach = special.ndtri(0.975) * std_err * slope(estimate)
     return back(forward(estimate) - reach), back(forward(estimate) + reach)
 
 
@@ -107,13 +105,13 @@ def coverage(own, estimates, errors, table, scale):
     """The chance that each interval holds the cluster's own value, blurred by the error in the parameters."""
     horizons = np.ones(len(own)) if isinstance(scale, str) else np.resize(scale, len(own))
     name = scale if isinstance(scale, str) else "logit"
-    forward, top = SCALES[name][0], np.inf if name == "log" else 1 - 1e-16
+    (forward, _, slope), top = SCALES[name], np.inf if name == "log" else 1 - 1e-16
     limits, found = table[["lower", "upper"]].to_numpy(), np.full(len(own), np.nan)
     for at, (values, weight) in enumerate(own):
         estimate, error = estimates[at] / horizons[at], errors[at] / horizons[at]
         if not error > 1e-3 * estimate > 1e-6:
             continue  # it is at the end of its range, where no normal error describes it
-        blur = error * (forward(estimate * (1 + 1e-7)) - forward(estimate)) / (1e-7 * estimate)
+        blur = error * slope(estimate)
         truths = forward(np.clip(values[0] / horizons[at], 1e-300, top))
         lower, upper = forward(limits[at] / horizons[at])
         found[at] = weight[0] @ (

@@ -28,10 +28,17 @@ def place_knots(request, knots, event_times, end, threshold):
 
 @functools.cache
 def _basis(knots):
-    """What each slope adds to s', and to s since the first knot. The outer slopes count twice, so s is natural."""
+    """What each slope adds to s'; to s since the first knot; and, as a function of -x, to s until the last.
+
+    The outer slopes count twice, so s is natural. The third keeps its digits where a flat tail nears 0.
+    """
     size = len(knots) - 1
     slope = interpolate.BSpline(np.pad(knots, 2, "edge"), np.eye(size)[[0, *range(size), -1]], 2)
-    return slope, slope.antiderivative()
+    return (
+        slope,
+        slope.antiderivative(),
+        interpolate.BSpline(-slope.t[::-1], slope.c[::-1], 2).antiderivative(),
+    )
 
 
 class Sum:
@@ -46,9 +53,10 @@ class Sum:
         value = slope = 0.0
         inside = np.clip(x, self.knots[0], self.knots[-1])
         for knots, slopes in self.terms:
-            rate, total = _basis(knots)
-            rates, origin = rate(inside), -total(knots[-1]) if self.flat_tail else knots[0] * rate(knots[0])
-            totals = total(inside) + origin + rates * (x - inside)[..., None]
+            rate, since, until = _basis(knots)
+            rates = rate(inside)
+            totals = -until(-inside) if self.flat_tail else since(inside) + knots[0] * rate(knots[0])
+            totals = totals + rates * (x - inside)[..., None]
             for j, own in enumerate(slopes):
                 value, slope = value + own * totals[..., j], slope + own * rates[..., j]
         return value, slope

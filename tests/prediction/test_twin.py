@@ -1,15 +1,17 @@
 """Every public output of every variant, against the twin. The long form is validation/studies/twin.py."""
 
 import inspect
+import itertools
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
 from net import formulas, outputs, simulation
-from net.checks import failures
+from net.checks import failures, silence
 from net.curve import QUANTITIES
-from net.predictions import EFFECTS, landmarks
+from net.predictions import EFFECTS, Whom, chosen_rows, landmarks, prediction
+from net.wordings import Wording
 from quick_net import case, marked
 from variants import PLAIN, SURV, VARIANTS, fitted, mixture
 
@@ -31,6 +33,28 @@ def test_against_the_twin(name, group):
 def test_plotted_lines_against_the_twin(name):
     wrong = failures(case(name).against_twin("plots"))
     assert not wrong, wrong
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "which", "effects"),
+    [
+        ("shape weibull_aft, clusters", "hazard", "cluster"),
+        ("shape weibull_aft, clusters", "all_cause_hazard", "cluster"),
+        ("patient in cure, within institutions", "all_cause_hazard", "cluster"),
+        ("flat tail, gamma", "time_to_cure", "population"),
+    ],
+)
+def test_late_times_against_the_twin(name, which, effects):
+    """A cluster's late hazard has a very skewed posterior, and under a frailty a flat tail ends very steeply."""
+    own = case(name)
+    design = own.twins.design
+    rows = design.table_of(chosen_rows(design))
+    for new, conditioned in itertools.product([rows, rows.assign(trt=1 - rows["trt"])], [False, True]):
+        output = prediction(design, Whom("", "predict", new, {"effects": effects}), which, conditioned)
+        with silence():
+            wrong = failures(own.check(output, output.ask(own.fit, Wording.plain(own.variant))))
+        assert not wrong, wrong
 
 
 def choices(call, **argument):
