@@ -15,6 +15,8 @@ from sm_cure.prediction.linearised import Linearised
 Curve = Callable[[Array], Linearised]
 _RESOLVED = 2e-5
 """The share of the area that a panel's last Legendre coefficients may have. Gauss's error is about its square."""
+NOISE = 1e-12
+"""Survival from a late start is a ratio of tiny chances. Its area is lost in rounding below this share of that start."""
 _DEEPEST = 40
 
 
@@ -115,7 +117,7 @@ def _resolved(survival: Curve, edges: Array, start: Array) -> Iterator[tuple[Lin
         curves = found.value.reshape(-1, *root.shape[1:])
         if scale is None:  # each patient's area up to the end of each panel
             scale = np.cumsum((curves * stretch) @ weights, axis=1)
-        rough = abs((curves * stretch) @ to_last).sum(axis=2) > _RESOLVED * scale[:, panel]
+        rough = abs((curves * stretch) @ to_last).sum(axis=2) > _RESOLVED * scale[:, panel] + NOISE * start
         # A curve can fall from 1 before the first node sees it.
         rough |= (start > 0) & (low == np.cbrt(start)) & (curves[..., 0] < 0.9)
         again = rough.any(axis=0) & (depth < _DEEPEST)

@@ -20,7 +20,7 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.design.life.backgrounds import Background
 from sm_cure.likelihood.rows import RowModel
-from sm_cure.prediction.area import gauss_rule, panel_ends, within
+from sm_cure.prediction.area import NOISE, gauss_rule, panel_ends, within
 
 _RESOLVED, _ROUGHLY, _MANY = 2e-7, 2e-5, 64
 """The share of the area that a panel's last Legendre coefficients may have; and that once so many are rough."""
@@ -144,7 +144,7 @@ def _resolved(survival: Callable[[Array], Array], edges: Array, start: Array, st
         if scale is None:  # each patient's area up to the end of each panel
             scale = np.cumsum((np.minimum(curves, 1) * stretch) @ gauss * passed, axis=1)
         tolerance = _RESOLVED if len(low) < _MANY else _ROUGHLY
-        rough = abs((curves * stretch) @ to_last).sum(axis=2) > tolerance * scale[:, panel]
+        rough = abs((curves * stretch) @ to_last).sum(axis=2) > tolerance * scale[:, panel] + NOISE * start
         # A curve can fall from 1 before the first node sees it.
         rough |= (start > 0) & (low <= start) & (curves[..., 0] < 0.9)
         again = (rough & passed).any(axis=0)

@@ -50,6 +50,7 @@ QUANTITIES = {
     "time_to_cure": Quantity(("q",), power=1, crosses="conditional_cure"),
 }
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_VALUES_AT_ONCE = 1_000_000
 
 
 class Curve:
@@ -191,7 +192,8 @@ class Curve:
         weights = factor(nodes.reshape(1, 1, -1)) * (self._discounted(nodes) * weights).ravel()
         first = np.flatnonzero(~level[:, None] | (np.arange(len(_NODES)) == 0))  # a level panel needs S once
         nodes, weights = nodes.ravel()[first], np.add.reduceat(weights, first, axis=2)
-        parts = np.array_split(np.arange(len(nodes)), 1 + len(nodes) // 60)
+        at_once = np.clip(_VALUES_AT_ONCE // (self.size * len(self.draws)), 1, 60)
+        parts = np.array_split(np.arange(len(nodes)), -(-len(nodes) // at_once))
         return sum(
             self._total(self.patients.survival(nodes[None, None, at]) * weights[:, :, at])
             @ (nodes[at, None] < t)

@@ -18,6 +18,7 @@ from sm_cure import (
     CurePromotionTime,
     FollowUpWarning,
     Piecewise,
+    Spline,
 )
 
 DATA = registry()
@@ -345,3 +346,12 @@ def test_rates_at_exit_are_no_rates_for_a_lifetime():
     ).fit()
     with pytest.warns(UserWarning, match="as if nobody aged"):
         fit.standardize(which="all_cause_mean", background_hazard="rate")
+
+
+@pytest.mark.parametrize("options", [{}, {"discount": 0.03}])
+def test_an_area_ends_where_the_curve_is_lost_in_rounding(options):
+    """The outermost nodes of a frailty can have such hazards. What is left to live is then one over the hazard."""
+    fit = CureMixture.from_formula("Surv(time, dead) ~ site", DATA, cure=False, baseline=Spline(1)).fit()
+    new = pd.DataFrame({"site": np.log([1e9, 1e11, 1e13]) / fit.params["latency_site"]})
+    area = fit.predict(new, "rmst", [3.0], given=1.0, **options).to_numpy()
+    np.testing.assert_allclose(area, 1 / fit.predict(new, "hazard", [1.0]), rtol=0, atol=1e-13)
