@@ -36,7 +36,7 @@ from sm_cure.studies.cure_test import cure_test
 from sm_cure.studies.evidence import follow_up_test, plateau
 from sm_cure.studies.grids import compare_transforms, sensitivity
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BayesResults",
     "BoundaryWarning",

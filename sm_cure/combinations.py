@@ -118,7 +118,9 @@ EXCLUSIONS = (
         "{feature} needs a parametric baseline, not {other}. Use strata(...), or a Spline with tvc(...).",
     ),
     Exclusion(
-        F.STRATA, (F.SHAPE, F.TVC), "{feature} cannot be combined with {other}: put its factor there too."
+        F.STRATA,
+        (F.SHAPE, F.TVC),
+        "{feature} cannot be combined with {other}. Use the strata's factor as a term, and in {other}, in its place.",
     ),
     # The forms of the data.
     Exclusion(

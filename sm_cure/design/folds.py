@@ -12,15 +12,27 @@ from scipy.sparse.csgraph import connected_components
 from sm_cure import workers
 from sm_cure._types import Array, Column, Seed
 from sm_cure.design import frames
+from sm_cure.design.columns import categorical
 from sm_cure.design.joint_study import JointStudy
 from sm_cure.design.study import Study
+from sm_cure.design.text import refuse_twin_levels
 from sm_cure.exceptions import count
 
 
-def independent_units(study: Study) -> Array:
-    """Each fitted row's unit, numbered from 0. Rows that share a person, a random effect or a cluster are one."""
+def group_codes(study: Study, groups: object) -> Array:
+    """Each fitted row's cluster, from the `groups` of `cov_kwds`."""
+    if np.ndim(groups) > 1:  # type: ignore[arg-type]
+        raise ValueError("groups must be one column: two-way clustering is not available.")
+    found = categorical(study.table.per_row(groups, "groups")).remove_unused_categories()
+    refuse_twin_levels("groups", found, study.frame.index)
+    frames.require(found.codes < 0, study.frame.index, "groups is missing")
+    return found.codes
+
+
+def independent_units(study: Study, groups: Array | None = None) -> Array:
+    """Each fitted row's unit, from 0. Rows that share a person, a random effect, a cluster or a group are one."""
     groupings = [each.codes for each in (*study.factors[:1], study.people, study.cluster) if each is not None]
-    return linked(groupings, len(study.frame))
+    return linked(groupings if groups is None else [*groupings, groups], len(study.frame))
 
 
 def linked(groupings: list[Array], size: int) -> Array:
@@ -67,15 +79,17 @@ def _deal(sizes: Array, has_event: Array, number: int, rng: np.random.Generator)
     return dealt
 
 
-def split_rows(study: Study, folds: int | Column, seed: Seed) -> Split:
+def split_rows(study: Study, folds: int | Column, seed: Seed, groups: Array | None = None) -> Split:
     """The folds of the fitted rows, numbered from 0.
 
     `folds` is their number; or each row's label, as a column's name or its values. Labels are numbered in sorted
     order, and need no seed. Counted rows are split as the people that they count would be: holding one out whole
     would bias the scores.
     """
-    weights, units = study.outcome.weights, independent_units(study)
-    is_people = study.cluster is None and (not study.factors or isinstance(study, JointStudy))
+    weights, units = study.outcome.weights, independent_units(study, groups)
+    is_people = (
+        study.cluster is None and groups is None and (not study.factors or isinstance(study, JointStudy))
+    )
     if isinstance(folds, str) or np.ndim(folds):  # type: ignore[arg-type]
         labels = _from_labels(study, folds, units)
     elif is_people and (weights > 1).any() and not (weights % 1).any():

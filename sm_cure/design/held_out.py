@@ -67,7 +67,8 @@ def require_scorable(study: Study) -> None:
         )
 
 
-def fitted_rows(study: Study, weights: Column | float | None = None) -> HeldOut:
+def fitted_rows(study: Study, weights: Column | float | None = None, groups: Array | None = None) -> HeldOut:
+    """`groups` are the clusters of a robust covariance, which the formula need not name."""
     outcome, given = study.outcome, [*study.factors[:1], study.cluster]
     if weights is not None:
         own = (
@@ -76,7 +77,10 @@ def fitted_rows(study: Study, weights: Column | float | None = None) -> HeldOut:
             else study.table.per_row(weights, "weights")
         )
         outcome = replace(outcome, weights=_weights(own, study.frame.index))
-    return HeldOut(study.frame, outcome, study.people, _clusters(study, given, study.people))
+    clusters = _clusters(study, given, study.people)
+    if groups is not None and study.cluster is None:
+        clusters = linked([groups] if clusters is None else [groups, clusters], len(groups))
+    return HeldOut(study.frame, outcome, study.people, clusters)
 
 
 def _weights(values: object, index: pd.Index) -> Array:

@@ -64,6 +64,11 @@ class Table:
             if self.source is None:
                 raise ValueError(f"{argument}={values!r} is not a column of this saved fit. Pass the values.")
             return column(self.source, values, argument)[self.positions]
+        is_short_list = isinstance(values, list) and 0 < len(values) < len(self.frame)
+        if is_short_list and all(isinstance(name, str) and name in self.frame for name in values):
+            raise ValueError(
+                f"{argument} takes one column, not {values}. Join them, as in df['a'] + ', ' + df['b']."
+            )
         if isinstance(values, pd.Series) and values.index.equals(self.frame.index):
             return values.array
         if self.source is not None and np.shape(values) == (self.length,):

@@ -115,22 +115,31 @@ class Estimate:
 
     def derived(self, function: Derived, alpha: float = 0.05) -> pd.DataFrame:
         """Functions of the parameters, with errors and intervals by the delta method."""
-        x, named = self.point.x, function(self.point.x)
+        named, x = function(self.point.x), self._off_zero()
         alpha = intervals.normal_alpha(alpha, self.t_degrees)
 
         def values(at: Array) -> Array:
             return np.array([value for value, _ in function(at).values()], float)
 
-        estimate = values(x)
+        estimate = values(self.point.x)
         changes = np.array([values(x + step) - values(x - step) for step in _STEP * np.eye(len(x))])
         slopes = np.where(np.isfinite(changes), changes / (2 * _STEP), 0).T
         std_err = np.where(np.isfinite(estimate), np.sqrt(self.parameter_covariance.variance(slopes)), np.nan)
         limits = [
             self._interval(value, error, scale, alpha)
-            for value, error, (_, scale) in zip(estimate, std_err, named.values())
+            for value, error, (_, scale) in zip(values(x), std_err, named.values())
         ]
         lower, upper = np.array(limits, float).reshape(-1, 2).T
         return intervals.table(estimate, std_err, (lower, upper), list(named))
+
+    def _off_zero(self) -> Array:
+        """The estimate, with each free SD at least 1e-8. At 0 a variance has no slope, and so hides its SD's error."""
+        x = self.point.x.copy()
+        for effect in self.problem.model.effects:
+            for at in np.diag(effect.index):
+                if abs(x[at]) < 1e-8 and at not in self.fixed:
+                    x[at] = 1e-8
+        return x
 
     def _interval(self, value: Array, std_err: Array, scale: str, alpha: float) -> tuple[Numbers, Numbers]:
         if scale == "variance":

@@ -12,8 +12,7 @@ import pandas as pd
 from sm_cure._types import Array, CovarianceName
 from sm_cure.combinations import Feature
 from sm_cure.design import frames
-from sm_cure.design.columns import categorical
-from sm_cure.design.text import refuse_twin_levels
+from sm_cure.design.folds import group_codes
 from sm_cure.estimation.fitting import Request
 from sm_cure.estimation.mcem import iterate as monte_carlo
 from sm_cure.estimation.ml import outliers
@@ -178,12 +177,7 @@ def read_covariance(
         return CovarianceRequest(kind)
     if "groups" not in keywords:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
-    if np.ndim(keywords["groups"]) > 1:
-        raise ValueError("groups must be one column: two-way clustering is not available.")
-    groups = categorical(study.table.per_row(keywords["groups"], "groups")).remove_unused_categories()
-    refuse_twin_levels("groups", groups, study.frame.index)
-    codes = groups.codes
-    frames.require(codes < 0, study.frame.index, "groups is missing")
+    codes = group_codes(study, keywords["groups"])
     number, rows, unit = int(codes.max()) + 1, weighted_rows(problem), study.units()[0]
     if number < 2:
         raise ValueError("cov_type='cluster' needs two or more groups.")

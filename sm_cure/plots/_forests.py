@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sm_cure.exceptions import choose, flag, listing
+from sm_cure.inference.notes import ZERO_SD
 from sm_cure.plots import _canvas as canvas
 from sm_cure.results import meanings
 from sm_cure.results.base import FittedModel
@@ -251,7 +252,9 @@ def random_effects(
     ax, named = canvas.axes(ax), len(table) <= _MOST_NAMED_LEVELS
     ends = table[_ENDS].to_numpy()
     reach = np.append(ends[np.isfinite(ends)], [0, *table["estimate"]])
-    pad = 0.08 * np.ptp(reach) or 1.0
+    # With a variance of 0, the effects are rounding error, which must not fill the axes.
+    unit = min(effect.scale.min() for effect in results.internals.problem.model.effects)
+    pad = 0.08 * np.ptp(reach) if np.ptp(reach) > ZERO_SD * unit else unit
     low, high = reach.min() - pad, reach.max() + pad
     ax.vlines(x, *ends.clip(low, high).T, color="C0", lw=1 if named else 0.3, alpha=1 if named else 0.6)
     ax.plot(x, table["estimate"].to_numpy(), "o", color="C0", ms=3.5 if named else 1, gid="estimate")

@@ -30,15 +30,20 @@ def _abscissa(path: RegularizationPath) -> tuple[Array, str]:
     return path.table.index.to_numpy(), "Step"
 
 
-def _draw_slopes(ax: Axes, along: Array, values: Array, names: list[str], best: int) -> None:
-    """The largest at the `best` step are named."""
+def _draw_slopes(
+    ax: Axes, along: Array, values: Array, names: list[str], best: int, colours: dict[str, object]
+) -> None:
+    """The largest at the `best` step are named. A name keeps its entry of `colours` from panel to panel."""
     named = [at for at in np.argsort(-abs(values[best]))[:_MOST_NAMED] if values[best, at]]
     others = np.setdiff1d(np.flatnonzero(values.any(axis=0)), named).astype(int)
     ax.plot(along, values[:, others], color=canvas.GREY, lw=0.5, alpha=0.5, gid="slope")
+    shades = canvas.pyplot().get_cmap("tab20").colors
+    palette = shades[::2] + shades[1::2]
     for at in named:
-        ax.plot(along, values[:, at], lw=1.4, label=canvas.literal(names[at]), gid="slope")
+        colour = colours.setdefault(names[at], palette[len(colours)])
+        ax.plot(along, values[:, at], color=colour, lw=1.4, label=canvas.literal(names[at]), gid="slope")
     if named:
-        ax.legend(fontsize="x-small", frameon=False)
+        ax.legend(fontsize="x-small", frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2))
 
 
 def regularization_path(path: RegularizationPath, *, stamp: bool = True) -> Figure:
@@ -66,11 +71,17 @@ def regularization_path(path: RegularizationPath, *, stamp: bool = True) -> Figu
         flag("stamp", stamp) and canvas.trouble(path.best),
     )
     values = path.params.to_numpy() * np.nan_to_num(column_sds(problem)) / layout.scale
-    figure = canvas.pyplot().figure(figsize=(3.8 * (len(blocks) + 1), 3.8), layout="constrained")
+    figure = canvas.pyplot().figure(figsize=(3.8 * (len(blocks) + 1), 4.4), layout="constrained")
     *panels, last = figure.subplots(1, len(blocks) + 1, sharex=True)
+    colours: dict[str, object] = {}
     for ax, (key, index) in zip(panels, blocks.items()):
         _draw_slopes(
-            ax, along, values[:, index], [layout.names[at].removeprefix(f"{key}_") for at in index], best
+            ax,
+            along,
+            values[:, index],
+            [layout.names[at].removeprefix(f"{key}_") for at in index],
+            best,
+            colours,
         )
         ax.set_ylabel(f"{key.capitalize()}: slope per SD")
     last.errorbar(

@@ -16,7 +16,7 @@ Curve = Callable[[Array], Linearised]
 _RESOLVED = 2e-5
 """The share of the area that a panel's last Legendre coefficients may have. Gauss's error is about its square."""
 NOISE = 1e-12
-"""Survival from a late start is a ratio of tiny chances. Its area is lost in rounding below this share of that start."""
+"""Survival from a late start is a ratio of tiny chances. Rounding hides an area below this share of that start."""
 _DEEPEST = 40
 
 

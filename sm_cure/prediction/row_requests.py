@@ -65,7 +65,7 @@ class RowRequests:
         return self.study.frame if new is None else frames.as_frame(new, "new")
 
     def _question(self, source: pd.DataFrame, which: str, times: Times | None, options: Options) -> Question:
-        refuse_unknown(options, ["new", "which", "times", *OPTIONS, *self._keywords()], "predict")
+        refuse_unknown(options, ["new", "which", "times", *OPTIONS, *self._keywords()], "A prediction")
         if which == "class_probability" and "risk_class" not in options:
             raise ValueError("which='class_probability' needs a CureLatentClass fit and risk_class=.")
         return read_question(self.study, self.model, source, which, times, options)

@@ -43,6 +43,12 @@ def checked_follow_up(cohort: Cohort, times: Array) -> FollowUp:
     return rows
 
 
+def unnamed_clusters(results: Predictive) -> Array | None:
+    """Each fitted row's cluster, if `cov_kwds` gave them and not the formula."""
+    in_formula = results.internals.problem.study.cluster is not None
+    return None if in_formula else getattr(results.internals.state, "clusters", None)
+
+
 def fitted_long_tables(study: Study) -> dict[str, pd.DataFrame]:
     return {name: study.table.others[name] for name in LONG_TABLES if name in study.table.others}
 
@@ -105,7 +111,14 @@ def evaluate(
     study, (grid, landmark) = results.internals.problem.study, read_horizons(times, given)
     proportion("alpha", alpha)
     held_out.require_scorable(study)
-    rows = held_out.fitted_rows(study, weights) if test is None else held_out.new_rows(study, test, weights)
+    groups = unnamed_clusters(results)
+    if test is None:
+        rows = held_out.fitted_rows(study, weights, groups)
+    else:
+        rows = held_out.new_rows(study, test, weights)
+        if groups is not None:
+            text = "The fit's cov_kwds say nothing of test's clusters, so the errors ignore them. Use cluster(...)."
+            issue([("UserWarning", text)])
     long = _long_tables(study, rows.frame, {"visits": visits, "time_varying": time_varying})
     cohort = held_out.at_landmark(rows, landmark)
     if test is None:

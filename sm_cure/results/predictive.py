@@ -24,7 +24,7 @@ from sm_cure._types import (
 )
 from sm_cure.design import arrays
 from sm_cure.design.life.matching import LifeTableMatch
-from sm_cure.exceptions import count
+from sm_cure.exceptions import count, issue
 from sm_cure.prediction.fitted import Fitted
 from sm_cure.results.at_params import at_params
 from sm_cure.results.intervals import Prediction, for_tasks, labelled
@@ -341,6 +341,9 @@ class Predictive:
         tasks = self.internals.requests.populations(rows, which, times, at, weights, rest)
         if len(tasks) < 2:
             raise ValueError("contrast needs two or more values in at=, as in {'trt': [0, 1]}.")
+        if which == "cure" and not self.internals.problem.model.has_cure:
+            text = "Nobody is cured in this model, so cure rates cannot differ. Pass which='survival' and times=, say."
+            issue([("UserWarning", text)])
         if params is not None:
             return at_params(self.internals, tasks, params, differences=True)
         return for_tasks(self.internals.differences(tasks), tasks[1:])

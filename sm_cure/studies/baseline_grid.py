@@ -100,7 +100,8 @@ def _default_baselines(model: CureModel, cure: bool) -> dict[str, Request]:
         if cure and number > 1 and model.internals.problem.study.strata is None:
             early, late = (quantiles(time[event], outcome.weights[event], parts) for parts in (number, 20))
             knots = np.unique([*early, late[-1]])
-            found[_label(spline)] = Spline(knots[knots > time[event].min()].tolist(), flat_tail=True)
+            late_knot = Spline(knots[knots > time[event].min()].tolist(), flat_tail=True)
+            found[f"spline({number}, flat tail, late knot)"] = late_knot
         else:
             found[_label(spline)] = spline
     return found
@@ -138,7 +139,7 @@ def compare_baselines(
     baselines : sequence, optional
         Values of `baseline=`, other than "cox". By default seven parametric families, and splines with 1 to 3 knots,
         whose tails are flat if there is a cure fraction. The last of two or three knots is then the 95th centile of
-        the event times.
+        the event times, and the row's label says "late knot".
     without_cure : bool
         Also fit each with `cure=False`, unless its tail is flat. The latency then has the incidence's terms too.
     fit_options : dict, optional

@@ -14,12 +14,19 @@ import pandas as pd
 from sm_cure import workers
 from sm_cure._types import Array, Column, Seed, Time, Times
 from sm_cure.design import fold_tables, held_out
-from sm_cure.design.folds import Split, split_rows
+from sm_cure.design.folds import Split, group_codes, split_rows
 from sm_cure.design.held_out import Cohort
-from sm_cure.exceptions import Note, UnknownArgumentError, issue, listing
+from sm_cure.design.study import Study
+from sm_cure.exceptions import Note, UnknownArgumentError, as_dict, issue, listing
 from sm_cure.metrics._report import report
 from sm_cure.models.base import CureModel
-from sm_cure.results.evaluation import checked_follow_up, fitted_long_tables, predicted, read_horizons
+from sm_cure.results.evaluation import (
+    checked_follow_up,
+    fitted_long_tables,
+    predicted,
+    read_horizons,
+    unnamed_clusters,
+)
 from sm_cure.results.predictive import Predictive
 
 Fitter = Callable[[Any], Predictive]
@@ -37,8 +44,8 @@ class CrossValidation:
     risks : DataFrame
         Those predictions, with a row per person and a column per time. NaN where there is none.
     folds : Series
-        Each fitted row's fold, from 0. Pass it as `folds` to compare another model on the same split. It is NaN
-        for a weighted row whose people are in several folds, and whose `risks` are then their mean.
+        Each fitted row's fold, from 0. It is NaN for a weighted row whose people are in several folds, and whose
+        `risks` are then their mean. The same rows, clusters and `seed` give another model the same split.
     failures : dict
         The reason for each fold that failed.
     notes : dict
@@ -100,6 +107,10 @@ def _fit_and_predict(plan: _Plan, number: int) -> _Fold:
         raise TypeError(
             "fit must fit the fold's model, which it is passed. This fit has seen the held-out rows."
         )
+    if unnamed_clusters(results) is not None:
+        raise TypeError(
+            "fit= clusters the rows, and the folds have split them. Write cluster(...) in the formula."
+        )
     # Where a coefficient runs off, the predictions still have a limit, and leaving the fold out would flatter.
     runs_off = any(name == "SeparationWarning" for name, _ in results.internals.notes)
     if not getattr(results, "converged", True) and not runs_off and not hasattr(results, "draws"):
@@ -142,9 +153,14 @@ def _summary_notes(folds: list[_Fold], failures: dict[int, str], unscored: int) 
             "Merge rare levels, or use more folds."
         )
         notes.append(("DroppedRowsWarning", text))
-    for category in ("SeparationWarning", "ConvergenceWarning"):
+    # Less follow-up is left in a fold than in the whole, so one fold's warning of that says little.
+    for category, fewest in {
+        "SeparationWarning": 1,
+        "ConvergenceWarning": 1,
+        "FollowUpWarning": len(folds) / 2,
+    }.items():
         own = [at for at, fold in enumerate(folds) if at not in failures and category in dict(fold.notes)]
-        if own:
+        if len(own) >= fewest:
             text = (
                 f"Fold {listing(own)} gave this warning, and is scored. {dict(folds[own[0]].notes)[category]}"
             )
@@ -176,6 +192,19 @@ def _pooled(plan: _Plan, folds: dict[int, _Fold], clusters: Array | None) -> tup
         return scores, totals / np.bincount(place, weights, size)[:, None]
 
 
+def _without_groups(study: Study, options: dict[str, object]) -> tuple[Array | None, dict[str, object]]:
+    """The clusters of `cov_kwds` shape the folds and the scores' errors. A fold's predictions need no covariance."""
+    keywords = as_dict("cov_kwds", options.get("cov_kwds"))
+    if (
+        study.cluster is not None
+        or "groups" not in keywords
+        or str(options.get("cov_type")).lower() != "cluster"
+    ):
+        return None, options
+    rest = {name: value for name, value in options.items() if name not in ("cov_type", "cov_kwds")}
+    return group_codes(study, keywords["groups"]), rest
+
+
 def cross_validate(
     model: CureModel,
     times: Times,
@@ -191,7 +220,7 @@ def cross_validate(
     """Score a model on rows that it has not seen, by fitting it without each fold in turn.
 
     Knots, cuts, centring, factor levels and summaries such as `x.mean()` are learnt within each fit. Rows that share
-    an `id`, a `cluster(...)` or a random effect are held out together, and predicted as a new cluster.
+    an `id`, a cluster or a random effect are held out together, and predicted as a new cluster.
 
     Parameters
     ----------
@@ -230,7 +259,8 @@ def cross_validate(
     study, (grid, landmark) = model.internals.problem.study, read_horizons(times, given)
     held_out.require_scorable(study)
     fold_tables.require_terms_by_row(study)
-    rows, split = held_out.fitted_rows(study), split_rows(study, folds, seed)
+    groups, fit_options = _without_groups(study, fit_options)
+    rows, split = held_out.fitted_rows(study, groups=groups), split_rows(study, folds, seed, groups)
     cohort = held_out.at_landmark(rows, landmark)
     checked_follow_up(cohort, grid)
     plan = _Plan(model, fit or methodcaller("fit", **fit_options), split, cohort, grid, landmark)

@@ -212,7 +212,7 @@ class Curve:
         return self._area(t) / self.at_given
 
     def mean(self):
-        """Far out, survival is taken to go on as the power of time that it has become."""
+        """Far out, survival is taken to go on as the power of time that it has become. If it has not, NaN."""
         if "discount" in self.options:
             return self.rmst(np.array([[self.given + 25 / np.log1p(self.options["discount"])]]))
         if self.design.has_cure:
@@ -224,7 +224,8 @@ class Curve:
             return self.rmst(ladder[:, [last]])
         fall = np.log(sizes[:, [-2]] / sizes[:, [-1]]) / 2
         tail = np.where(fall > 0, sizes[:, [-1]] / fall, np.where(sizes[:, [-1]] > 0, np.inf, 0))
-        return self.rmst(ladder[:, [-1]]) + tail
+        is_power = abs(np.log(sizes[:, [-3]] / sizes[:, [-2]]) / 2 - fall) < 1e-3
+        return np.where(np.isinf(tail) & ~is_power, np.nan, self.rmst(ladder[:, [-1]]) + tail)
 
     def all_cause_rmst(self, t):
         return self._per_survivor(self._area(t, self._spared, self._background.changes))
@@ -251,12 +252,12 @@ class Curve:
 
     def _first_time(self, reached):
         """By bisection in log time; infinite if it never comes."""
-        low, high = np.full((self.size, 1), -20.0), np.full((self.size, 1), 20.0)
-        for _ in range(42):
+        low, high = np.full((self.size, 1), -20.0), np.full((self.size, 1), 60.0)
+        for _ in range(43):
             middle = (low + high) / 2
             done = reached(np.exp(middle))
             low, high = np.where(done, low, middle), np.where(done, middle, high)
-        return np.where(high == 20, np.inf, np.where(low == -20, self.given, np.exp(high)))
+        return np.where(high == 60, np.inf, np.where(low == -20, self.given, np.exp(high)))
 
     def median_uncured(self):
         return self._first_time(lambda t: self.uncured_survival(t) <= 0.5)

@@ -413,12 +413,14 @@ def _refits(design, fit):
         return [test.statistic, test.pvalue, *table[["llf", "aic", "bic"]].diff().iloc[1]]
 
     def cure_test(fit, wording):
-        # Under shape=, only this form of the Weibull is the same model in every unit of time.
-        test = sm_cure.cure_test(fit, "weibull_aft" if "shape" in design.options else "weibull")
+        # With x in shape=, "weibull" would be another model in another unit of time.
+        test = sm_cure.cure_test(fit, "weibull_aft" if "x" in design.options.get("shape", "") else "weibull")
         return [test.statistic, test.pvalue]
 
-    yield _value("likelihood_ratio_test and compare_models", against_no_effect, floor=0.1)
-    yield _value("profile_conf_int", lambda fit, _: fit.profile_conf_int(fit.params.index[slope]), floor=0.1)
+    shifted = fit.params.index[slope].removeprefix("latency_") in design.shifted_by_unit
+    own = {"floor": 0.1, "needs_its_unit": shifted}
+    yield _value("likelihood_ratio_test and compare_models", against_no_effect, **own)
+    yield _value("profile_conf_int", lambda fit, _: fit.profile_conf_int(fit.params.index[slope]), **own)
     yield _value("cure_test", cure_test, floor=0.1)
 
 

@@ -297,3 +297,8 @@ def test_a_plot_with_random_effects_draws_the_steps_of_a_cox_baseline():
     fit = quietly(mixture(SURV + " + (1 | site)", plain().assign(time=lambda d: np.ceil(d.time))).fit)
     line = plots.survival(fit).axes[0].lines[0]
     assert line.get_drawstyle() == "steps-post" and set(fit.baseline.time) <= set(line.get_xdata())
+
+
+def test_a_contrast_of_cure_rates_without_cure_says_so():
+    with pytest.warns(UserWarning, match="Nobody is cured in this model"):
+        fitted("no cure cox").contrast({"trt": [0, 1]})

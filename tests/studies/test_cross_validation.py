@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 from variants import EVERY, PLAIN, SURV, mixture, quietly
 
-from sm_cure import ConvergenceWarning, DroppedRowsWarning, Piecewise, Spline, cross_validate, metrics
+from sm_cure import (
+    ConvergenceWarning,
+    DroppedRowsWarning,
+    FollowUpWarning,
+    Piecewise,
+    Spline,
+    cross_validate,
+    metrics,
+)
 
 TIMES, HALVES = [1.0, 2.0], np.arange(len(PLAIN)) % 2
 
@@ -144,3 +152,27 @@ def test_workers_give_the_same_numbers():
     model = mixture(SURV + " + I((x - x.mean()) ** 2)", PLAIN, baseline="weibull")
     serial, spread = (cross_validate(model, TIMES, 2, n_jobs=n, fit=lambda m: m.fit()) for n in (1, 2))
     assert serial.scores.equals(spread.scores)
+
+
+def test_clusters_in_cov_kwds_are_those_of_the_formula():
+    options = {"cure": False, "baseline": "weibull"}
+    plain, named = mixture(SURV, PLAIN, **options), mixture(SURV + " + cluster(site)", PLAIN, **options)
+    robust = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    found, truth = cross_validate(plain, TIMES, **robust), cross_validate(named, TIMES)
+    assert (found.folds.groupby(PLAIN.site).nunique() == 1).all()
+    pd.testing.assert_frame_equal(found.scores, truth.scores)
+    pd.testing.assert_frame_equal(
+        plain.fit(**robust).evaluate(None, TIMES), named.fit().evaluate(None, TIMES)
+    )
+    with pytest.warns(UserWarning, match="test's clusters"):
+        plain.fit(**robust).evaluate(PLAIN, TIMES)
+    with pytest.raises(TypeError, match="the folds have split them"):
+        cross_validate(
+            plain, TIMES, fit=lambda model: model.fit(cov_type="cluster", cov_kwds={"groups": "trt"})
+        )
+
+
+def test_folds_without_a_plateau_are_reported():
+    short = PLAIN.assign(time=PLAIN.time.clip(upper=0.8), event=PLAIN.event * (PLAIN.time < 0.8))
+    with pytest.warns(FollowUpWarning, match="do not pin down the cure fraction"):
+        cross_validate(mixture("Surv(time, event) ~ 1", short), [0.5])

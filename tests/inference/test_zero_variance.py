@@ -1,0 +1,37 @@
+"""A variance whose estimate is 0."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from variants import PLAIN, SURV, mixture, quietly
+
+from sm_cure import plots
+
+SD, VARIANCE = "random_latency_site_Intercept_sd", "latency_site_Intercept_variance"
+MODEL = mixture(
+    SURV + " + (1 | site)", PLAIN.assign(site=PLAIN.time.rank() % 10), cure=False, baseline="weibull"
+)
+
+
+@pytest.mark.parametrize("sd", [0.0, 1e-20, 1e-7])
+def test_the_upper_limit_is_that_of_the_sd_squared(sd):
+    fit = quietly(MODEL.fit)
+    assert fit.params[SD] < 1e-3
+    state = fit.internals.state
+    fit = MODEL.internals.estimated(replace(state, params=np.where(fit.params.index == SD, sd, state.params)))
+    found = fit.variance_components.loc[VARIANCE]
+    assert found["lower"] == 0 and found["upper"] == pytest.approx(
+        fit.conf_int().loc[SD].iloc[1] ** 2, rel=1e-5
+    )
+
+
+def test_a_variance_held_at_zero_has_no_interval():
+    assert (quietly(MODEL.fit, fixed={SD: 0}).variance_components.loc[VARIANCE] == 0).all()
+
+
+def test_rounding_error_does_not_fill_the_plot():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    figure = plots.random_effects(quietly(MODEL.fit))
+    assert figure.axes[0].get_ylim() == pytest.approx((-1, 1), abs=0.01)
+    pyplot.close(figure)
