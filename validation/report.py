@@ -1,4 +1,4 @@
-"""A section of the validation page, and where the long studies keep theirs."""
+"""What a study or benchmark reports: a section of one of the manual's validation pages."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from pathlib import Path
 import pandas as pd
 
 ROOT = Path(__file__).resolve().parent.parent
-RESULTS = ROOT / "validation" / "results"
 REFERENCE = ROOT.parent / "shared" / "reference"
 
 
@@ -18,6 +17,8 @@ class Unavailable(Exception):
 
 @dataclass(frozen=True)
 class Check:
+    """The page shows `what` was `measured`, so those two must make sense alone. The `target` is for the tests."""
+
     what: str
     target: str
     measured: str
@@ -26,21 +27,28 @@ class Check:
 
 @dataclass
 class Section:
-    """`parts` are paragraphs of Markdown and tables, in the order in which they appear."""
+    """`parts` are paragraphs of Markdown and tables. The first gives the method, and the findings follow it."""
 
     title: str
     parts: list[str | pd.DataFrame] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
+    shows_checks: bool = True
 
     def markdown(self) -> str:
         parts = list(self.parts)
-        if self.checks:
-            rows = [(c.what, c.target, c.measured, "yes" if c.met else "**no**") for c in self.checks]
-            parts.append(
-                pd.DataFrame(rows, columns=["Check", "Target", "Measured", "Met"]).set_index("Check")
+        if self.checks and self.shows_checks:
+            findings = pd.DataFrame(
+                [(c.what, c.measured) for c in self.checks], columns=["Finding", "Measured"]
             )
+            parts.insert(1, findings.set_index("Finding"))
         blocks = [part if isinstance(part, str) else markdown_table(part) for part in parts]
         return "\n\n".join([f"## {self.title}", *blocks]) + "\n"
+
+    def misses(self) -> str:
+        """For whoever ran it. The page's own text must explain each of these to its reader."""
+        return "".join(
+            f"MISSED {c.what}: {c.measured}, against {c.target}\n" for c in self.checks if not c.met
+        )
 
 
 def markdown_table(table: pd.DataFrame) -> str:

@@ -6,8 +6,8 @@ import argparse
 import importlib
 import pkgutil
 
-from validation import studies
-from validation.report import RESULTS, Section
+from validation import pages, studies
+from validation.report import Section
 
 NAMES = sorted(
     module.name for module in pkgutil.iter_modules(studies.__path__) if not module.name.startswith("_")
@@ -18,10 +18,11 @@ def run(name: str, full: bool, n_jobs: int = 1) -> Section:
     return importlib.import_module(f"validation.studies.{name}").run(full, n_jobs)
 
 
-def store(name: str, n_jobs: int) -> str:
-    text = run(name, True, n_jobs).markdown()
-    (RESULTS / f"{name}.md").write_text(text, encoding="utf-8")
-    return text
+def store(name: str, n_jobs: int) -> Section:
+    code = pages.present_code()
+    section = run(name, True, n_jobs)
+    pages.store(name, section.markdown(), code)
+    return section
 
 
 if __name__ == "__main__":
@@ -30,4 +31,5 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     for name in arguments.names:
-        print(store(name, arguments.jobs))
+        section = store(name, arguments.jobs)
+        print(section.markdown(), section.misses(), sep="\n")

@@ -1,4 +1,4 @@
-"""Time sm_cure beside its peers. Full runs are stored in validation/results."""
+"""Time sm_cure beside its peers. Full runs are stored in docs/validation/speed.md."""
 
 import argparse
 
@@ -13,7 +13,8 @@ if __name__ == "__main__":
     if unknown := [name for name in arguments.names if name not in benchmarks.BENCHMARKS]:
         parser.error(f"no benchmark is named {', '.join(unknown)}")
     if arguments.names or arguments.small:
-        print(benchmarks.run(arguments.names or benchmarks.BENCHMARKS, arguments.small).markdown())
+        sections = [benchmarks.run(arguments.names or benchmarks.BENCHMARKS, arguments.small)]
     else:
-        for section in [arguments.store] if arguments.store else benchmarks.SECTIONS:
-            print(benchmarks.store(section))
+        sections = map(benchmarks.store, [arguments.store] if arguments.store else benchmarks.SECTIONS)
+    for section in sections:
+        print(section.markdown(), section.misses(), sep="\n")

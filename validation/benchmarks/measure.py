@@ -65,7 +65,14 @@ def agreement(results: Any, theirs: Mapping[str, float], bound: float) -> tuple[
 
 def race(work: str, ours: float, peer: str, theirs: float, target: float, answers: tuple[str, bool]) -> Line:
     figures = seconds(ours), peer, seconds(theirs)
-    return Line(work, *figures, f"{target}× faster", times(theirs / ours), theirs / ours >= target, *answers)
+    return Line(
+        work,
+        *figures,
+        f"{target}× faster",
+        f"{times(theirs / ours)} faster",
+        theirs / ours >= target,
+        *answers,
+    )
 
 
 def best(call: Callable[[], Any]) -> tuple[float, Any]:

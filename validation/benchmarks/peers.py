@@ -62,6 +62,15 @@ def smcure(small):
     )
 
 
+INTSURV_TO_THE_END = """
+x <- as.matrix(d[columns]); s <- apply(x, 2, function(v) sqrt(mean((v - mean(v))^2))); x <- sweep(x, 2, s, "/")
+f <- intsurv:::rcpp_coxph_cure(d$time, d$event, x, x, cox_start = 0, cure_start = 0,
+  cox_offset = 0 * d$time, cure_offset = 0 * d$time, em_rel_tol = 1e-8, cox_mstep_rel_tol = 1e-8,
+  cure_mstep_rel_tol = 1e-8)
+f$cure_coef <- f$cure_coef / c(1, s); f$surv_coef <- f$surv_coef / s
+"""
+
+
 def intsurv(small):
     n = 2000 if small else 100_000
     call = f"f <- cox_cure(~ {TERMS}, ~ {TERMS}, time = time, event = event, data = d"
@@ -72,9 +81,17 @@ def intsurv(small):
     ours, results = best(workloads.cox(n))
     found = both_parts(found)
     work = f"Cox mixture, {n:,} rows; the peer in C++, without SEs"
-    gap = results.llf - results.model.loglike([found[name] for name in results.params.index])
-    note = f"The log-likelihood at sm_cure's estimates less that at the peer's is {gap:.2g}."
-    return [replace(race(work, ours, label, theirs, 40, agreement(results, found, SAME)), note=note)]
+    line = race(work, ours, label, theirs, 40, agreement(results, found, SAME))
+    converged, _ = agreement(
+        results, both_parts(best_in_r("intsurv", INTSURV_TO_THE_END, values, **tables)[1]), SAME
+    )
+    note = (
+        "intsurv stops short, for two reasons. Each EM step restarts the latency from coefficients on the user's "
+        "scale, though it works on standardised columns, and `surv_max_iter` ends the way back. And `cox_cure` does "
+        "not pass `em_rel_tol` on. With standardised columns, and that tolerance given to its compiled routine, "
+        f"the two {converged}."
+    )
+    return [replace(line, note=note)]
 
 
 def flexsurvcure(small):
@@ -161,9 +178,7 @@ def coxme(small):
         APPROXIMATE,
         d=d,
     )
-    note = (
-        "The peer uses Laplace's approximation, and sm_cure the exact integral; see the comparisons with R."
-    )
+    note = "coxme's Laplace approximation [is poor on these data](frailties.md); sm_cure's integral is exact."
     return [replace(line, note=note) for line in lines]
 
 
@@ -208,7 +223,17 @@ def _beside_jags(small, ess_per_second, work):
     ratio = found["sm_cure"] / found["jags"]
     figures = f"{found['sm_cure']:.3g} per s", "JAGS", f"{found['jags']:.3g} per s"
     answers = "the posteriors agree" if found["agree"] else "the posteriors differ", found["agree"]
-    return [Line(work, *figures, "10× more per second", times(ratio), ratio >= 10, *answers, found["method"])]
+    return [
+        Line(
+            work,
+            *figures,
+            "10× more per second",
+            f"{times(ratio)} faster",
+            ratio >= 10,
+            *answers,
+            found["method"],
+        )
+    ]
 
 
 def jags(small):

@@ -6,16 +6,13 @@ import numpy as np
 
 from sm_cure import CureMixture
 from sm_cure.estimation.regularized.path import profile_loglike
-from validation.benchmarks.measure import REPEATS, best, best_in_r, race
+from validation.benchmarks.measure import best, best_in_r, race
 from validation.parity.penalised import FORMULA, TEN_STEPS, simulated
 
-METHOD = f"""\
+METHOD = """\
 The Cox mixture on 500 simulated rows, with 1,000 columns in each submodel. The incidence has a penalty of 0.05, and \
-the latency ten from 0.2 down to 0.05. Times are CPU seconds on one thread, from one run; one under a second is the \
-best of {REPEATS}. sm_cure's includes building the model, though its parsed formula is then cached. The peers \
-have their default tolerances. Their slopes are put into the same objective, and sm_cure's must be no higher at \
-any step. hdcuremodels has another tail, and so another optimum. \
-Command: `python -m validation.benchmarks --store benchmarks_penalised`."""
+the latency ten from 0.2 down to 0.05. sm_cure's parsed formula is cached after the first repeat. The peers' slopes \
+are put into sm_cure's objective, in which lower is better. hdcuremodels has another tail, and so another optimum."""
 LAMBDAS = "exp(seq(log(0.2), log(0.05), length = 10))"
 
 

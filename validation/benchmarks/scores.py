@@ -5,14 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from sm_cure import CureMixture, metrics
-from validation.benchmarks.measure import REPEATS, Line, best, seconds
+from validation.benchmarks.measure import Line, best, seconds
 from validation.benchmarks.workloads import FORMULA, mixture_data
 
-METHOD = f"""\
-Times are CPU seconds on one thread, from one run; one under a second is the best of {REPEATS}. The mixture has five \
-covariates in both parts, and is scored at three times. `evaluate` includes reading the rows and predicting for them. \
-A tenfold size costs 12 times as much under n log n, and 100 times under n²; the target of 20 allows for arrays that \
-outgrow the cache. Command: `python -m validation.benchmarks --store benchmarks_scores`."""
+METHOD = """\
+The mixture has five covariates in both parts, and is scored at three times. `evaluate` includes reading the rows and \
+predicting for them. A tenfold size costs 12 times as much under n log n, and 100 times under n²."""
 TIMES = [1.0, 2.0, 3.0]
 
 

@@ -157,9 +157,10 @@ class Case:
         Takes the same quantities from sm_cure's results.
     warns
         If the fit has no maximum, the warning that must say so, and words that it must hold.
+    remark
+        The opening of a warning that the fit gives of its model, and not of its numbers.
     known_miss, missed_kind
         Why, and for which quantity, the reference is known to lie outside the tolerance.
-        The case is still shown as missed.
     """
 
     name: str
@@ -170,6 +171,7 @@ class Case:
     tolerance: dict[str, Tolerance]
     read: Callable[[Any], Quantities] = standard
     warns: tuple[type[Warning], list[str]] | None = None
+    remark: str = ""
     known_miss: str = ""
     missed_kind: str = "estimates"
 
@@ -190,6 +192,8 @@ def judge(case: Case, mode: str = "auto") -> Outcome:
         warnings.simplefilter("always")
         warnings.simplefilter("ignore", FollowUpWarning)  # a remark on the data, not on the numbers
         warnings.simplefilter("ignore", DeprecationWarning)
+        if case.remark:
+            warnings.filterwarnings("ignore", case.remark)
         results = case.fit(**tables)
     if case.warns is None:
         outcome.faults += [f"{w.category.__name__}: {w.message}" for w in caught]

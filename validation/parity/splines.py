@@ -6,6 +6,7 @@ log-likelihood, the covariates' coefficients with their errors, and predictions.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -192,7 +193,10 @@ CASES = [
     flexsurv("bc_entry", partial(data.bc, "lefttrunc"), "Surv(entry, recyrs, censrec)", GROUPS, 1),
     flexsurv("mgus2_background", data.mgus2, "Surv(years, death)", "age10 + late", 2, background="bhaz"),
     shapes("colon_weibull_aft", data.colon, COLON, BOTH, BOTH, "node4", "weibull_aft", WEIBULL),
-    shapes("colon_weibull", data.colon, COLON, BOTH, BOTH, BOTH, "weibull", WEIBULL_PH),
+    replace(
+        shapes("colon_weibull", data.colon, COLON, BOTH, BOTH, BOTH, "weibull", WEIBULL_PH),
+        remark="This fit, and its predictions, would differ in another unit",
+    ),
     shapes("colon_lognormal", data.colon, COLON, BOTH, "node4", "node4", "lognormal", LOGNORMAL),
     shapes("colon_gamma", data.colon, COLON, BOTH, "node4", "node4", "gamma", GAMMA),
     shapes("colon_gompertz", data.colon, COLON, BOTH, "node4", "node4", "gompertz", GOMPERTZ),

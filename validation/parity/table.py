@@ -1,100 +1,125 @@
-"""The parity section of the validation page."""
+"""The parity cases as tables of the validation pages, with a row for each group of like cases."""
 
 from __future__ import annotations
 
-from collections import Counter
+import re
+from collections import defaultdict
 
-import numpy as np
 import pandas as pd
 
+from validation import pages
 from validation.parity import CASES
-from validation.parity.case import Case, Outcome, judge, misses_as_known
-from validation.report import Section, Unavailable
+from validation.parity.case import Case, Outcome, Tolerance, judge, misses_as_known
+from validation.report import Section
 
-METHOD = """\
-Each case fits one model with sm_cure and compares it with a reference, on sm_cure's scale. A *live* \
-reference is an R fit made while this page was generated, and a *recorded* one is the same call made \
-earlier. A *stored* one is the maximum of a separately written likelihood, for models that no package \
-fits exactly. Differences are absolute unless marked, and variances count among the estimates."""
-REMARKS = """\
-- **smcure** has no log-likelihood, and only bootstrap standard errors. Its E-step always uses the \
-logit, so probit and cloglog fits are compared with stored values. In the separation case there is no \
-finite maximum: sm_cure must say so, and the coefficients that have a limit are compared.
-- **smcure's AFT model** is a rank estimator with a zero tail, and `Spline(scale="time")` a likelihood, so they \
-are compared in smcure's bootstrap standard errors. They agree where follow-up reaches a plateau. E1684 has \
-relapses up to 8.3 of its 9.6 years, and smcure takes only those censored beyond the last, in rescaled time, as \
-surely cured. Censoring the three relapses after five years moves its incidence intercept from 1.76 to 1.04, \
-and sm_cure's from 1.22 to 1.05. The log time ratios then still differ, at 0.38 and 0.19, in data that have \
-no single one: between the arms' relapse times it is 0.47 at the median and -0.14 at the 90th percentile. smcure 2.1 \
-cannot fit this model as released, so the call mends one misnamed function, which gives the fits of 2.0.
-- **flexsurvcure** models the chance of being cured, so logit and probit signs are reversed. Its \
-non-mixture model is the promotion-time model under the log-log link, and under any link when each group \
-has its own cure rate, as here. Its numerical Hessian is taken with steps of 2e-4, where its rounding and \
-truncation errors balance. Predictions are \
-survival and hazard at five times. The entry times, intervals, weights and background hazards are \
-constructed.
-- **flexsurv**, **rstpm2** and **cuRe** write splines in bases of their own, so the estimates compared are the \
-covariates'. Predictions are survival and hazard at six times. cuRe's Nelder-Mead stops short, so BFGS \
-goes on from there.
-- **standsurv** finds its standard errors by forward differences, with a step of 1e-4. That is the whole of \
-its difference from sm_cure: `standsurv_mgus2_central` runs the same function, on the same covariance, with \
-central differences. Both cases cover two arms and their contrast.
-- **cuRe**'s years lost and crude probabilities are given `survexp`'s daily curve and more nodes; its defaults \
-are off by up to 0.03 years. Its chance of other deaths needs a smoothed life table, so the `exact_lifetimes` \
-cases hold that.
-- **coxph** gives a partial log-likelihood, to which the terms of the Breslow jumps are added. \
-`cox.zph` is compared in its statistics, for each term and overall, under all four transforms of time.
-- **penPHcure** has no standard errors but a bootstrap's, and **curephEM** stops 0.47 short of the maximum \
-log-likelihood. So the three `exact_..._mixture` cases hold their models' exact maxima, with survival curves.
-- **frailtyEM**'s standard errors are its adjusted ones. **frailtypack**'s gamma fits of readmission are in \
-years: in days, its numerical Hessian puts standard errors up to 18% too high.
-- **intsurv** stops a little short even at tight tolerances. So the `exact_lasso_...` cases hold the stationary \
-points that a separately written objective reaches from its answers.
-- **coxme** maximises a Laplace approximation, so its coefficients are compared in its standard errors. \
-On rhDNase, where most patients have one gap and the variance is large, the approximation understates the \
-variance and shrinks the coefficients. `em_rhdnase_cox_frailty` fits the same model without it.
-- **frailtypack** integrates on fixed nodes; the `exact` cases beside it are the tighter test. One \
-colorectal visit is dated after follow-up ends, which `CureJoint` refuses; it is kept here, as \
-frailtypack keeps it.
-- **joineR** stops its EM early, so sm_cure's log-likelihood need only be no lower. With a random slope \
-joineR ties the two associations together, and sm_cure's are held at \
-that value.
-- **riskRegression** and **concordance** score the same fixed risks as `sm_cure.metrics`, and nothing is fitted. \
-The `monthly` cases have many tied times and tied risks.
-- **glmer**, **polr** and **lme** fit models that equal sm_cure's in special cases: a \
-piecewise-exponential frailty model, a covariate model with nothing missing, and a joint model with no \
-association."""
+SECTIONS = {
+    "parity_colorectal": {
+        "smcure_readmission_first_stable": "Cox mixture, first readmissions",
+        "smcure_readmission_separation": "The same, with a term that has no finite estimate",
+        "smcure_rhdnase_first": "Cox mixture, first exacerbations in rhDNase",
+        "frailtypack_readmission": "Log-normal frailty, readmissions",
+        "exact_readmission_frailty": "The same, on finer nodes",
+        "frailtypack_rhdnase": "Log-normal frailty, rhDNase",
+        "exact_rhdnase_frailty": "The same, on finer nodes",
+        "frailtypack_readmission(_start_stop)?_gamma": "Gamma frailty, readmissions, in gap and calendar time",
+        "frailtypack_rhdnase_gamma": "Gamma frailty, rhDNase",
+        "longipenal_colorectal": "Joint model of tumour size and death, metastatic colorectal cancer",
+        "exact_colorectal_joint": "The same, on finer nodes",
+    },
+    "parity_cure": {
+        "smcure_(e1684|bmt|colon)": "Cox mixture; E1684, bone marrow and colon",
+        "exact_e1684_.*": "Cox mixture with logit, probit and cloglog links; E1684",
+        "flexsurvcure_(colon|bc)_.*": "Parametric mixture and promotion time, every family and form of data",
+        "coxph_.*_promotion": "Cox promotion time; E1684 and colon",
+    },
+    "parity_trials": {
+        "coxph_colon(_weights|_robust|_cluster)?": "Cox model, with weights and robust errors",
+        "coxph_(colon_(efron|strata|entry).*|.*_start_stop)": "Efron's rule, strata, delayed entry and start-stop rows",
+        "survreg_.*": "Parametric models without cure",
+        "penphcure_heart": "Cox mixture with start-stop rows",
+        "exact_(start_stop|colon_monthly|delayed_entry)_mixture": "Cox mixture; start-stop rows, ties, delayed entry",
+    },
+    "parity_lifetimes": {
+        "flexsurv_.*": "Splines without cure, on three scales",
+        "rstpm2_.*": "Splines, with and without a flat tail",
+        "cure_(colon|e1684|registry)_.*": "Spline mixture and promotion time",
+        "flexsurvcure_shape_.*": "Shape regressions",
+        "smcure_aft_(bmt|simulated)": "Accelerated failure time mixture, with a plateau",
+        "smcure_aft_e1684.*": "The same on E1684, where the two estimators differ",
+        "survexp_.*": "Expected survival",
+        "standsurv_mgus2_central": "Standardised all-cause curves, with central differences in R",
+        "standsurv_mgus2": "The same, with `standsurv`'s own forward differences",
+        "cure_lifetimes_.*": "Life-years lost and causes of death",
+        "exact_lifetimes_.*": "The same, under an unsmoothed life table",
+    },
+    "parity_frailties": {
+        "em_rhdnase_cox_frailty": "Cox model with a normal effect, rhDNase, by an exact EM around `coxph`",
+        "glmer_.*": "Piecewise baseline with a normal effect, rhDNase",
+        "coxme_readmission": "Cox model with a normal effect, readmissions",
+        "coxme_rhdnase(_nested)?": "The same on rhDNase, where coxme's approximation is poor",
+        "coxme_.*_reml": "The same three models by REML, which approximates as coxme does",
+        "frailtyem_.*": "Cox model with a gamma frailty",
+        "coxph_rhdnase_gamma_efron": "The same under Efron's rule",
+        "parfm_.*": "Weibull model with a gamma frailty",
+        "exact_recurrent_ar1": "Cure model with an AR(1) frailty",
+    },
+    "parity_missing": {
+        "polr_.*": "The model for an ordinal covariate",
+        "exact_general_location": "Mixture with a general location model",
+        "exact_cohorts_.*": "Promotion time with cohorts; missing at random, and not",
+    },
+    "parity_joint": {
+        "joiner_.*": "Joint model without cure; AIDS trial",
+        "lme_.*": "The marker alone, with no association",
+        "exact_joint_.*": "Joint cure model with proportional odds",
+    },
+    "parity_classes": {"exact_latent_class": "Latent classes"},
+    "parity_prediction": {
+        "glmnet_.*": "Lasso, ridge and elastic-net Cox models",
+        "exact_lasso_.*": "Lasso Cox mixture",
+        "riskregression_.*": "Brier score, AUC and IPA",
+        "concordance_.*": "Harrell's and Uno's concordance",
+    },
+}
+"""For each section, its rows: a pattern for the cases' names, and what they fit."""
 
 
-def row(case: Case, outcome: Outcome) -> list[str]:
-    """Kinds that share a tolerance share an entry."""
-    groups: dict = {}
-    for kind, tolerance in case.tolerance.items():
-        groups.setdefault(tolerance, []).append(kind)
-    largest = [t.show(np.max([outcome.largest[kind] for kind in kinds])) for t, kinds in groups.items()]
+def cases_in(pattern: str) -> list[Case]:
+    return [case for case in CASES if re.fullmatch(pattern, case.name)]
+
+
+def _row(what: str, outcomes: list[tuple[Case, Outcome]]) -> list[object]:
+    """Differences that are on one scale share an entry."""
+    largest: dict[str, float] = defaultdict(float)
+    kinds: dict[str, dict[str, None]] = defaultdict(dict)
+    for case, outcome in outcomes:
+        for kind, tolerance in case.tolerance.items():
+            largest[tolerance.scale] = max(largest[tolerance.scale], outcome.largest[kind])
+            kinds[tolerance.scale][kind] = None
+    references = dict.fromkeys(f"{o.reference.package} {o.reference.version}".strip() for _, o in outcomes)
     return [
-        f"{outcome.reference.package} {outcome.reference.version}".strip(),
-        outcome.reference.source,
-        "; ".join(", ".join(kinds) for kinds in groups.values()),
-        "; ".join(largest),
-        "; ".join(tolerance.show(tolerance.bound) for tolerance in groups),
-        f"**no**: {' '.join([*outcome.faults, case.known_miss]).strip()}" if outcome.faults else "yes",
+        what,
+        ", ".join(references),
+        len(outcomes),
+        "; ".join(", ".join(own) for own in kinds.values()),
+        "; ".join(Tolerance(0, scale).show(value) for scale, value in largest.items()),
     ]
 
 
-def section(mode: str) -> tuple[Section, list[str]]:
-    """The section, and the names of the cases that fail."""
-    rows, failed = {}, []
-    for case in CASES:
-        try:
-            outcome = judge(case, mode)
-        except Unavailable as reason:
-            rows[case.name] = ["", "skipped", str(reason), "", "", ""]
-            continue
-        rows[case.name] = row(case, outcome)
-        failed += [case.name] if bool(outcome.faults) and not misses_as_known(case, outcome) else []
-    columns = ["Reference", "Source", "Compared", "Largest difference", "Tolerance", "Met"]
-    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename("`{}`".format).rename_axis("Case")
-    sources = ", ".join(f"{number} {source}" for source, number in Counter(table["Source"]).items())
-    count = f"Of {len(rows)} cases ({sources}), {(table['Met'] == 'yes').sum()} meet their tolerance."
-    return Section("Agreement with R and with exact values", [METHOD, count, REMARKS, table], []), failed
+def section(name: str, mode: str) -> Section:
+    """A case that fails in a way that is not known is an error, so that no page hides one."""
+    rows = []
+    for pattern, what in SECTIONS[name].items():
+        outcomes = [(case, judge(case, mode)) for case in cases_in(pattern)]
+        for case, outcome in outcomes:
+            if outcome.faults and not misses_as_known(case, outcome):
+                raise ValueError(f"{case.name} fails: {' '.join(outcome.faults)}")
+        rows.append(_row(what, outcomes))
+    table = pd.DataFrame(rows, columns=["Model", "Reference", "Cases", "Compared", "Largest difference"])
+    return Section("Agreement with other software", [table.set_index("Model")])
+
+
+def store(name: str, mode: str) -> Section:
+    found = section(name, mode)
+    pages.store(name, found.markdown(), pages.present_code())
+    return found

@@ -72,13 +72,13 @@ def agreement_checks(
     ratio = ours["SEE"] / paper["SEE"]
     return [
         Check(
-            f"Bias of the fixed effects, {what}",
+            f"Largest gap from the paper's bias, in Monte Carlo errors, {what}",
             "the paper's, within 3.5 Monte Carlo errors",
             f"{errors.max():.1f} ({errors.idxmax()})",
             errors.max(skipna=False) <= 3.5,
         ),
         Check(
-            f"SEE of the fixed effects, {what}",
+            f"SEE of the fixed effects over the paper's, {what}",
             "0.8 to 1.25 times the paper's",
             f"{ratio.min():.2f} to {ratio.max():.2f}",
             ratio.between(0.8, 1.25).all(),

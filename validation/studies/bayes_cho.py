@@ -76,9 +76,7 @@ def run(full: bool, n_jobs: int) -> Section:
         f"{replicates} data sets from section 4.1.1: 400 patients, each covariate missing for 20%, and the "
         f"paper's priors. Each fit is two chains of {draws} draws from the default sampler. The tables give "
         "the mean and SD of the posterior medians, and the percentage of equal-tailed 95% intervals that "
-        "cover the truth. The paper's α is minus the `latency` coefficient. Every fit counts, warned or not. "
-        "The limits of the checks allow for the sampling error of both studies, each at a level of 1% over "
-        "the seven parameters."
+        "cover the truth. The paper's α is minus the `latency` coefficient. Every fit counts, warned or not."
     )
     for (name, published), fits in zip(PUBLISHED.items(), zip(*found)):
         points, spread, converged, divergences, rhat, ess, nuts = map(np.array, zip(*fits))

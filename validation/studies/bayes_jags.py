@@ -36,8 +36,8 @@ def run(full: bool, n_jobs: int) -> Section:
         "The logistic-Weibull mixture with a general location model for a binary `z` and a continuous `x`, "
         "both with gaps, on the simulation design and priors of Cho et al. (2001). sm_cure integrates the "
         f"gaps out; JAGS samples them. {_jags.HOW_WRITTEN} Each z is a difference divided by its Monte Carlo "
-        "standard error, and the limit on a table's 24 values has a family-wise level of 1%, so each table has "
-        "that chance of a miss when both programs are right."
+        "standard error, so the largest of a table's 24 should be about 2, and above 3.5 once in a hundred "
+        "tables."
     )
     found = workers.run(_compare, (draws, chains), list(designs.values()), n_jobs, "JAGS", None)
     for design, (jags, samplers) in zip(designs, found):

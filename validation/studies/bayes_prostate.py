@@ -102,8 +102,10 @@ def _table_4(fit, data: pd.DataFrame) -> tuple[list[pd.DataFrame], list[Check]]:
     inside, steps = cure["True"].between(cure["2.5%"], cure["97.5%"]).sum(), np.diff(found, axis=1)
     monotone = ((steps[..., 0] > 0) & (steps[..., -1] < 0)).all(axis=1).sum()
     checks = [
-        Check("True cure rates inside their 95% intervals", "≥ 5 of 6", str(inside), inside >= 5),
-        Check("Theorem 2: class 1 rises with t and class 3 falls", "6 of 6", str(monotone), monotone == 6),
+        Check("True cure rates inside their 95% intervals", "≥ 5 of 6", f"{inside} of 6", inside >= 5),
+        Check(
+            "Theorem 2: class 1 rises with t and class 3 falls", "6 of 6", f"{monotone} of 6", monotone == 6
+        ),
     ]
     return [chances, cure.set_axis(pd.MultiIndex.from_tuples(labels, names=names))], checks
 

@@ -387,7 +387,8 @@ def _variance(section: Section, full: bool, n_jobs: int) -> dict[str, sim.Replic
 
 
 def run(full: bool, n_jobs: int) -> Section:
-    section, runs = Section("Tests of follow-up, of cure and of a variance"), {}
+    opening = "Each part below simulates data whose truth is known, and counts how often a warning or a test is right."
+    section, runs = Section("Tests of follow-up, of cure and of a variance", [opening]), {}
     for part in (_warning, _limits, _test, _plateau, _unit, _cure, _variance):
         runs |= part(section, full, n_jobs)
     table, *errors = sim.accounting(runs)

@@ -81,7 +81,7 @@ def run(full: bool, n_jobs: int) -> Section:
         distance = table["Difference in errors"].abs().fillna(np.inf)
         section.checks.append(
             Check(
-                f"Every parameter, {case}",
+                f"Largest difference in Monte Carlo errors, {case}",
                 f"both converge, within {MOST_ERRORS} Monte Carlo errors",
                 f"{distance.max():.1f} ({distance.idxmax()})"
                 + (", not converged" if not facts["Both converge"] else ""),

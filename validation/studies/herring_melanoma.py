@@ -170,7 +170,7 @@ def _tables_4_and_5(section: Section, grid: Any) -> None:
             table["converged"].all(),
         ),
         Check(
-            "Treatment effect in every model of the gaps",
+            "Treatment effect in every model of the gaps; the paper has -0.29 to -0.27",
             "the paper's -0.29 to -0.27, to its two decimals",
             f"{treatment.min():.3f} to {treatment.max():.3f}",
             treatment.round(2).between(-0.29, -0.27).all(),

@@ -28,7 +28,7 @@ def run(full: bool, n_jobs: int) -> Section:
     table, runs = _tawiah.summary(replicates, TRUTH), {"Set 1, REML": replicates}
     parts = [
         f"{number} replicates of `simulate.recurrent` with 25 patients in each of 40 institutions; the paper "
-        "has 500. REML runs to convergence with the exponential tail. This model is beyond exact maximum "
+        "has 500. REML runs to convergence with the exponential tail. The next section fits the same data by maximum "
         "likelihood. γ0² and γ1² are the variances of the institutions' intercepts and treatment effects in "
         f"the incidence, and σ0² and σ1² those in the latency. {_tawiah.LEGEND}",
         sim.beside(table, PUBLISHED, _tawiah.COLUMNS),

@@ -38,8 +38,8 @@ def _explain(section: Section, n_jobs: int) -> dict[str, sim.Replicates]:
         "**Why the variance and β1 are off.** Each gap has a frailty of its own. At a low ρ the gaps of one "
         "patient say little about it, and a Cox baseline absorbs nearly all that one gap says. The likelihood "
         "is then almost flat in θ2², both estimators put it far too low, and β1 shrinks toward 0 as it does "
-        "whenever a frailty is left out. That is why exact maximum likelihood misses its coverage target for "
-        "β1 in set 1. With the true Weibull baseline, on the first 100 of the same data sets, the fixed "
+        "whenever a frailty is left out. That is why exact maximum likelihood covers β1 too seldom in "
+        "set 1. With the true Weibull baseline, on the first 100 of the same data sets, the fixed "
         "effects are centred and covered, although θ2² is still very variable:",
         sim.rounded(_tawiah.summary(weibull, truth)),
         "**Why REML differs from the paper.** The published SE of θ2² in set 1 is a seventh of its own SEE, "

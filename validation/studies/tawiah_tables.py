@@ -99,7 +99,7 @@ def _table(published: dict[str, tuple[float, float]], fits: dict[str, Any]) -> p
 
 def _within(what: str, distances: pd.Series, limit: float) -> Check:
     worst = distances.abs().max(skipna=False)
-    return Check(what, f"within {limit:g} published SEs", f"{worst:.2f}", worst <= limit)
+    return Check(what, f"within {limit:g} published SEs", f"within {worst:.2f} published SEs", worst <= limit)
 
 
 def _said(fit: Any, category: str) -> str:
@@ -143,7 +143,7 @@ def _table_4(section: Section, data: pd.DataFrame) -> None:
         Check(
             "Table 4, longest gap censored",
             "converges under both tails",
-            ", ".join(f"{tail}: {fit.converged}" for tail, fit in repaired.items()),
+            ", ".join(f"{tail} tail: converged={fit.converged}" for tail, fit in repaired.items()),
             all(fit.converged for fit in repaired.values()),
         ),
     ]
@@ -201,7 +201,7 @@ def _exact(section: Section, data: pd.DataFrame | None) -> None:
             Check(
                 f"Exact ML on {name}, against a separate implementation",
                 f"log-likelihood {llf} ± 0.05, ρ {rho:g} ± 0.01",
-                f"{fit.llf:.3f}, {ours:.3f}",
+                f"log-likelihood {fit.llf:.3f} against {llf}; ρ {ours:.3f} against {rho:g}",
                 abs(fit.llf - llf) <= 0.05 and abs(ours - rho) <= 0.01,
             )
         )
@@ -209,7 +209,7 @@ def _exact(section: Section, data: pd.DataFrame | None) -> None:
         said = _said(fits["readmission"][1], "SeparationWarning")
         named = "incidence_dukes[T.D] to +inf" in said
         section.checks.append(
-            Check("Exact ML on readmission", "names Dukes D as infinite", str(named), named)
+            Check("Exact ML on readmission names Dukes D as infinite", "True", str(named), named)
         )
 
 

@@ -107,5 +107,9 @@ def run(full: bool, n_jobs: int) -> Section:
             if np.isnan(bias)
             else f"{bias:.2f}, on at most {table.loc[SET_1, 'Silent fits'].max():.0f} fits"
         )
-        checks.append(Check("Set 1: bias of the silent fits", "at most 0.5 SEE", measured, not bias > 0.5))
+        checks.append(
+            Check(
+                "Set 1: bias of the silent fits, over their SEE", "at most 0.5 SEE", measured, not bias > 0.5
+            )
+        )
     return Section("A frailty that is not identified", parts, checks)
