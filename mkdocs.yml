@@ -35,41 +35,38 @@ plugins:
 nav:
   - Home: index.md
   - Start:
-      - Which model: choosing.md
+      - A first analysis: guides/mixture.md
+      - Terms: terms.md
       - Is a cure model justified: justified.md
-  - Guides:
+      - Which model: choosing.md
       - Reading files: guides/files.md
-      - Mixture: guides/mixture.md
-      - A trial, from file to report: guides/trial.md
-      - Cohorts and start-stop rows: guides/cohorts.md
-      - Life-years from a trial: guides/extrapolation.md
-      - Splines and time-varying effects: guides/splines.md
-      - A prognostic model: guides/prediction.md
-      - Promotion time: guides/promotion-time.md
-      - Latent classes: guides/latent-classes.md
-      - Recurrent events: guides/recurrent.md
-      - A likelihood with no maximum: guides/colorectal.md
-      - Missing covariates: guides/missing.md
-      - Joint model: guides/joint.md
-      - Bayesian fitting: guides/bayes.md
-  - Look up:
+      - Coming from R: r.md
+  - Guides:
+      - Report a trial: guides/trial.md
+      - Extrapolate to a lifetime: guides/extrapolation.md
+      - Build and score a prediction model: guides/prediction.md
+      - Analyse recurrent events and centres: guides/recurrent.md
+      - Follow a cohort or a loan book: guides/cohorts.md
+      - Fit splines and effects that change: guides/splines.md
+      - Get one ratio and a cure rate: guides/promotion-time.md
+      - Keep rows with missing covariates: guides/missing.md
+      - Use a repeated marker: guides/joint.md
+      - Find risk groups: guides/latent-classes.md
+      - Cope with no finite maximum: guides/colorectal.md
+      - Fit a Bayesian model: guides/bayes.md
+  - Reference:
       - Formulas and data: formulas.md
       - R's spellings: spellings.md
       - Predictions: predictions.md
+      - Life tables and lifetimes: life-tables.md
       - Scoring: scoring.md
       - Penalised fits and scikit-learn: penalised.md
-      - Life tables and lifetimes: life-tables.md
-      - Likelihoods and parameters: likelihoods.md
-      - Estimation: estimation.md
       - Priors: priors.md
       - Warnings: warnings.md
+      - Limits: limits.md
       - Saving: saving.md
       - Parallel work: parallel.md
-      - Limits: limits.md
       - Using statsmodels: statsmodels.md
-      - Coming from R: r.md
-      - Validation: validation.md
-      - Architecture: architecture.md
   - API:
       - Models: api/models.md
       - Results: api/results.md
@@ -78,3 +75,23 @@ nav:
       - Plots: api/plots.md
       - Priors: api/priors.md
       - Data and simulation: api/data.md
+  - Methods:
+      - Likelihoods and parameters: likelihoods.md
+      - Estimation: estimation.md
+      - The papers: papers.md
+      - Architecture: architecture.md
+  - Validation:
+      - Scorecard: validation.md
+      - Colorectal and rhDNase data: validation/colorectal-rhdnase.md
+      - Mixture and promotion time: validation/cure-models.md
+      - Follow-up: validation/follow-up.md
+      - Trials and cohorts: validation/trials.md
+      - Splines and lifetimes: validation/lifetimes.md
+      - Frailties: validation/frailties.md
+      - Missing covariates: validation/missing.md
+      - Joint model: validation/joint.md
+      - Latent classes: validation/latent-classes.md
+      - Bayesian fits: validation/bayes.md
+      - Penalties and scores: validation/prediction.md
+      - Predictions and their errors: validation/outputs.md
+      - Speed and memory: validation/speed.md

@@ -174,7 +174,7 @@ def cure_lifetimes(name, tables, *model):
     )
 
 
-def exact(name, tables, model, **options):
+def exact(name, tables, model, remark="", **options):
     formula = f"{splines.REGISTRY} ~ female + age10"
     return Case(
         f"exact_lifetimes_{name}",
@@ -184,6 +184,7 @@ def exact(name, tables, model, **options):
         dict,
         within(1e-4, "log-likelihood", "years lost", "years left", "deaths from the disease", "other deaths"),
         lambda results: read_lifetimes(results) | {"log-likelihood": results.llf},
+        remark=remark,
     )
 
 
@@ -201,6 +202,7 @@ CASES = [
         "weibull_mixture",
         data.registry,
         splines.MIXTURE,
+        splines.DEPENDS_ON_UNIT,
         latency="~ age10",
         shape="~ age10",
         baseline="weibull",

@@ -30,6 +30,8 @@ PATIENTS = pd.DataFrame(
     }
 )
 
+DEPENDS_ON_UNIT = "This fit, and its predictions, would differ in another unit"
+
 
 def read(results):
     curves = [results.predict(PATIENTS, which, TIMES) for which in ("survival", "hazard")]
@@ -195,7 +197,7 @@ CASES = [
     shapes("colon_weibull_aft", data.colon, COLON, BOTH, BOTH, "node4", "weibull_aft", WEIBULL),
     replace(
         shapes("colon_weibull", data.colon, COLON, BOTH, BOTH, BOTH, "weibull", WEIBULL_PH),
-        remark="This fit, and its predictions, would differ in another unit",
+        remark=DEPENDS_ON_UNIT,
     ),
     shapes("colon_lognormal", data.colon, COLON, BOTH, "node4", "node4", "lognormal", LOGNORMAL),
     shapes("colon_gamma", data.colon, COLON, BOTH, "node4", "node4", "gamma", GAMMA),
