@@ -9,11 +9,11 @@ from sm_cure._types import Array
 from sm_cure.estimation.ml.chain_edges import wider_than
 from sm_cure.estimation.ml.flat import flat_parameters, is_finite
 from sm_cure.estimation.ml.maximum import Fit
-from sm_cure.estimation.ml.rules import LARGE_ERROR
 from sm_cure.estimation.ml.unbounded import find_spike
 from sm_cure.exceptions import Note, listing
 from sm_cure.inference.follow_up.notes import follow_up_notes, row_predictors
 from sm_cure.inference.frailty_check import frailty_notes
+from sm_cure.inference.integration_check import integration_notes
 from sm_cure.inference.search_notes import running_note, search_notes, spike_note
 from sm_cure.inference.unit_check import unit_notes
 from sm_cure.integration.likelihood import Likelihood
@@ -122,18 +122,7 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
     ):
         text = f"Only one of {len(tried)} starts reached this maximum, so there may be a higher one. Raise n_starts."
         notes.append(("ConvergenceWarning", text))
-    if not fit.integration_error <= LARGE_ERROR * max(1, len(likelihood.sample.outcome) / 1000):
-        size = (
-            "could not be checked"
-            if np.isnan(fit.integration_error)
-            else f"is about {fit.integration_error:.2g}"
-        )
-        text = (
-            f"The integration error in the log-likelihood {size} at the largest rule within the limits. "
-            "A very large variance, or a term that jumps or is undefined at likely values of a "
-            "missing covariate, does this."
-        )
-        notes.append(("ConvergenceWarning", text))
+    notes += integration_notes(fit, sound=fit.converged and not running)
     notes += _impossible_values(likelihood) + search_notes(fit)
     # When an SD runs off, the chance of cure at an effect of 0 says nothing about the population's.
     incidence = "runaway" not in fit.details and any(

@@ -22,7 +22,7 @@ from sm_cure.estimation.problem import Problem
 from sm_cure.exceptions import Note, as_dict, choose, flag, listing, refuse_unknown
 from sm_cure.inference.covariance import Clusters, Sandwich
 from sm_cure.inference.imputation import pooled_count
-from sm_cure.inference.notes import review
+from sm_cure.inference.notes import ZERO_SD, review
 from sm_cure.inference.reml import RemlCovariance
 from sm_cure.inference.row_checks import start_stop_notes
 from sm_cure.inference.tie_check import tie_notes
@@ -227,6 +227,14 @@ def on_working_scale(problem: Problem, state: State) -> tuple[Problem, State]:
     return working, replace(state, jumps=state.jumps * np.exp(-log_risk), details=details)
 
 
+def _with_own_errors_at_zero(fit: Fit, robust: Array, model_based: Array) -> Array:
+    """At an SD of 0 every unit's score in it is 0, and so would its robust error be. It keeps the model's."""
+    effects, x, robust = fit.likelihood.model.effects, fit.point.x, robust.copy()
+    for at in (at for effect in effects for at in np.diag(effect.index) if abs(x[at]) < ZERO_SD):
+        robust[at, at] = max(robust[at, at], model_based[at, at])
+    return robust
+
+
 def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit: Fit) -> State:
     layout, x, details = fit.likelihood.model.layout, fit.point.x, dict(fit.details)
     jacobian, effects = layout.jacobian(x), []
@@ -249,6 +257,7 @@ def conclude(problem: Problem, request: Request, wanted: CovarianceRequest, fit:
             covariance = Sandwich(
                 fit.local, fit.likelihood, unit_clusters(problem, wanted.clusters, wanted.factor)
             ).params
+            covariance = _with_own_errors_at_zero(fit, covariance, model_based)
     std_err = np.sqrt(np.einsum("ij,jk,ik->i", jacobian, model_based, jacobian).clip(0))
     notes, converged = review(fit, std_err, set(request.fixed))
     notes += _few_clusters(problem, wanted) + start_stop_notes(problem)

@@ -11,6 +11,9 @@ from sm_cure._types import Array
 
 LADDERS = {1: (9, 15, 25, 41, 71, 121), 2: (7, 11, 17, 27, 43), 3: (5, 7, 11, 15, 21), 4: (5, 7, 9, 13)}
 """Gauss-Hermite nodes per dimension at each level of refinement, by the number of dimensions."""
+STEEP_LADDER = (*LADDERS[2], 101, 201)
+"""The same for two marker effects. A slope acts on the log hazard times the time, so a posterior can have a cliff."""
+_FARTHEST = 9
 ROUGH = {1: 5, 2: 4, 3: 3, 4: 3}
 """The same for the first steps of a climb, where the nodes are many."""
 SOBOL_LADDER = (256, 1024, 4096)
@@ -209,4 +212,8 @@ class FewNodes(AdaptiveNodes):
 
 def hermite_nodes(size: int, dimensions: int, shape: tuple[int, ...]) -> AdaptiveNodes:
     """Adaptive Gauss-Hermite nodes, `size` in each dimension, for integrals of the given `shape`."""
-    return (FewNodes if size <= 4 else AdaptiveNodes)(gauss_hermite(size, dimensions), shape)
+    nodes, log_weight = gauss_hermite(size, dimensions)
+    if dimensions > 1 and size > 100:  # most of so large a rule lies where no posterior reaches
+        near = abs(nodes).max(axis=1) < _FARTHEST
+        nodes, log_weight = nodes[near], log_weight[near]
+    return (FewNodes if size <= 4 else AdaptiveNodes)((nodes, log_weight), shape)

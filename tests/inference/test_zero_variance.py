@@ -35,3 +35,8 @@ def test_rounding_error_does_not_fill_the_plot():
     figure = plots.random_effects(quietly(MODEL.fit))
     assert figure.axes[0].get_ylim() == pytest.approx((-1, 1), abs=0.01)
     pyplot.close(figure)
+
+
+def test_a_robust_covariance_keeps_the_models_limit():
+    robust, plain = (quietly(MODEL.fit, cov_type=kind).variance_components for kind in ("HC0", "nonrobust"))
+    assert robust["upper"].item() == pytest.approx(plain["upper"].item()) and plain["upper"].item() > 0.01

@@ -45,6 +45,11 @@ def _frailty_score_change(likelihood: Likelihood, finer: Likelihood, axis: str, 
     return float(abs((fine - coarse) * 0.02 * point.x[integral.sd]))
 
 
+def _change(units: Array, better: Array) -> float:
+    """The units' errors can cancel in the log-likelihood, and yet not in its derivatives."""
+    return float(max(abs(np.sum(better - units)), np.linalg.norm(better - units)))
+
+
 def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[Likelihood, float]:
     """Add nodes, one integral at a time, until more would not matter. Also returns the remaining error."""
     error, units = 0.0, None
@@ -64,8 +69,7 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
             if not placed:
                 finer.adapt(point, 0.5)
             better = finer.evaluate(point, 0).units
-            change = float(max(abs(np.sum(better - units)), np.linalg.norm(better - units)))
-            change = max(change, _frailty_score_change(likelihood, finer, axis, point))
+            change = max(_change(units, better), _frailty_score_change(likelihood, finer, axis, point))
             # The estimates can still move when the value no longer does, so be stricter where that is cheap.
             if change < tolerance / (strictness if finer.points < _CHEAP and not rough else 1):
                 break
@@ -77,7 +81,7 @@ def refine(likelihood: Likelihood, point: Point, loosen: float = 1.0) -> tuple[L
             coarser = likelihood.with_level(axis, likelihood.levels[axis] - 1)
             if axis in surrounding:
                 coarser.adapt(point, 0.5)
-            change = abs(coarser.evaluate(point, 0).value - likelihood.evaluate(point, 0).value)
+            change = _change(coarser.evaluate(point, 0).units, likelihood.evaluate(point, 0).units)
         unchecked = np.nan if likelihood.integral(axis).n_levels > 1 else 0.0
         error += unchecked if change is None else change
     return likelihood, float(error)

@@ -10,7 +10,7 @@ import numpy as np
 from sm_cure._types import Array
 from sm_cure.integration.edge_nodes import EDGE_LADDER, EdgeNodes
 from sm_cure.integration.integrals.base import Block, Conditional, EffectsIntegral, Inside, Tree
-from sm_cure.integration.nodes import LADDERS, ROUGH, Nodes, hermite_nodes
+from sm_cure.integration.nodes import LADDERS, ROUGH, STEEP_LADDER, Nodes, hermite_nodes
 from sm_cure.integration.parts import OverNodes, Part, Sum, Term
 from sm_cure.integration.skewed_nodes import SkewedNodes
 from sm_cure.integration.totals import added
@@ -54,7 +54,8 @@ class FactorIntegral(EffectsIntegral):
             self.nodes.copy_from(previous.nodes)
 
     def _make_nodes(self, dimensions: int, level: int, shape: tuple[int, ...]) -> Nodes:
-        size = self._choose(LADDERS[dimensions], level, ROUGH[dimensions])
+        ladder = STEEP_LADDER if self.rows_are_groups and dimensions == 2 else LADDERS[dimensions]
+        size = self._choose(ladder, level, ROUGH[dimensions])
         return hermite_nodes(size, dimensions, shape)
 
     def __copy__(self) -> FactorIntegral:
