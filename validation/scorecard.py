@@ -45,13 +45,15 @@ def _rows() -> list[tuple[str, str, str]]:
         ),
         (
             "[Follow-up](validation/follow-up.md)",
-            f"Short follow-up warns in {figure('follow_up', '`FollowUpWarning` in unsound fits, each baseline')} of "
-            f"fits; long in {figure('follow_up', 'Any warning in sound fits, overall')}",
+            "Under each baseline, with right censoring, fits with short follow-up warn in "
+            f"{figure('follow_up', '`FollowUpWarning` in unsound fits, each baseline')} of cases, and sound ones in "
+            f"{figure('follow_up', 'Any warning in sound fits, each baseline')}",
             "Silence is no proof of cure",
         ),
         (
             "[Trials and cohorts](validation/trials.md)",
-            f"`coxph` differs by {_gap('trials', 'Efron')}. Coverage is {figure('trials', 'Coverage, strata')}",
+            f"`coxph` differs by {_gap('trials', 'Efron')}. With strata, entry and start-stop rows, coverage is "
+            f"{figure('trials', 'Coverage, strata')}",
             'Coarse times need `ties="grouped"`',
         ),
         (
@@ -63,9 +65,10 @@ def _rows() -> list[tuple[str, str, str]]:
         ),
         (
             "[Frailties](validation/frailties.md)",
-            f"`glmer` differs by {_gap('frailties', 'Piecewise')}. The multilevel cure model has a coverage of "
+            f"`glmer` differs by {_gap('frailties', 'Piecewise')}. By maximum likelihood, the multilevel cure "
+            "model's coefficients have a coverage of "
             f"{figure('tawiah_likelihood', 'Coverage')}",
-            "Few events per frailty; REML's intervals",
+            "Few events per frailty; REML's intervals cover far less",
         ),
         (
             "[Missing covariates](validation/missing.md)",
@@ -75,7 +78,8 @@ def _rows() -> list[tuple[str, str, str]]:
         ),
         (
             "[Joint model](validation/joint.md)",
-            f"joineR differs by {_gap('joint', 'Joint model without')}. Coverage is "
+            f"joineR differs by {_gap('joint', 'Joint model without')}. With cure and proportional hazards, "
+            "coverage is "
             f"{figure('kim_joint', 'Coverage, every row of Table 1')}",
             "",
         ),
@@ -94,7 +98,7 @@ def _rows() -> list[tuple[str, str, str]]:
             "[Penalties and scores](validation/prediction.md)",
             f"glmnet differs by {_gap('prediction', 'Lasso, ridge')}. Scores have a coverage of "
             f"{figure('scores', 'Coverage')}",
-            "Cross-validated intervals are too narrow",
+            "Cross-validated intervals are narrow",
         ),
         (
             "[Predictions and their errors](validation/outputs.md)",

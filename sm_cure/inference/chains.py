@@ -192,7 +192,8 @@ def summarise(run: Run) -> Chains:
     if run.sampler == "nuts":  # the other sampler's proposals cover the ridges
         notes += _ridge_notes(layout.names, run.ridges, posterior.to_z(pooled))
     if not how.prior_only:
-        notes += frailty_notes(posterior.likelihood, centre, set()) + unit_notes(posterior.likelihood, centre)
+        notes += frailty_notes(posterior.likelihood, centre, set())
+        notes += unit_notes(posterior.likelihood, centre, posterior.prior.informative)
         notes += follow_up_notes(posterior.likelihood, Point(centre)) + _dic_notes(p_dic, loglikes)
     return Chains(
         names=list(layout.names),

@@ -52,6 +52,36 @@ def variance_components(model: RowModel, x: Array) -> Named:
     return found
 
 
+def _furthest(centre: Array, covariance: Array, radius: float) -> float:
+    """The largest squared length of centre + radius * root @ u over unit vectors u, by ascent from each axis."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = radius * vectors * np.sqrt(values.clip(0))
+    directions = np.vstack([np.eye(len(centre)), -np.eye(len(centre))])
+    for _ in range(100):
+        slopes = (centre + directions @ root.T) @ root
+        directions = slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
+    return float(np.max(np.sum((centre + directions @ root.T) ** 2, axis=1)))
+
+
+def largest_variances(model: RowModel, x: Array, covariance: Array, radius: float) -> dict[str, float]:
+    """The largest value of each effect's variance within `radius` standard errors of `x`.
+
+    A variance is a sum of squared parameters. The delta method misses the error of any that is near 0, as one is
+    when the variance is 0, or a correlation is 1 or -1.
+    """
+    found = {}
+    for effect in model.effects if np.isfinite(covariance).all() else ():
+        for name, scale, row in zip(effect.names, effect.scale, effect.index):
+            own = row[row >= 0]
+            largest = scale**2 * _furthest(x[own], covariance[np.ix_(own, own)], radius)
+            if effect.angle is None:
+                found[f"{effect.label}_{name}_variance"] = largest
+            else:
+                found[f"{effect.label}_ar1_marginal_variance"] = largest
+                found[f"{effect.label}_ar1_innovation_variance"] = largest * np.cos(x[effect.angle]) ** 2
+    return found
+
+
 def baseline_parameters(model: RowModel, x: Array) -> Named:
     layout, params, found = model.layout, model.layout.to_user(x), {}
     for at in model.baseline.index:

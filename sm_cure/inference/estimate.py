@@ -18,7 +18,7 @@ from sm_cure.estimation.reml.iterate import knots_for
 from sm_cure.estimation.reml.penalised import Penalised
 from sm_cure.inference import intervals
 from sm_cure.inference.covariance import Covariance, Observed, Sandwich
-from sm_cure.inference.derived import Derived
+from sm_cure.inference.derived import Derived, largest_variances
 from sm_cure.inference.profile_interval import profile_limit
 from sm_cure.inference.reml import RemlCovariance
 from sm_cure.inference.state import State, on_working_scale, residual_degrees, unit_clusters
@@ -115,31 +115,26 @@ class Estimate:
 
     def derived(self, function: Derived, alpha: float = 0.05) -> pd.DataFrame:
         """Functions of the parameters, with errors and intervals by the delta method."""
-        named, x = function(self.point.x), self._off_zero()
+        x, named = self.point.x, function(self.point.x)
         alpha = intervals.normal_alpha(alpha, self.t_degrees)
 
         def values(at: Array) -> Array:
             return np.array([value for value, _ in function(at).values()], float)
 
-        estimate = values(self.point.x)
+        estimate = values(x)
         changes = np.array([values(x + step) - values(x - step) for step in _STEP * np.eye(len(x))])
         slopes = np.where(np.isfinite(changes), changes / (2 * _STEP), 0).T
         std_err = np.where(np.isfinite(estimate), np.sqrt(self.parameter_covariance.variance(slopes)), np.nan)
         limits = [
             self._interval(value, error, scale, alpha)
-            for value, error, (_, scale) in zip(values(x), std_err, named.values())
+            for value, error, (_, scale) in zip(estimate, std_err, named.values())
         ]
         lower, upper = np.array(limits, float).reshape(-1, 2).T
+        if self.state.method != "reml":
+            covariance, radius = self.parameter_covariance.params, intervals.critical(alpha)
+            largest = largest_variances(self.problem.model, x, covariance, radius)
+            upper = np.fmax(upper, [largest.get(name, np.nan) for name in named])
         return intervals.table(estimate, std_err, (lower, upper), list(named))
-
-    def _off_zero(self) -> Array:
-        """The estimate, with each free SD at least 1e-8. At 0 a variance has no slope, and so hides its SD's error."""
-        x = self.point.x.copy()
-        for effect in self.problem.model.effects:
-            for at in np.diag(effect.index):
-                if abs(x[at]) < 1e-8 and at not in self.fixed:
-                    x[at] = 1e-8
-        return x
 
     def _interval(self, value: Array, std_err: Array, scale: str, alpha: float) -> tuple[Numbers, Numbers]:
         if scale == "variance":
@@ -158,7 +153,8 @@ class Estimate:
             return tuple(degrees * variance / ends)
         if self.state.method == "reml":
             return 0.0, variance + reach
-        return 0.0, (np.sqrt(variance) + reach / (2 * np.sqrt(variance))) ** 2
+        sd = np.sqrt(variance)
+        return 0.0, (sd + reach / (2 * np.maximum(sd, 1e-10))) ** 2
 
     def profile_interval(self, at: int, alpha: float) -> list[float]:
         """The profile limits of the parameter in position `at`. For a mode, they are the posterior density's."""

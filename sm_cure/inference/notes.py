@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from sm_cure._types import Array
+from sm_cure.estimation.bayes.log_prior import LogPrior
 from sm_cure.estimation.ml.chain_edges import wider_than
 from sm_cure.estimation.ml.flat import flat_parameters, is_finite
 from sm_cure.estimation.ml.maximum import Fit
@@ -132,7 +133,9 @@ def review(fit: Fit, std_err: Array, held: set[int]) -> tuple[list[Note], bool]:
         np.max(model.structure.log_cure(row_predictors(likelihood, x)[0]).value) < -9
     )
     notes += variance_notes + unidentified + class_notes
-    notes += follow_up_notes(likelihood.unpenalised(), fit.point, vanishes) + unit_notes(likelihood, x)
+    notes += follow_up_notes(likelihood.unpenalised(), fit.point, vanishes)
+    own_priors = model.penalty.prior.informative if isinstance(model.penalty, LogPrior) else set()
+    notes += unit_notes(likelihood, x, held | own_priors)
     return notes, fit.converged and not running and "unbounded" not in fit.details
 
 

@@ -63,6 +63,7 @@ def conclude(solver: Solver, alphas: Alphas, found: Solution) -> RegularizedStat
     layout = solver.problem.model.layout
     with np.errstate(all="ignore"):
         notes = _fit_notes(solver, found) + follow_up_notes(solver.likelihood, found.point, penalised=True)
+    notes += unit_notes(solver.likelihood, found.point.x, solver.penalised(alphas))
     return RegularizedState(
         names=layout.names,
         params=layout.to_user(found.point.x),
@@ -76,7 +77,7 @@ def conclude(solver: Solver, alphas: Alphas, found: Solution) -> RegularizedStat
         alpha=alphas,
         l1_share=solver.settings.l1_share,
         weights=solver.settings.weights,
-        notes=notes + start_stop_notes(solver.problem) + unit_notes(solver.likelihood, found.point.x),
+        notes=notes + start_stop_notes(solver.problem),
     )
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import numpy as np
 
-from sm_cure._types import Array, Arrays
+from sm_cure._types import Array
 from sm_cure.design.predictors import SHAPE, tvc_key
 from sm_cure.design.strata import STRATUM
 from sm_cure.estimation.starts import row_arrays
@@ -15,32 +17,40 @@ from sm_cure.likelihood.baselines import Weibull
 _DEPENDS = "This fit, and its predictions, would differ in another unit of time"
 
 
-def _latency_takes_up(columns: Array, arrays: Arrays) -> bool:
-    """Whether the columns are combinations of the latency's terms and of a level for each stratum."""
-    strata = arrays.get(STRATUM, np.zeros(len(columns)))
-    design = np.column_stack([arrays["latency"], strata[:, None] == np.unique(strata)])
+def _spans(design: Array, strata: Array, columns: Array) -> bool:
+    """Whether the columns are combinations of the design's, and of a level for each stratum."""
+    design = np.column_stack([design, strata[:, None] == np.unique(strata)])
     left = columns - design @ np.linalg.lstsq(design, columns, rcond=None)[0]
     return bool(np.all(abs(left) < 1e-6))
 
 
-def unit_notes(likelihood: Likelihood, x: Array) -> list[Note]:
+def unit_notes(likelihood: Likelihood, x: Array, tied: Collection[int]) -> list[Note]:
     """Multiplying the times by c adds log c times each patient's early slope, in log time, to their log H.
 
-    The fit stays the same only if the latency's coefficients can take that up.
+    The fit stays the same only if the latency's coefficients are free to take that up. Those at the positions `tied`
+    are not: they are fixed or penalised, or have a prior in the user's own units.
     """
-    baseline, arrays = likelihood.model.baseline, row_arrays(likelihood)
-    if isinstance(baseline, Weibull) and SHAPE in arrays:
-        if _latency_takes_up(np.exp(np.clip(arrays[SHAPE] @ x[baseline.regressions], -10, 10)), arrays):
-            return []
-        text = (
-            f"{_DEPENDS}: baseline='weibull' compares patients of different shapes at time 1. Use "
-            "baseline='weibull_aft', or keep shape= to factors that the latency has too, with their interactions."
-        )
-        return [("FormulaWarning", text)]
-    terms = [arrays[key] for key in map(tvc_key, range(len(arrays))) if key in arrays]
-    if not terms or baseline.anchored or _latency_takes_up(np.hstack(terms), arrays):
+    model = likelihood.model
+    if not x[model.baseline.regressions].any():
         return []
-    text = (
-        f"{_DEPENDS}: without x itself in the latency, tvc(x, ...) ties its effect to time 1. Add the term."
-    )
-    return [("FormulaWarning", text)]
+    arrays = row_arrays(likelihood)
+    if isinstance(model.baseline, Weibull):
+        slopes = np.exp(np.clip(arrays[SHAPE] @ x[model.baseline.regressions], -10, 10))
+        cause = "baseline='weibull' compares patients of different shapes at time 1"
+        advice = (
+            "Use 'weibull_aft', or keep shape= to factors that the latency has too, with their interactions."
+        )
+    elif tvc_key(0) in arrays and not model.baseline.anchored:
+        terms = [arrays[key] for key in map(tvc_key, range(len(arrays))) if key in arrays]
+        slopes, cause = np.hstack(terms), "tvc(x, ...) measures the change in x's effect from time 1"
+        advice = "Add x itself to the latency."
+    else:
+        return []
+    design, strata = arrays["latency"], arrays.get(STRATUM, np.zeros(len(slopes)))
+    if _spans(design[:, ~np.isin(model.coefficients["latency"], list(tied))], strata, slopes):
+        return []
+    if _spans(design, strata, slopes):
+        advice = (
+            "Do not fix or penalise those variables' latency coefficients, or give them priors of your own."
+        )
+    return [("FormulaWarning", f"{_DEPENDS}: {cause}. {advice}")]

@@ -13,14 +13,19 @@ from sm_cure._types import Array
 from sm_cure.inference.intervals import SCALES, critical, wald
 from sm_cure.prediction.intervals import Bounds, Estimates
 
+_SLACK = 1.4
+"""A limit from three moments stands if the chance beyond it is within this factor of what it should be."""
+_LEAST_BLUR = 0.3
+"""The share of the posterior's spread that is needed to smooth over the steps from node to node."""
 
-def _central_moments(values: Array, chances: Array) -> tuple[Array, Array, Array]:
-    """The mean, and the second and third central moments, along the middle axis."""
+
+def _central_moments(values: Array, chances: Array) -> tuple[Array, Array, Array, Array]:
+    """The mean, and the next three central moments, along the middle axis."""
     values = np.where(chances > 0, values, 0)
     mean = np.sum(chances * values, axis=1)
     departure = values - mean[:, None]
     square = chances * departure**2
-    return mean, square.sum(axis=1), np.sum(square * departure, axis=1)
+    return mean, square.sum(axis=1), np.sum(square * departure, axis=1), np.sum(square * departure**2, axis=1)
 
 
 def _finer(values: Array) -> Array:
@@ -63,32 +68,73 @@ def _by_quantiles(own: Array, chances: Array, error: Array) -> Bounds:
         )
         return start + (end - start) * (score - low) / (high - low)
 
-    def sums(z: float) -> list[Array]:
-        return [
-            quantile(z * np.cos(angle)) + z * np.sin(angle) * error for angle in np.linspace(0, np.pi / 2, 17)
-        ]
+    def bounds(alpha: float) -> tuple[Array, Array]:
+        angles = np.linspace(0, np.pi / 2, 17)
+        lows, highs = (
+            [quantile(z * np.cos(angle)) + z * np.sin(angle) * error for angle in angles]
+            for z in (-critical(alpha), critical(alpha))
+        )
+        return np.min(lows, axis=0), np.max(highs, axis=0)
 
-    return lambda alpha: (np.min(sums(-critical(alpha)), axis=0), np.max(sums(critical(alpha)), axis=0))
+    return bounds
+
+
+def _low_spread(own: Array, chances: Array) -> Array:
+    """Each row's mean absolute deviation; or, if they are closer together, that of its low values."""
+
+    def spread(weights: Array) -> Array:
+        return np.sum(weights * abs(own - np.sum(weights * own, axis=1, keepdims=True)), axis=1)
+
+    overall = spread(chances)
+    tilted = special.softmax(np.log(chances) - 2 * own / overall[:, None], axis=1)
+    return np.fmin(overall, spread(tilted)).clip(1e-12)
+
+
+def _within_slack(lower: Array, own: Array, chances: Array, blur: Array, tail: float) -> Array:
+    """Lower limits, each moved until the chance below it is within `_SLACK` of `tail`. Each has a row of `own`."""
+
+    def below(limits: Array, rows: Array | slice) -> Array:
+        return np.sum(chances[rows] * special.ndtr((limits[:, None] - own[rows]) / blur[rows, None]), axis=1)
+
+    found = below(lower, slice(None))
+    wanted = np.clip(found, tail / _SLACK, tail * _SLACK)
+    rows = np.flatnonzero(wanted != found)
+    counted = chances[rows] > 0
+    low = np.min(own[rows], axis=1, where=counted, initial=np.inf) + special.ndtri(tail / _SLACK) * blur[rows]
+    high = np.max(own[rows], axis=1, where=counted, initial=-np.inf) + blur[rows]
+    for _ in range(32 if len(rows) else 0):
+        middle = (low + high) / 2
+        short = below(middle, rows) < wanted[rows]
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    moved = lower.copy()
+    moved[rows] = (low + high) / 2
+    return moved
 
 
 def _for_normal_effects(own: Array, chances: Array, error: Array) -> Bounds:
-    """Three moments need the fewest nodes, but a long, thin tail misleads them. Late hazards have one.
+    """Three moments need the fewest nodes, and are right for a posterior that is near normal.
 
-    So between a skewness of 1 and 2, the limits pass over to those from the quantiles.
+    A long, thin tail misleads them, as a late hazard's does. So does a pile against a bound, as survival's against the
+    cure rate. So where its skewness or excess kurtosis is over 0.3, each limit is checked against the nodes.
     """
-    mean, variance, third = _central_moments(own, chances[..., None])
+    mean, variance, third, fourth = _central_moments(own, chances[..., None])
     sd = np.where(variance < 1e-16, np.nan, np.sqrt(variance + error**2))
     by_moments = _by_moments(mean, sd, third / sd**3)
-    share = np.clip(np.nan_to_num(abs(third) / sd**3) - 1, 0, 1)
-    rows = share.any(axis=1)
-    if not rows.any():
-        return by_moments
-    by_quantiles = _by_quantiles(own[rows], chances[rows], error[rows])
+    # The check sets in by degrees, so that the limits stay continuous in time.
+    departure = np.maximum(abs(third) / variance**1.5, abs(fourth / variance**2 - 3))
+    share = np.clip(departure / 0.3 - 1, 0, 1)
+    odd = (share > 0) & np.isfinite(sd)
+    weights = chances[np.nonzero(odd)[0]]
+    values = np.where(weights > 0, own.swapaxes(1, 2)[odd], 0)
+    blurs = {
+        sign: np.maximum(error[odd], _LEAST_BLUR * _low_spread(sign * values, weights)) for sign in (1, -1)
+    }
 
     def bounds(alpha: float) -> tuple[Array, Array]:
         lower, upper = by_moments(alpha)
-        for limit, other in zip((lower, upper), by_quantiles(alpha)):
-            limit[rows] += np.nan_to_num(share[rows] * (other - limit[rows]), posinf=0, neginf=0)
+        for limit, sign in ((lower, 1), (upper, -1)):
+            checked = sign * _within_slack(sign * limit[odd], sign * values, weights, blurs[sign], alpha / 2)
+            limit[odd] += share[odd] * (checked - limit[odd])
         return lower, upper
 
     return bounds

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from variants import PLAIN, SURV, mixture, quietly
+from variants import PLAIN, SURV, clustered, mixture, quietly
 
 from sm_cure import plots
 
@@ -40,3 +40,19 @@ def test_rounding_error_does_not_fill_the_plot():
 def test_a_robust_covariance_keeps_the_models_limit():
     robust, plain = (quietly(MODEL.fit, cov_type=kind).variance_components for kind in ("HC0", "nonrobust"))
     assert robust["upper"].item() == pytest.approx(plain["upper"].item()) and plain["upper"].item() > 0.01
+
+
+def test_a_slopes_limit_allows_for_the_entry_that_is_zero():
+    """A correlated slope's variance is a sum of two squares, and each has an error even where it is 0."""
+    model = mixture(SURV + " + (1 + x | cluster)", clustered(), cure=False, baseline="weibull")
+    fit, names = quietly(model.fit), ["random_latency_cluster_x_on_Intercept", "random_latency_cluster_x_sd"]
+    state = fit.internals.state
+    fit = model.internals.estimated(
+        replace(state, params=np.where(fit.params.index.isin(names), 0.0, state.params))
+    )
+    angles = np.linspace(0, 2 * np.pi, 10_000)
+    ellipse = (
+        1.959964 * np.linalg.cholesky(fit.cov_params().loc[names, names]) @ [np.cos(angles), np.sin(angles)]
+    )
+    upper = fit.variance_components.loc["latency_cluster_x_variance", "upper"]
+    assert upper == pytest.approx(np.max(np.sum(ellipse**2, axis=0)), rel=1e-4)

@@ -6,7 +6,7 @@ from scipy import integrate, interpolate, optimize, stats
 from statsmodels.tools import numdiff
 from variants import mixture, plain, promotion, quietly
 
-from sm_cure import CureMixture, Spline, datasets, likelihood_ratio_test
+from sm_cure import CureMixture, Spline, datasets, likelihood_ratio_test, priors
 from sm_cure.exceptions import BoundaryWarning, FollowUpWarning
 
 DATA, SURV = plain(300), "Surv(time, event) ~ "
@@ -270,3 +270,24 @@ def test_a_fit_warns_just_when_it_depends_on_the_unit_of_time(right, options):
     differs = abs(days.llf + data.event.sum() * np.log(365) - years.llf) > 1e-6
     for fit in (years, days):
         assert any("another unit of time" in text for _, text in fit.notes) == differs
+
+
+@pytest.mark.parametrize(
+    "fitting",
+    [
+        lambda model: model.fit_regularized(0.03),
+        lambda model: model.fit_regularized(0.03, L1_wt=0),
+        lambda model: model.fit_regularized(0.03, unpenalized="latency_trt"),
+        lambda model: model.fit(fixed={"latency_trt": 0}),
+        lambda model: model.fit(fixed={"latency_x": 0}),
+        lambda model: model.fit(priors={"latency_trt": priors.Normal(0, 0.2)}),
+        lambda model: model.fit(priors={"latency_x": priors.Normal(0, 0.2)}),
+    ],
+)
+def test_so_does_a_fit_whose_coefficients_are_not_free(fitting):
+    formula, options = SURV + "trt + x + tvc(trt, 0)", {"baseline": Spline(1), "cure": False}
+    years, days = (
+        quietly(fitting, mixture(formula, DATA.assign(time=DATA.time * unit), **options)) for unit in (1, 365)
+    )
+    gap = years.predict(DATA, "survival", [1]).to_numpy() - days.predict(DATA, "survival", [365]).to_numpy()
+    assert any("another unit of time" in text for _, text in days.notes) == (abs(gap).max() > 1e-6)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 from variants import GAPS, fitted, mixture, quietly, recurrent
 
-from sm_cure import CureMixture, Piecewise, datasets
+from sm_cure import CureMixture, Piecewise, datasets, simulate
 
 NODES, WEIGHTS = oracle.normal_grid(81, 7)
 HELD = {
@@ -188,3 +188,17 @@ def test_a_distant_gap_is_the_populations(method):
         for mode in ("cluster", "population")
     )
     assert np.allclose(far, anyone, atol=1e-4)
+
+
+def test_survival_limits_keep_near_the_cure_rates():
+    """With a large SD and no events, a cluster's survival piles up against the cure rate. Its limits stay wide."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(360) // 3, "v": rng.normal(0, 1.8, 120).repeat(3)})
+    data = simulate.mixture(data=data, cure={"Intercept": 0.8}, latency={"v": 1.0}, seed=rng)
+    model = CureMixture.from_formula("Surv(time, event) ~ (1 | g)", data, cure="~ 1", baseline="weibull")
+    fit, new = quietly(model.fit), pd.DataFrame({"g": range(120)})
+    survival, cure = (
+        fit.get_prediction(new, *question, effects="cluster").summary_frame()["lower"]
+        for question in (("survival", [0.25, 0.5, 1, 2, 4]), ("cure",))
+    )
+    assert survival.min() > cure.min() - 0.1

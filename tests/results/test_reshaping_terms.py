@@ -6,6 +6,7 @@ from scipy import stats
 
 from sm_cure import CureMixture, Spline, cure_test, datasets, likelihood_ratio_test
 
+pytestmark = pytest.mark.filterwarnings("ignore:This fit, and its predictions, would differ in another unit")
 COLON = datasets.load_colon()
 MODELS = {
     "shape": ("", {"baseline": "weibull", "shape": "~ rx + age"}),

@@ -101,6 +101,11 @@ class JointPrior:
         self.constant += np.log(self.layout.scale[list(self.chosen)]).sum()
         self.constant -= self.standard.log_slopes[list(self.defaults)].sum()
 
+    @property
+    def informative(self) -> set[int]:
+        """The positions that have a prior of the user's, other than a flat one."""
+        return {at for at, prior in self.chosen.items() if not isinstance(prior, priors.Flat)}
+
     def _select(self, key: str, prior: Prior) -> Array:
         layout, model = self.layout, self.problem.model
         if not isinstance(prior, Prior) or isinstance(prior, priors.TruncatedPoisson):

@@ -92,6 +92,11 @@ class Solver:
         l1 = np.where(self._barred, np.inf, share * strength * self._sds)
         return Penalty(l1, (1 - share) * strength * self._sds**2)
 
+    def penalised(self, alphas: Alphas) -> list[int]:
+        """The positions of the slopes that have a penalty."""
+        penalty = self._penalty(alphas)
+        return np.flatnonzero((penalty.l1 > 0) | (penalty.l2 > 0)).tolist()
+
     def _climb(self, penalty: Penalty, start: Point) -> Solution:
         x = start.x.copy()
         for rotation in self._rotations:
