@@ -10,6 +10,7 @@ from sm_cure._types import BaselineName
 from sm_cure.combinations import Feature
 from sm_cure.design.formula import sides
 from sm_cure.design.joint_study import JointStudy
+from sm_cure.exceptions import issue
 from sm_cure.likelihood.structures import PromotionTime
 from sm_cure.models.base import CureModel
 from sm_cure.models.mixture import CureMixture, MixtureSpecification
@@ -194,6 +195,8 @@ def cure_test(model: CureModel | FittedModel, baseline: BaselineName | None = No
     if fixed.get(_SHAPE, 0) < 0:
         raise ValueError(f"With {_SHAPE} held below 0, some patients are cured under the null too.")
     null, alternative = _fit(uncured, fixed), _fit(cured, fixed)
+    # A FormulaWarning is of the model, and so of the test. These fits' other warnings are to be expected.
+    issue(note for note in alternative.internals.state.notes if note[0] == "FormulaWarning")
     gain = alternative.llf - null.llf
     # At a shape of 0 the parameters form a wedge, and P(statistic > c) = P(chi2_1 > c) / 2 + w P(chi2_2 > c)
     # with w < 1/4. Half of those samples have the null's shape at 0, and they carry all of the second term.

@@ -413,8 +413,9 @@ def _refits(design, fit):
         return [test.statistic, test.pvalue, *table[["llf", "aic", "bic"]].diff().iloc[1]]
 
     def cure_test(fit, wording):
-        # With x in shape=, "weibull" would be another model in another unit of time.
-        test = sm_cure.cure_test(fit, "weibull_aft" if "x" in design.options.get("shape", "") else "weibull")
+        # Under shape=, "weibull" can be another model in another unit of time. Start-stop rows need it all the same.
+        on_time = "shape" in design.options and design.options["baseline"] not in ("weibull", "gompertz")
+        test = sm_cure.cure_test(fit, "weibull_aft" if on_time else "weibull")
         return [test.statistic, test.pvalue]
 
     shifted = fit.params.index[slope].removeprefix("latency_") in design.shifted_by_unit

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sm_cure import CureMixture, Spline, cure_test, datasets, likelihood_ratio_test
+from sm_cure import CureMixture, FormulaWarning, Spline, cure_test, datasets, likelihood_ratio_test
 
 pytestmark = pytest.mark.filterwarnings("ignore:This fit, and its predictions, would differ in another unit")
 COLON = datasets.load_colon()
@@ -65,3 +65,9 @@ def test_weibull_is_a_straight_time_spline(baseline, df):
     )
     test = likelihood_ratio_test(null, alternative)
     assert (test.df, test.statistic) == (df, pytest.approx(2 * (alternative.llf - null.llf)))
+
+
+def test_cure_test_says_when_its_own_fits_depend_on_the_unit():
+    model = CureMixture.from_formula("Surv(time, status) ~ 1", COLON, baseline="weibull_aft", shape="~ rx")
+    with pytest.warns(FormulaWarning, match="another unit of time"):
+        cure_test(model, "weibull")
