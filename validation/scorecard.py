@@ -15,7 +15,7 @@ page has the methods, the tables and the limits. *Coverage* is how often a 95% i
 CLOSING = """\
 On those pages, differences from other software are absolute unless marked, and on sm_cure's scale. An *independent*
 reference is a separately written likelihood, for a model that no package fits exactly. `python -m validation --rerun`
-repeats everything; `validation/README.md` in the repository has the other commands.
+repeats each section that earlier code gave; `validation/README.md` in the repository has the other commands.
 """
 
 
